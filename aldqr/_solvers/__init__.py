@@ -1,0 +1,1 @@
+"""Exact minimisation of the check loss: plain functions from arrays to dataclasses."""

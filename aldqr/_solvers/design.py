@@ -1,0 +1,211 @@
+"""Turn a design matrix of any scale and rank into one that solvers can trust."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._linalg import Array, gram, order_statistic, row_blocks, squared_row_norms, triangular_factor
+
+# Up to this condition number of X'X (unit columns), cross-products keep nine digits.
+_WELL_CONDITIONED = 1e7
+# A combination of unit columns this short is rounding error.
+_RANK_TOLERANCE = 2e-13
+
+
+@dataclass(frozen=True)
+class Design:
+    """Weighted data in full-rank, well-conditioned working coordinates.
+
+    Working coefficients are called ``coef`` everywhere, and the user's ``params``.
+    `X` is the user's own array whenever that is safe, so nothing may write to it.
+    """
+
+    X: Array
+    y: Array
+    gram: Array  # X'X
+    total: Array  # X'1
+    whiten: Array  # upper triangular; X @ whiten has orthonormal columns
+    to_params: Array  # params = to_params @ coef + offset
+    offset: Array
+    weights: Array | None
+    redundant: Array  # columns span the combinations of the user's columns that vanish
+    # Sizes that centring removed from y and from the user's columns. They bound
+    # the rounding error that the data arrived with.
+    removed_y: float
+    removed_X: Array
+
+    @property
+    def rank(self) -> int:
+        return self.X.shape[1]
+
+    @cached_property
+    def leverage(self) -> Array:
+        """The diagonal of the hat matrix."""
+        return squared_row_norms(self.X, self.whiten)
+
+    @cached_property
+    def whitened_to_params(self) -> Array:
+        """The map from coefficients of ``X @ whiten`` to the user's."""
+        return self.to_params @ self.whiten
+
+    def params(self, coef: Array) -> Array:
+        return self.to_params @ coef + self.offset
+
+    def coef(self, fitted: Array) -> Array:
+        """Return the coefficients that change the weighted fit by `fitted`, or nearly."""
+        return self.whiten @ (fitted @ self.X @ self.whiten)
+
+    def with_response(self, y: Array) -> Design:
+        """Return the design for another response, given in working coordinates."""
+        return replace(self, y=y)
+
+    def moved_by(self, directions: Array) -> Array:
+        """Mark the user's coefficients that change along whitened `directions` (columns)."""
+        change = np.linalg.norm(self.whitened_to_params @ directions, axis=1)
+        return change > 1e-7 * np.linalg.norm(self.whitened_to_params, axis=1)
+
+
+def constant_column(X: Array) -> int | None:
+    """Return the position of the first column that is constant and not zero."""
+    sample = X[:: max(len(X) // 64, 1)]
+    for j in np.flatnonzero((sample == X[0]).all(axis=0) & (X[0] != 0)):
+        if (X[:, j] == X[0, j]).all():
+            return int(j)
+    return None
+
+
+def prepare(
+    X: Array,
+    y: Array,
+    weights: Array | None = None,
+    constant: int | None = None,
+    cross: Array | None = None,
+) -> Design:
+    """Build the working design from finite data.
+
+    `constant` is the position of a constant column, and `cross` is the unweighted
+    ``X'X`` if the caller has it already.
+    """
+    k = X.shape[1]
+    offset, centre = np.zeros(k), 0.0
+    if constant is not None:
+        centre = _far_centre(y)
+        if centre:
+            y = y - centre
+            offset[constant] = centre / X[0, constant]
+    weighted = X
+    if weights is not None:
+        weighted, y, cross = X * weights[:, None], y * weights, None
+    with np.errstate(all="ignore"):
+        cross = gram(weighted) if cross is None else cross
+        whiten = _whitener(cross)
+
+    to_params, redundant, removed = np.eye(k), np.empty((k, 0)), np.zeros(k)
+    if whiten is None:
+        del weighted
+        weighted, to_params, redundant, removed = _recondition(X, weights, constant)
+        offset = _least_norm(offset, redundant)
+        cross = gram(weighted)
+        whiten = np.linalg.inv(np.linalg.cholesky(cross).T)
+    if constant is not None and weights is None and weighted is X:
+        total = cross[constant] / X[0, constant]
+    else:
+        total = np.ones(len(y)) @ weighted
+    return Design(
+        weighted, y, cross, total, whiten, to_params, offset, weights, redundant,
+        abs(centre), removed,
+    )  # fmt: skip
+
+
+def _far_centre(y: Array) -> float:
+    """Return a typical response if it dwarfs the spread, and zero otherwise."""
+    sample = np.sort(y[:: max(len(y) // 128, 1)])
+    low, middle, high = (sample[len(sample) * part // 10] for part in (1, 5, 9))
+    return float(middle) if abs(middle) > 1e3 * (high - low) else 0.0
+
+
+def _whitener(cross: Array) -> Array | None:
+    """Return the inverse Cholesky factor of `cross`, or None if it is inaccurate."""
+    size = np.sqrt(cross.diagonal())
+    if not (size.min() > 1e-100 and size.max() < 1e100):
+        return None
+    try:
+        inverse = np.linalg.inv(np.linalg.cholesky(cross / size / size[:, None]).T)
+    except np.linalg.LinAlgError:
+        return None
+    return inverse / size[:, None] if np.vdot(inverse, inverse) < _WELL_CONDITIONED else None
+
+
+def _recondition(
+    X: Array, weights: Array | None, constant: int | None
+) -> tuple[Array, Array, Array, Array]:
+    """Centre the columns, drop redundant ones and orthogonalise the rest by QR.
+
+    Returns the working matrix and the `Design` fields ``to_params``, ``redundant``
+    and ``removed_X``.
+    """
+    n, k = X.shape
+    largest = np.maximum(X.max(axis=0), -X.min(axis=0))
+    unit = np.ldexp(1.0, np.frexp(largest)[1])  # powers of two divide without rounding
+    centre = np.zeros(k)
+    uncentre = np.eye(k)  # X / unit = centred @ uncentre
+    if constant is not None:
+        centre = np.array([order_statistic(x, 0.5) for x in X[:: max(n // 1000, 1)].T])
+        centre[constant] = 0.0
+        uncentre[constant] += centre / unit * (unit[constant] / X[0, constant])
+
+    def centred(block: slice) -> Array:
+        rows = (X[block] - centre) / unit
+        return rows if weights is None else rows * weights[block, None]
+
+    factor = np.zeros((k, k))
+    for block in row_blocks(X):
+        factor = triangular_factor(np.vstack([factor, centred(block)]))
+
+    kept, redundant = _independent_columns(factor @ uncentre, constant)
+    redundant = redundant / unit[:, None]
+    transform = np.zeros((k, len(kept)))
+    transform[kept] = np.linalg.inv(triangular_factor(factor[:, kept]))
+    working = np.empty((n, len(kept)))
+    for block in row_blocks(X):
+        working[block] = centred(block) @ transform
+    to_params = (2 * np.eye(k) - uncentre) @ transform / unit[:, None]
+    return working, _least_norm(to_params, redundant), redundant, np.abs(centre)
+
+
+def _independent_columns(factor: Array, constant: int | None) -> tuple[Array, Array]:
+    """Return the columns to keep and a basis of the vanishing combinations.
+
+    Later columns go first, so that a redundant addition to a model leaves that
+    model's own working design.
+    """
+    size = np.linalg.norm(factor, axis=0)
+    size[size == 0] = 1.0
+    _, values, vectors = np.linalg.svd(factor / size)
+    null = vectors[values <= _RANK_TOLERANCE * values[0]].T
+    dropped: list[int] = []
+    remaining = null
+    while remaining.shape[1]:
+        weight = np.linalg.norm(remaining, axis=1)
+        if constant is not None:
+            weight[constant] = 0.0
+        dropped.append(int(np.flatnonzero(weight > 1e-6 * weight.max())[-1]))
+        rotation = np.linalg.svd(remaining[dropped[-1:]])[2]
+        remaining = remaining @ rotation[1:].T
+    if dropped:
+        null = null @ np.linalg.inv(null[dropped])
+        null[np.abs(null) < 1e-11 * np.abs(null).max(axis=0)] = 0.0
+    return np.setdiff1d(np.arange(len(size)), dropped), null / size[:, None]
+
+
+def _least_norm(params: Array, redundant: Array) -> Array:
+    """Remove from `params` the part that changes no fitted value."""
+    if not redundant.size:
+        return params
+    # Subtracting multiples of the combinations themselves, rather than of an orthonormal
+    # basis, keeps the fitted values accurate when columns differ widely in size.
+    basis = redundant / np.linalg.norm(redundant, axis=0)
+    return params - basis @ np.linalg.lstsq(basis, params, rcond=1e-10)[0]

@@ -1,0 +1,96 @@
+"""First guesses at the fit, from least squares and from a subsample."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._linalg import Array, gram, order_statistic, take_rows
+from .design import Design
+from .interior import interior_point
+from .problem import Problem
+from .smoothing import Guess, newton
+
+
+def rough_fit(X: Array, y: Array, cross: Array, total: Array, q: float) -> Array:
+    """Return least squares on a clipped response, shifted to the `q`-th quantile."""
+    ordered = np.sort(y[:: max(len(y) // 1000, 1)])
+    margin = (len(ordered) + 180) // 200
+    clipped = np.minimum(np.maximum(y, ordered[margin]), ordered[-1 - margin])
+    coef, level = np.linalg.solve(cross, np.array([clipped @ X, total]).T).T
+    return coef + order_statistic(y - X @ coef, q) * level
+
+
+def pilot(
+    design: Design, problem: Problem, q: float, start: Array | None = None
+) -> tuple[Problem, Guess]:
+    """Fit a subsample approximately, or all rows if a subsample would save little.
+
+    Returns `problem`, marked if it is prone to ties, and the guess.
+    """
+    n, k = design.X.shape
+    tail = min(q, 1 - q)
+    size = int(max(0.8 * n ** (2 / 3) * k**0.5, 12 * k / tail))
+    size = size if size < n / 4 else n
+    X, y, spread, hints = _subsample(design, size, tail)
+    total = np.ones(len(y)) @ X
+    if start is None:
+        start = rough_fit(X, y, gram(X) + 1e-10 * design.gram, total, q)
+    sample = replace(problem, X=X, y=y, linear=q * total)
+    window = int(max(min(60 * k, len(y) * tail), 0.2 * len(y) * tail, 8 * k))
+    guess = newton(sample, Guess(start, spread=spread), window)
+    coef, error = guess.coef, guess.error
+    if error == np.inf or has_atoms(design):
+        # Smoothing blurs an optimum that passes through many tied rows.
+        problem = replace(problem, tie_prone=True)
+        coef, error = interior_point(X, y, design.whiten, q, coef, 40, 1e-9)[0], 2.0 * k
+    sampling = n * (q * (1 - q) * k * (1 / size - 1 / n)) ** 0.5
+    return problem, replace(hints, coef=coef, error=float(np.hypot(sampling, error * n / size)))
+
+
+def has_atoms(design: Design) -> bool:
+    """Tell whether some value of the response is common, as with counts."""
+    stride = max(len(design.y) // 500, 1)
+    y = design.y[::stride]
+    y = np.sort(y if design.weights is None else y / design.weights[::stride])
+    run = max(len(y) // 16, 1)
+    return bool((y[run:] == y[:-run]).any())
+
+
+def _subsample(design: Design, size: int, tail: float) -> tuple[Array, Array, Array | None, Guess]:
+    """Draw about `size` rows, favouring those that few others resemble.
+
+    A plain sample misses rare factor levels. Leverage finds them, but costs a pass
+    over the data, so it is computed only if the plain sample shows the need. Returns
+    the rows, weighted to stand for all, their spread, and hints on the design's rows.
+    """
+    n, k = design.X.shape
+    X, y = design.X, design.y
+    rng = np.random.default_rng(0) if size < n else None
+    if rng is not None:
+        rows = ((np.arange(size) + rng.random(size)) * (n / size)).astype(np.intp)
+        X, y = take_rows(X, rows), y[rows]
+    whitened = X @ design.whiten
+    largest = np.einsum("ij,ij->i", whitened, whitened).max() * (n / size)
+    covered = size == n or np.linalg.eigvalsh(gram(whitened))[0] * (n / size) > 0.3
+    if covered and largest < max(0.2 * tail, 5 * k / size):
+        return X, y, None, Guess(np.zeros(k))
+
+    hints = leverage_hints(design, tail)
+    assert hints.spread is not None
+    if rng is None:
+        return X, y, hints.spread, hints
+    chance = np.minimum((1 + hints.spread**2) * (0.6 * size / n), 1.0)
+    rows = np.flatnonzero(rng.random(n, dtype=np.float32) < chance)
+    weight = size / n / chance[rows]
+    X = take_rows(design.X, rows) * weight[:, None]
+    return X, design.y[rows] * weight, hints.spread[rows] * weight, hints
+
+
+def leverage_hints(design: Design, tail: float) -> Guess:
+    """Return a guess with no fit yet, whose spread and rare rows follow the leverage."""
+    n, k = design.X.shape
+    spread = np.sqrt(design.leverage * (n / k)) + 1e-100
+    rare = design.leverage > max(tail / 15, 1e-3, 20 * k / n)
+    return Guess(np.zeros(k), spread=spread, rare=rare)

@@ -1,0 +1,145 @@
+"""The simplex method: pivots on tie-free residuals, then a check on the true ones."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._linalg import Array, order_statistic
+from .pivot import PLACEHOLDER, pivot
+from .problem import Problem, Ray, Vertex, misplaced, on_fit
+
+_NOISE = 0.5 + np.random.default_rng(0).random(2**13)
+_DITHER = 1e-8
+_RESTARTS = 60
+
+
+def noise(size: int) -> Array:
+    """Return the same irregular numbers in [0.5, 1.5) on every call."""
+    if size <= len(_NOISE):
+        return _NOISE[:size]
+    return 0.5 + np.random.default_rng(0).random(size)
+
+
+def dither(
+    resid: Array, tied: Array, below: Array | None = None, strength: float = _DITHER
+) -> Array:
+    """Disturb residuals slightly, so that pivots meet no ties and cannot cycle.
+
+    No sign changes, except that the `tied` rows go to the side given by `below`.
+    """
+    shake = strength * noise(len(resid))
+    dithered = resid + resid * shake
+    if len(tied):
+        size = np.abs(resid)
+        size[tied] = 0.0
+        size = size[size > 0]
+        unit = order_statistic(size, 0.5) if len(size) else 1.0
+        dithered[tied] = shake[tied] * (unit if below is None else np.where(below, -unit, unit))
+    return dithered
+
+
+def interpolate(X: Array, y: Array) -> tuple[Array, Array]:
+    """Return the coefficients through k rows, refined once, and the rows' inverse."""
+    inverse = np.linalg.inv(X)
+    coef = inverse @ y
+    return coef + inverse @ (y - X @ coef), inverse
+
+
+def simplex(
+    problem: Problem, start: Array, basis: Array | None = None, max_pivots: int | None = None
+) -> Vertex | Ray:
+    """Solve `problem` from the coefficients `start`, which pass through `basis` if given."""
+    resid = problem.y - problem.X @ start
+    if basis is None:
+        basis = np.full(len(start), PLACEHOLDER)
+    whitened = problem.X @ problem.whiten
+    working = dither(resid, np.flatnonzero(resid == 0))
+    vertex = _descend(problem, whitened, start, basis, working, max_pivots)
+    if isinstance(vertex, Ray) or not vertex.optimal or problem.compass is None:
+        return vertex
+    return _settle_flat_optimum(problem, problem.compass, whitened, vertex)
+
+
+def _descend(
+    problem: Problem,
+    whitened: Array,
+    start: Array,
+    basis: Array,
+    working: Array,
+    max_pivots: int | None = None,
+) -> Vertex | Ray:
+    """Pivot until the vertex is optimal for the true residuals, freshly computed."""
+    k = len(basis)
+    linear = (problem.linear @ problem.whiten)[None]
+    strength, pivots = _DITHER, 0
+    for _ in range(_RESTARTS):
+        budget = 100 + 20 * k  # the updated inverse is rebuilt this often
+        if max_pivots is not None:
+            budget = min(budget, max(max_pivots, k) - pivots)
+        end = pivot(
+            whitened, working, basis, linear, tolerance=problem.tolerance, max_pivots=budget
+        )
+        pivots += end.pivots
+        basis = end.basis[0]
+        if np.count_nonzero(end.ray):
+            moved = end.step(np.append(working, 0.0))[0]
+            return Ray(start + problem.whiten @ moved, problem.whiten @ end.ray[0], pivots)
+
+        start, inverse = interpolate(problem.X[basis], problem.y[basis])
+        share = end.below[0].astype(float)
+        share[basis] = (problem.linear - share @ problem.X) @ inverse
+        feasible = np.abs(share[basis] - 0.5).max() <= 0.5 + _flat(problem)
+        resid = problem.y - problem.X @ start
+        vertex = Vertex(start, basis, resid, share, True, pivots)
+        if len(misplaced(problem, vertex)):
+            strength = max(strength / 100, 1e-14)
+        elif feasible:
+            return vertex
+        if max_pivots is not None and pivots >= max_pivots:
+            break
+        working = _dither_at(problem, vertex, strength)
+    return replace(vertex, optimal=False)
+
+
+def _dither_at(problem: Problem, vertex: Vertex, strength: float) -> Array:
+    tied = np.flatnonzero(on_fit(problem, vertex, np.arange(len(problem.y))))
+    return dither(vertex.resid, tied, vertex.share[tied] > 0.5, strength)
+
+
+def _flat(problem: Problem) -> float:
+    """Return how near 0 or 1 a share must be for its edge to count as flat."""
+    return 10 * problem.tolerance
+
+
+def _settle_flat_optimum(
+    problem: Problem, compass: Array, whitened: Array, vertex: Vertex
+) -> Vertex | Ray:
+    """Move to the optimum lowest along `compass`; the highest, if another, is its rival.
+
+    A share at 0 or 1 does not prove a flat edge, since a tied row may block it. A
+    slight tilt of the loss each way finds out.
+    """
+    flat = np.abs(vertex.share[vertex.basis] - 0.5) >= 0.5 - _flat(problem)
+    if not flat.any():
+        return vertex
+    effect = np.abs(np.linalg.solve(problem.X[vertex.basis].T, compass))[flat].max()
+    working = _dither_at(problem, vertex, _DITHER)
+    ends = []
+    for side in (-1.0, 1.0):
+        end = vertex
+        for strength in (1e4, 3e2, 1e1):
+            tilt = side * strength * _flat(problem) / effect * compass
+            tilted = replace(problem, linear=problem.linear + tilt)
+            found = _descend(tilted, whitened, vertex.coef, vertex.basis, working)
+            if isinstance(found, Ray):
+                return found
+            share = found.share.copy()
+            share[found.basis] -= np.linalg.solve(problem.X[found.basis].T, tilt)
+            if found.optimal and np.abs(share - 0.5).max() <= 0.5 + _flat(problem):
+                end = replace(found, share=share, pivots=vertex.pivots + found.pivots)
+                break
+        ends.append(end)
+    low, high = ends
+    return low if on_fit(problem, low, high.basis).all() else replace(low, rival=high)
