@@ -1,0 +1,1 @@
+"""Covariances and intervals: plain functions from arrays to dataclasses."""

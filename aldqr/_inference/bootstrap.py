@@ -1,0 +1,99 @@
+"""The pairs bootstrap, of cases or of whole clusters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from itertools import starmap
+from typing import Any
+
+import numpy as np
+
+from .._linalg import Array, triangular_factor
+from .._progress import progress
+from .._solvers.design import Design
+from .._solvers.neighbourhood import Neighbourhood, neighbourhood
+from .._solvers.resampling import refit_resamples
+from .._solvers.solve import Solution
+from .covariance import Covariance, CovOptions
+from .sandwich import TIES_ADVICE, heavily_tied, scale_se, too_few_clusters
+
+_TASKS = 16  # fixed, so that the batches are the same for every n_jobs
+_Refits = tuple[Array, list[Array | None]]
+
+
+def bootstrap(design: Design, solution: Solution, resid: Array, options: CovOptions) -> Covariance:
+    """Return the covariance of the fits to `reps` resamples.
+
+    A resample that loses a factor level still counts for the coefficients it determines.
+    """
+    reps = options.settings["reps"]
+    near = neighbourhood(design, solution)
+    with progress(reps, f"Bootstrap at q={solution.q:g}") as report:
+        steps, lost = _run(near, options, report)
+    known = np.ones((reps, len(design.offset)), bool)
+    for row, directions in zip(known, lost, strict=True):
+        if directions is not None:
+            row &= ~design.moved_by(directions)
+    count = known.sum(axis=0)
+    draws = np.where(known, steps @ design.whitened_to_params.T, 0.0)
+    draws = known * (draws - draws.sum(axis=0) / np.maximum(count, 1))
+    draws /= np.sqrt(np.maximum(count - 1, 1))
+    root = triangular_factor(draws).T
+
+    typical = np.median(np.abs(resid[resid != 0]))
+    natural = typical * np.linalg.norm(design.whitened_to_params, axis=1)
+    frozen = np.linalg.norm(root, axis=1) < 1e-9 * natural
+    doubt, suspect = None, None
+    if frozen.any():
+        suspect, doubt = (
+            frozen,
+            (
+                "Every resample gave the same value for {columns}, so the bootstrap standard error "
+                "is undefined (NaN). Ties hold the fit in place, or one case alone decides it. "
+                + TIES_ADVICE
+            ),
+        )
+    elif (count < reps).any():
+        suspect, doubt = (
+            count < reps,
+            (
+                f"Up to {reps - count.min():,} of {reps:,} resamples lost a rare factor level. The "
+                "standard errors of {columns} come from the other resamples and are too small if "
+                "the level has very few cases. Merge rare levels."
+            ),
+        )
+    elif heavily_tied(design, solution):
+        doubt = (
+            f"{len(solution.interpolated):,} of {len(resid):,} cases are tied on the fit. Ties "
+            f"make bootstrap standard errors unreliable. {TIES_ADVICE}"
+        )
+    elif options.groups is not None and options.groups.max() < design.rank:
+        doubt = too_few_clusters(options.groups, design.rank)
+    return Covariance(root, scale_se(resid, solution, options), frozen, doubt, suspect, draws=draws)
+
+
+def _run(near: Neighbourhood, options: CovOptions, report: Callable[[int], object]) -> _Refits:
+    reps, n_jobs = options.settings["reps"], options.settings["n_jobs"]
+    seeds = np.random.SeedSequence(options.settings["seed"]).spawn(reps)
+    size = max(-(-reps // _TASKS), min(50, 1_000_000 // len(near.X)), 1)
+    tasks = [(near, options.groups, seeds[start : start + size]) for start in range(0, reps, size)]
+    finished = starmap(refit_resamples, tasks) if n_jobs == 1 else _in_parallel(tasks, n_jobs)
+    steps, lost = [], []
+    for task_steps, task_lost in finished:
+        steps.append(task_steps)
+        lost += task_lost
+        report(len(task_lost))
+    return np.vstack(steps), lost
+
+
+def _in_parallel(tasks: list[Any], n_jobs: int) -> Iterator[_Refits]:
+    try:
+        import joblib
+    except ImportError as error:
+        raise ImportError("n_jobs needs joblib. Install it with: pip install joblib") from error
+    # In waves, since not every joblib backend can hand back results as they finish.
+    wave = 2 * max(joblib.effective_n_jobs(n_jobs), 1)
+    with joblib.Parallel(n_jobs) as parallel:
+        for start in range(0, len(tasks), wave):
+            batch = tasks[start : start + wave]
+            yield from parallel(joblib.delayed(refit_resamples)(*task) for task in batch)

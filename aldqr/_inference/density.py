@@ -1,0 +1,50 @@
+"""Estimates of the errors' density at the fitted quantile."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._linalg import Array
+
+KERNELS = ("epa", "gau", "biw", "cos", "par")
+BANDWIDTHS = ("hsheather", "bofinger", "chamberlain")
+
+
+def _estimators() -> Any:
+    # Imported on use: only some covariances need statsmodels' regression package.
+    from statsmodels.regression import quantile_regression
+
+    return quantile_regression
+
+
+def bandwidth_in_range(n: int, q: float, rule: str = "hsheather", margin: float = 1.0) -> float:
+    """Return a half-width in quantile units, halved until it fits inside (0, 1), as R does."""
+    h = float(getattr(_estimators(), "hall_sheather" if rule == "hsheather" else rule)(n, q))
+    while h >= margin * min(q, 1 - q):
+        h /= 2
+    return h
+
+
+def residual_window(resid: Array, spread: float, q: float, rule: str) -> float:
+    """Return a half-width in the residuals' units, from `spread` or their quartiles."""
+    h = bandwidth_in_range(len(resid), q, rule)
+    low, high = np.quantile(resid, [0.25, 0.75])
+    return float(min(spread, (high - low) / 1.34) * (ndtri(q + h) - ndtri(q - h)))
+
+
+def sparsity(
+    resid: Array, y: Array, q: float, kernel: str = "epa", bandwidth: str = "hsheather"
+) -> float:
+    """Return one over the density at zero, as statsmodels' QuantReg estimates it.
+
+    Zero means that ties leave no estimate.
+    """
+    window = residual_window(resid, float(np.std(y)), q, bandwidth)
+    if window == 0:
+        return 0.0
+    weigh: Callable[[Array], Array] = _estimators().kernels[kernel]
+    return float(len(resid) * window / weigh(np.clip(resid / window, -50, 50)).sum())

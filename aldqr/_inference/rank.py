@@ -1,0 +1,57 @@
+"""Confidence intervals by inverting the rank score test (Koenker, 1994).
+
+The test statistic for "coefficient j equals t" is the slope of the loss profiled at
+t, a step function of t. So the point where it passes a critical value is the optimum
+of the loss tilted by that value, and no walk over the steps before it is needed.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg import Array
+from .._solvers.design import Design
+from .._solvers.problem import Ray, Vertex, quantile_problem
+from .._solvers.screening import screen
+from .._solvers.smoothing import Guess
+from .._solvers.solve import Solution
+
+
+def rank_intervals(design: Design, solution: Solution, critical: float) -> Array:
+    """Return the lower and upper bound of each coefficient; infinite where there is none."""
+    q = solution.q
+    bounds = np.zeros((len(design.offset), 2))
+    lengths = np.linalg.norm(design.whitened_to_params, axis=1)
+    for j in np.flatnonzero(lengths):
+        for end, side in enumerate((-1.0, 1.0)):
+            # Tilting by t times this moves the statistic to t.
+            unit = side * design.to_params[j] * np.sqrt(q * (1 - q)) / lengths[j]
+            reach = _bound(design, solution, unit, critical)
+            bounds[j, end] = side * reach * lengths[j] / np.sqrt(q * (1 - q))
+    return bounds + design.offset[:, None]
+
+
+def _bound(design: Design, solution: Solution, unit: Array, critical: float) -> float:
+    """Return ``unit @ coef`` at the bound, interpolated between steps as R does."""
+    n, q = len(design.y), solution.q
+    guess = Guess(solution.coef, 0.5 * critical * (n * q * (1 - q)) ** 0.5)
+
+    def optimum(statistic: float) -> Vertex | Ray:
+        return screen(quantile_problem(design, q, statistic * unit), guess)
+
+    vertex = optimum(critical)
+    if isinstance(vertex, Ray):
+        return np.inf
+    # The vertex stays optimal while the tilt keeps every basic share within [0, 1].
+    share = vertex.share[vertex.basis]
+    rate = np.linalg.solve(design.X[vertex.basis].T, unit)
+    moving = np.abs(rate) > 1e-12 * np.abs(rate).max()
+    limits = np.array([-share, 1 - share])[:, moving] / rate[moving]
+    before, after = critical + limits.min(axis=0).max(), critical + limits.max(axis=0).min()
+    outer = float(unit @ vertex.coef)
+    guess = Guess(vertex.coef, 0.0)
+    previous = optimum(max(before - 1e-7, 0.0))
+    if isinstance(previous, Ray) or not after > before:
+        return outer
+    inner = float(unit @ previous.coef)
+    return inner + (outer - inner) * (critical - before) / (after - before)

@@ -1,0 +1,67 @@
+"""Envelopes for the ordered W_i, which are standard exponential under the model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import betaincinv
+
+from .._distribution import check_loss
+from .._linalg import Array
+from .._progress import progress
+from .._solvers.design import Design
+from .._solvers.solve import solve
+
+_ALL_EXACT = 1_000
+
+
+def exact_envelope(n: int, alpha: float) -> tuple[Array, Array, Array]:
+    """Return the lower limit, mean and upper limit of each order statistic of Exp(1)."""
+    spacing = 1 / np.arange(n, 0, -1.0)
+    mean = spacing.cumsum()
+    if n <= _ALL_EXACT:
+        lower, upper = _limits(np.arange(1, n + 1), n, alpha)
+        return lower, mean, upper
+    # A million Beta quantiles take seconds. Standardised, they vary smoothly with the
+    # rank, so a spline through some hundred of them is right to eight digits.
+    half = np.append(np.arange(1, 100), np.geomspace(100, n / 2, int(25 * np.log(n / 200))))
+    ranks = np.unique(np.concatenate([half.round(), n + 1 - half.round()])).astype(int)
+    spacing *= spacing
+    deviation = np.sqrt(spacing.cumsum(out=spacing), out=spacing)
+    known = (_limits(ranks, n, alpha) - mean[ranks - 1]) / deviation[ranks - 1]
+    limits = CubicSpline(ranks, known.T)(np.arange(1.0, n + 1))
+    return mean + deviation * limits[:, 0], mean, mean + deviation * limits[:, 1]
+
+
+def _limits(ranks: Array, n: int, alpha: float) -> Array:
+    """Invert ``1 - exp(-W_(i)) ~ Beta(i, n + 1 - i)``, from the end that keeps the digits."""
+    tails = np.array([[alpha / 2], [1 - alpha / 2]])
+    early, late = ranks[ranks <= n / 2], ranks[ranks > n / 2]
+    return -np.hstack(
+        [
+            np.log1p(-betaincinv(early, n + 1 - early, tails)),
+            np.log(betaincinv(n + 1 - late, late, 1 - tails)),
+        ]
+    )
+
+
+def simulated_envelope(
+    draw: Callable[[], Array], reps: int, alpha: float
+) -> tuple[Array, Array, Array]:
+    """Return the same three curves from `reps` samples of W."""
+    samples = []
+    with progress(reps, "Envelope") as report:
+        for _ in range(reps):
+            samples.append(np.sort(draw()))
+            report(1)
+    lower, upper = np.quantile(samples, [alpha / 2, 1 - alpha / 2], axis=0)
+    return lower, np.mean(samples, axis=0), upper
+
+
+def refitted_w(design: Design, q: float, rng: np.random.Generator) -> Array:
+    """Fit a sample from the ALD and return its W, which no true parameter affects."""
+    up, down = rng.exponential(size=(2, len(design.y)))
+    loss = check_loss(solve(design.with_response(up / q - down / (1 - q)), q).resid, q)
+    return loss / loss.mean()

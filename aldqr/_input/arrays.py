@@ -1,0 +1,243 @@
+"""Arrays and frames in, finite float arrays out."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._linalg import Array, gram, take_rows
+from .._options import check_choice, listing
+from .rows import Rows
+
+MISSING_CHOICES = ("none", "drop", "raise")
+NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
+# A copy shields results from later edits of the array. Above this it costs too much.
+_COPY_CELLS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Cases:
+    """The unweighted data of a model."""
+
+    y: Array
+    X: Array
+    weights: Array | None
+    rows: Rows
+    response: Hashable | None
+    columns: list[Any] | None  # None if the user gave no names
+    cross: Array | None = None  # X'X, a by-product of the check for NaN
+
+    def keep(self, positions: Array) -> Cases:
+        weights = None if self.weights is None else self.weights[positions]
+        return replace(
+            self,
+            y=self.y[positions],
+            X=take_rows(self.X, positions),
+            weights=weights,
+            rows=self.rows.keep(positions),
+            cross=None,
+        )
+
+
+def as_floats(values: Any, name: str) -> Array:
+    """Convert numbers of any type to float64, with NaN for missing values."""
+    if isinstance(values, pd.DataFrame):
+        if all(isinstance(kind, np.dtype) and kind.kind in "fiub" for kind in values.dtypes):
+            return values.to_numpy(dtype=float)
+        converted = np.empty(values.shape, order="F")
+        for j, (label, column) in enumerate(values.items()):
+            converted[:, j] = as_floats(column, f"{name} column {label!r}")
+        return converted
+    if np.ma.isMaskedArray(values):
+        values = np.where(np.ma.getmaskarray(values), np.nan, as_floats(values.data, name))
+    if not isinstance(values, pd.Series | pd.api.extensions.ExtensionArray):
+        if hasattr(values, "toarray"):
+            raise ValueError(f"{name} is a sparse matrix. Pass {name}.toarray().")
+        values = np.asarray(values)
+        if values.dtype.kind in "fiub":
+            return values.astype(float, copy=False)
+        if values.ndim != 1:
+            return as_floats(values.ravel(), name).reshape(values.shape)
+    column = pd.Series(values)
+    if column.dtype.kind in "fiub" or types.infer_dtype(column, skipna=True) in NUMBER_KINDS:
+        if column.dtype == object:
+            return column.where(column.notna(), np.nan).to_numpy(dtype=float)
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    raise not_numeric(column, name)
+
+
+def not_numeric(column: pd.Series, name: str) -> ValueError:
+    """Explain what a column holds instead of numbers, and how to convert it."""
+    present = column.dropna()
+    example = f" such as {str(present.iloc[0])!r}" if len(present) else ""
+    if column.dtype.kind in "mM":
+        return ValueError(
+            f"{name} holds dates or durations{example}. Convert it to a number, "
+            "for example days since the first date."
+        )
+    return ValueError(
+        f"{name} must be numeric, but holds {column.dtype} values{example}. Convert numbers "
+        "with pandas.to_numeric (after replacing decimal commas); a category can only be a "
+        "predictor in a formula."
+    )
+
+
+def read_weights(weights: Any, rows: Rows) -> Array | None:
+    """Return non-negative weights for the kept rows; NaN stays for the caller to judge."""
+    if weights is None:
+        return None
+    values = as_floats(rows.align(weights, "weights"), "weights").copy()
+    wrong = (values < 0) | (values == np.inf)
+    if wrong.any():
+        raise ValueError(
+            f"weights must be finite and not negative; see {rows.describe(wrong)}. "
+            "A weight of zero drops a row."
+        )
+    return values
+
+
+def read_arrays(endog: Any, exog: Any, weights: Any, missing: str) -> Cases:
+    """Read a response and a design matrix, from pandas or anything array-like."""
+    if exog is None:
+        raise ValueError("exog is required. For an intercept alone, pass a column of ones.")
+    if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
+        endog = endog.iloc[:, 0]
+    if isinstance(exog, pd.Series):
+        exog = exog.to_frame("x1" if exog.name is None else exog.name)
+    response = endog.name if isinstance(endog, pd.Series) else None
+    y = as_floats(endog, "endog" if response is None else f"endog ({response!r})").copy()
+    X = as_floats(exog, "exog")
+    if y.ndim == 2 and y.shape[1] == 1:
+        y = y[:, 0]
+    if X.ndim == 1:
+        X = X[:, None]
+    if y.ndim != 1:
+        raise ValueError(f"endog must be one column, but has shape {y.shape}.")
+    if X.ndim != 2 or X.shape[1] == 0:
+        raise ValueError(f"exog must be a matrix with at least one column, not shape {X.shape}.")
+    if len(y) != len(X):
+        raise ValueError(f"endog has {len(y):,} rows but exog has {len(X):,}.")
+    if X.size <= _COPY_CELLS or not X.flags.forc:
+        X = X.copy(order="K")
+
+    indexes = [data.index for data in (endog, exog) if isinstance(data, pd.Series | pd.DataFrame)]
+    if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
+        raise ValueError(
+            "endog and exog have different indexes. Align them, for example with "
+            "exog.loc[endog.index]."
+        )
+    columns = None
+    if isinstance(exog, pd.DataFrame):
+        columns = column_names(exog)
+    elif hasattr(exog, "design_info"):
+        columns = list(exog.design_info.column_names)
+    rows = Rows(len(y), indexes[0] if indexes else None)
+    return complete_cases(
+        Cases(y, X, read_weights(weights, rows), rows, response, columns), missing
+    )
+
+
+def column_names(frame: pd.DataFrame) -> list[Any]:
+    """Return a frame's column names, with several levels joined as statsmodels does."""
+    if isinstance(frame.columns, pd.MultiIndex):
+        return ["_".join(str(level) for level in name if level != "") for name in frame.columns]
+    return list(frame.columns)
+
+
+def complete_cases(cases: Cases, missing: str) -> Cases:
+    """Drop rows of zero weight, treat NaN as `missing` says, and refuse inf."""
+    check_choice(missing, "missing", MISSING_CHOICES)
+    if cases.weights is not None and not cases.weights.all():
+        cases = cases.keep(np.flatnonzero(cases.weights))
+    n, k = cases.X.shape
+    if n == 0:
+        raise ValueError(
+            "endog and exog have no rows, once missing values and zero weights are dropped."
+        )
+    with np.errstate(all="ignore"):
+        cross = gram(cases.X) if n > k else None
+        # Any NaN or inf reaches these sums, which spares a search of clean data.
+        total = cases.y.sum() + (cases.X.sum() if cross is None else cross.trace())
+        if np.isfinite(total if cases.weights is None else total + cases.weights.sum()):
+            return replace(cases, cross=cross)
+
+    named = [("endog" if cases.response is None else f"The response {cases.response!r}", cases.y)]
+    named += [
+        (f"exog column {j!r}", x) for j, x in zip(cases.columns or range(k), cases.X.T, strict=True)
+    ]
+    if cases.weights is not None:
+        named.append(("weights", cases.weights))
+    incomplete = np.zeros(n, bool)
+    for name, values in named:
+        absent = np.isnan(values)
+        if missing != "drop" and absent.any():
+            raise missing_error(name, cases.rows, absent)
+        incomplete |= absent
+    for name, values in named:
+        infinite = np.isinf(values) & ~incomplete
+        if infinite.any():
+            raise ValueError(
+                f"{name} is infinite (inf) in {cases.rows.describe(infinite)}. "
+                "Correct these values or drop the rows."
+            )
+    if incomplete.any():
+        return complete_cases(cases.keep(np.flatnonzero(~incomplete)), missing)
+    return cases
+
+
+def missing_error(name: str, rows: Rows, absent: Array) -> ValueError:
+    return ValueError(
+        f"{name} has missing values (NaN) in {rows.describe(absent)}. "
+        'Pass missing="drop" to leave such rows out.'
+    )
+
+
+def as_frame(data: Any, columns: Sequence[Any]) -> pd.DataFrame:
+    """Read new cases given as a frame, a mapping, one row or one column."""
+    if isinstance(data, pd.Series):
+        if data.name in columns or (len(columns) == 1 and columns[0] not in data.index):
+            return data.to_frame(data.name if data.name in columns else columns[0])
+        return data.to_frame().T.infer_objects()
+    if isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
+        return pd.DataFrame([dict(data)])
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    return data if isinstance(data, pd.DataFrame) else pd.DataFrame(data)
+
+
+def read_new_design(exog: Any, names: list[Any], by_name: bool) -> tuple[Array, pd.Index | None]:
+    """Read rows of a design matrix to predict for, and their labels."""
+    index = None
+    if isinstance(exog, pd.Series | pd.DataFrame | Mapping):
+        exog = as_frame(exog, names)
+        index, given = exog.index, column_names(exog)
+        if given != names and (by_name or set(given) == set(names)):
+            absent = [name for name in names if name not in given]
+            if absent:
+                raise ValueError(f"exog lacks the model's columns {listing(map(repr, absent))}.")
+            if len(set(names)) < len(names) or any(given.count(name) > 1 for name in names):
+                raise ValueError("exog repeats a column name; give the model's columns in order.")
+            exog = exog.iloc[:, [given.index(name) for name in names]]
+    X = as_floats(exog, "exog")
+    if X.ndim < 2:
+        X = X.reshape(-1, 1) if len(names) == 1 else X.reshape(1, -1)
+    if X.ndim != 2 or X.shape[1] != len(names):
+        raise ValueError(
+            f"exog has shape {X.shape}, but the model has {len(names)} columns: {listing(names)}."
+        )
+    return finite_or_missing(X, names), index
+
+
+def finite_or_missing(X: Array, names: list[Any]) -> Array:
+    """Return `X`, unless a column is infinite somewhere."""
+    infinite = np.isinf(X).any(axis=0)
+    if infinite.any():
+        raise ValueError(
+            f"exog column {names[infinite.argmax()]!r} is infinite (inf) in some rows."
+        )
+    return X

@@ -1,0 +1,92 @@
+"""Which of the user's rows a model kept, so that per-case options can follow them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._linalg import Array
+from .._options import listing, suggestion
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows that are left after `subset`, missing values and zero weights."""
+
+    count: int
+    labels: pd.Index | None = None  # of all rows supplied
+    frame: pd.DataFrame | None = None  # all rows supplied to a formula
+    # For each selection so far: how many rows it started from, and where the kept ones stood.
+    stages: tuple[tuple[int, Array], ...] = ()
+
+    @property
+    def positions(self) -> Array | slice:
+        """Where the kept rows stood among those supplied."""
+        return self.stages[0][1] if self.stages else slice(None)
+
+    @property
+    def index(self) -> pd.Index | None:
+        """The labels of the kept rows."""
+        if self.labels is None or not self.stages:
+            return self.labels
+        return self.labels[self.stages[0][1]]
+
+    def keep(self, positions: Array) -> Rows:
+        stages = [(size, earlier[positions]) for size, earlier in self.stages]
+        return replace(self, count=len(positions), stages=(*stages, (self.count, positions)))
+
+    def describe(self, mask: Array) -> str:
+        """Name the first few kept rows that `mask` marks."""
+        index = self.index
+        if index is None:
+            size = self.stages[0][0] if self.stages else self.count
+            index = pd.Index(np.arange(size)[self.positions])
+        marked = index[mask]
+        more = f" and {len(marked) - 5:,} more" if len(marked) > 5 else ""
+        return f"row{'s' * (len(marked) > 1)} {listing(marked[:5])}{more}"
+
+    def align(self, values: Any, name: str) -> Any:
+        """Return one value per kept row from a column name, a Series or an array."""
+        if isinstance(values, str):
+            if self.frame is None:
+                raise ValueError(
+                    f"{name}={values!r} is a column name, which needs a model built from a "
+                    "formula. Pass the values themselves."
+                )
+            if values not in self.frame.columns:
+                raise ValueError(
+                    f"{name}={values!r} is not a column of the data."
+                    + suggestion(values, self.frame.columns)
+                )
+            values = self.frame[values]
+        if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+            values = values.iloc[:, 0]
+        if isinstance(values, pd.Series) and self.labels is not None:
+            return self._by_label(values, self.labels, name)
+        values = values.array if isinstance(values, pd.Series) else np.asarray(values)
+        if values.ndim != 1:
+            raise ValueError(f"{name} must have one value per row, not shape {values.shape}.")
+        for size, positions in self.stages:
+            if len(values) == size:
+                return values[positions]
+        if len(values) != self.count:
+            supplied = self.stages[0][0] if self.stages else self.count
+            raise ValueError(f"{name} has {len(values):,} values for {supplied:,} rows.")
+        return values
+
+    def _by_label(self, values: pd.Series, labels: pd.Index, name: str) -> Any:
+        if values.index.equals(labels):
+            return values.array[self.positions]
+        index = labels[self.positions]
+        if values.index.equals(index):
+            return values.array
+        advice = f"Give it the data's index, or pass {name}.to_numpy() to match by position."
+        if not (values.index.is_unique and labels.is_unique):
+            raise ValueError(f"{name} cannot be matched by its index: labels repeat. {advice}")
+        found = values.index.get_indexer(index)
+        if (found < 0).any():
+            raise ValueError(f"{name} has no value for {self.describe(found < 0)}. {advice}")
+        return values.array[found]

@@ -1,0 +1,68 @@
+"""Predicted quantiles with their standard errors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ._labels import label
+from ._linalg import Array
+from ._options import check_fraction
+
+
+def critical_value(alpha: float, df: float | None) -> float:
+    """Return the two-sided critical value of Student's t, or of the normal if `df` is None."""
+    tail = check_fraction(alpha, "alpha") / 2
+    return float(stats.norm.isf(tail) if df is None else stats.t.isf(tail, df))
+
+
+class PredictionResults:
+    """Predicted quantiles, from `ALDQuantRegResults.get_prediction`.
+
+    The intervals are for the quantile, not for a new observation.
+
+    Attributes
+    ----------
+    predicted, se : Series or ndarray
+        The predictions and their standard errors.
+    """
+
+    def __init__(
+        self, predicted: Array, se: Array, index: pd.Index | None, df: float | None
+    ) -> None:
+        self.predicted = label(predicted, index)
+        self.se = label(se, index)
+        self._index, self._df = index, df
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Return the lower and upper confidence limits.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame or ndarray of shape (m, 2)
+        """
+        margin = critical_value(alpha, self._df) * np.asarray(self.se)
+        return label(np.asarray(self.predicted)[:, None] + np.outer(margin, [-1, 1]), self._index)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+        """
+        values = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
+        return pd.DataFrame(values, self._index, ["predicted", "se", "ci_lower", "ci_upper"])

@@ -1,0 +1,28 @@
+"""A progress bar where a person is watching."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_DELAY = 0.5  # seconds; quick work shows nothing
+
+
+@contextmanager
+def progress(total: int, label: str) -> Iterator[Callable[[int], object]]:
+    """Yield a function that reports finished units of work.
+
+    The bar appears on a terminal or in a notebook, if tqdm is installed.
+    """
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    try:
+        # tqdm.auto warns in a notebook without ipywidgets; the text bar works everywhere.
+        from tqdm import tqdm
+    except ImportError:
+        watched = False
+    if not watched:
+        yield lambda done: None
+        return
+    with tqdm(total=total, desc=label, delay=_DELAY, leave=False) as bar:
+        yield bar.update

@@ -1,0 +1,85 @@
+"""A model's data: what its fits share, and what `remove_data` takes away."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import CollinearityWarning
+
+from ._input.arrays import Cases
+from ._linalg import Array
+from ._options import counted, listing
+from ._solvers.design import Design, constant_column, prepare
+from ._warnings import warn
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Cases, and what is computed from them once for all quantiles."""
+
+    cases: Cases
+
+    @cached_property
+    def constant(self) -> int | None:
+        """The position of the intercept's column, if there is one."""
+        return constant_column(self.cases.X)
+
+    @cached_property
+    def names(self) -> list[Any]:
+        """The columns' names; statsmodels' own where the user gave none."""
+        if self.cases.columns is not None:
+            return self.cases.columns
+        names = [f"x{j + 1}" for j in range(self.cases.X.shape[1] - (self.constant is not None))]
+        if self.constant is not None:
+            names.insert(self.constant, "const")
+        return names
+
+    @cached_property
+    def index(self) -> pd.Index | None:
+        return self.cases.rows.index
+
+    @cached_property
+    def design(self) -> Design:
+        cases = self.cases
+        n, k = cases.X.shape
+        if n <= k:
+            raise ValueError(
+                f"exog has {counted(n, 'row')} and {counted(k, 'column')}; a fit needs more rows "
+                "than columns. Drop predictors (an identifier used as a factor?) or use "
+                "fit_regularized."
+            )
+        if self.constant is None and not cases.X.any():
+            raise ValueError("exog is zero everywhere. Add a constant or another predictor.")
+        return prepare(cases.X, cases.y, cases.weights, self.constant, cases.cross)
+
+    @cached_property
+    def level(self) -> Array | None:
+        """Working coefficients that raise every fitted value by one, if any do."""
+        design = self.design
+        ones = np.ones(len(design.y)) if design.weights is None else design.weights
+        coef = design.coef(ones)
+        return coef if np.abs(design.X @ coef / ones - 1).max() < 1e-7 else None
+
+    def spans_constant(self) -> bool:
+        """Tell whether a constant is among the columns, or a combination of them."""
+        if self.constant is not None:
+            return True
+        n, k = self.cases.X.shape
+        return n > k and bool(self.cases.X.any()) and self.level is not None
+
+    def warn_of_redundancy(self) -> None:
+        """Name the columns that others determine, if there are any."""
+        redundant = self.design.redundant
+        if redundant.size:
+            involved = [repr(self.names[j]) for j in np.flatnonzero(redundant.any(axis=1))]
+            warn(
+                f"exog has rank {self.design.rank} with {len(self.names)} columns; these are "
+                f"collinear or empty: {listing(involved, 12)}. Their coefficients are not "
+                "identified, and are reported as the minimum-norm solution. Drop the redundant "
+                "columns or unused categories.",
+                CollinearityWarning,
+            )

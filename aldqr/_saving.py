@@ -1,0 +1,33 @@
+"""``save`` and ``load`` for results that do not inherit them from statsmodels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from statsmodels.iolib.smpickle import load_pickle, save_pickle
+
+
+class Saveable:
+    def save(self, fname: Any) -> None:
+        """Save these results as a pickle that later releases can open.
+
+        Parameters
+        ----------
+        fname : path or binary file
+        """
+        save_pickle(self, fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Load saved results. A pickle can run code, so load only files that you trust.
+
+        Parameters
+        ----------
+        fname : path or binary file
+
+        Returns
+        -------
+        object
+            The results that were saved.
+        """
+        return load_pickle(fname)

@@ -1,0 +1,162 @@
+"""The saved format.
+
+A pickle of a model or of results holds a call to `restore` with plain containers,
+NumPy arrays and the user's own pandas objects. It names no other part of this package
+and nothing of statsmodels, so both are free to change. `restore` must keep its name,
+and must keep reading every earlier `FORMAT_VERSION`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._fit import Fit
+from .._inference.covariance import Covariance, CovOptions
+from .._input.arrays import Cases
+from .._input.rows import Rows
+from .._model import ALDQuantReg
+from .._process import QuantileProcess
+from .._regularized import RegularizedResults
+from .._results import ALDQuantRegResults, ALDQuantRegResultsWrapper
+from .._solvers.simplex import interpolate
+from .._solvers.solve import Solution
+from .formula import dump_formula, load_formula
+
+FORMAT_VERSION = 1
+
+_SOLUTION = (
+    "q", "loss", "basis", "interpolated", "share", "converged", "unique", "route", "steps",
+    "pivots",
+)  # fmt: skip
+_COVARIANCE = ("root", "scale_se", "undefined", "doubt", "suspect", "draws")
+_STATISTICS = {"prsquared": "prsquared", "information": "_information", "misfit": "_misfit"}
+
+State = dict[str, Any]
+
+
+def reduce_model(model: ALDQuantReg) -> tuple[Any, ...]:
+    return _reduce("model", model)
+
+
+def reduce_results(results: ALDQuantRegResults, wrapped: bool) -> tuple[Any, ...]:
+    return _reduce(
+        "results",
+        results.model,
+        fit=_dump_fit(replace(results._fit, use_t=results.use_t)),
+        statistics={key: getattr(results, name) for key, name in _STATISTICS.items()},
+        wrapped=wrapped,
+    )
+
+
+def reduce_process(process: QuantileProcess) -> tuple[Any, ...]:
+    return _reduce("process", process.model, fits=[_dump_fit(fit) for fit in process._fits])
+
+
+def reduce_regularized(results: RegularizedResults) -> tuple[Any, ...]:
+    lasso = [
+        np.asarray(results.params),
+        np.asarray(results.alpha),
+        results.scale,
+        results.converged,
+    ]
+    return _reduce("regularized", results.model, lasso=lasso)
+
+
+def _reduce(kind: str, model: ALDQuantReg, **parts: Any) -> tuple[Any, ...]:
+    state = {"format_version": FORMAT_VERSION, "kind": kind, "model": _dump_model(model), **parts}
+    return restore, (state,)
+
+
+def restore(state: State) -> Any:
+    """Rebuild a saved model or results."""
+    if state["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"These results were saved in format version {state['format_version']}, and this "
+            f"aldqr reads up to version {FORMAT_VERSION}. Upgrade aldqr."
+        )
+    model = _load_model(state["model"])
+    if state["kind"] == "model":
+        return model
+    if state["kind"] == "regularized":
+        return RegularizedResults(model, *state["lasso"])
+    if state["kind"] == "process":
+        return QuantileProcess(model, [_load_fit(fit, model) for fit in state["fits"]])
+    results = ALDQuantRegResults(model, _load_fit(state["fit"], model))
+    for key, name in _STATISTICS.items():
+        setattr(results, name, state["statistics"][key])
+    return ALDQuantRegResultsWrapper(results) if state["wrapped"] else results
+
+
+def _dump_model(model: ALDQuantReg) -> State:
+    state = {
+        "q": model.q,
+        "hasconst": model.hasconst,
+        "response": model.endog_names,
+        "names": model.exog_names,
+        "named": model._named,
+        "formula": None if model._formula is None else dump_formula(model._formula),
+    }
+    if model._kept is None:
+        counts = {
+            name: getattr(model, name) for name in ("nobs", "df_model", "df_resid", "k_constant")
+        }
+        return state | {"pandas": model._pandas, "counts": counts}
+    cases = model._kept.cases
+    rows = cases.rows
+    return state | {
+        "cases": {"y": cases.y, "X": cases.X, "weights": cases.weights},
+        "rows": {"labels": rows.labels, "frame": rows.frame, "stages": rows.stages},
+    }
+
+
+def _load_model(state: State) -> ALDQuantReg:
+    formula = None if state["formula"] is None else load_formula(state["formula"])
+    if "cases" in state:
+        data, rows = state["cases"], Rows(len(state["cases"]["y"]), **state["rows"])
+    else:  # statsmodels cannot build a model from nothing, so lend it a row
+        data = {"y": np.ones(1), "X": np.ones((1, len(state["names"]))), "weights": None}
+        rows = Rows(1, pd.RangeIndex(1) if state["pandas"] else None)
+    cases = Cases(**data, rows=rows, response=state["response"], columns=state["names"])
+    model = ALDQuantReg._from_cases(cases, state["q"], state["hasconst"], formula)
+    model._named = state["named"]
+    if "cases" not in state:
+        model = model._without_data()
+        for name, count in state["counts"].items():
+            setattr(model, name, count)
+    return model
+
+
+def _dump_fit(fit: Fit) -> State:
+    options = fit.options
+    return {
+        "solution": {name: getattr(fit.solution, name) for name in _SOLUTION},
+        "covariance": {name: getattr(fit.covariance, name) for name in _COVARIANCE},
+        "options": {"kind": options.kind, "settings": options.settings, "groups": options.groups},
+        "params": fit.params,
+        "llf": fit.llf,
+        "use_t": fit.use_t,
+        "history": fit.history,
+        "lost": fit.lost,
+    }
+
+
+def _load_fit(state: State, model: ALDQuantReg) -> Fit:
+    # Working coordinates are not part of the format; the basic rows fix the fit in any.
+    coef = np.empty(0)
+    if model._kept is not None:
+        design, basis = model._kept.design, state["solution"]["basis"]
+        coef = interpolate(design.X[basis], design.y[basis])[0]
+    return Fit(
+        Solution(coef=coef, **state["solution"]),
+        state["params"],
+        state["llf"],
+        Covariance(**state["covariance"]),
+        CovOptions(**state["options"]),
+        state["use_t"],
+        state["history"],
+        state["lost"],
+    )

@@ -1,0 +1,1 @@
+"""Summary tables in text, HTML and LaTeX."""

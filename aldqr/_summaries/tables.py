@@ -1,0 +1,168 @@
+"""statsmodels' summary classes, changed so that users' names stay text in every format."""
+
+from __future__ import annotations
+
+import copy
+import html
+import textwrap
+from collections.abc import Callable, Sequence
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.tableformatting import fmt_params
+
+WIDTH = 78
+_LATEX = str.maketrans(
+    {special: "\\" + special for special in "&%$#_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "\n": " ",
+    }
+)
+
+
+def _latex(text: str) -> str:
+    escaped = text.translate(_LATEX)
+    return "{}" + escaped if escaped.startswith("[") else escaped  # \\[ would take an option
+
+
+def _html(text: str) -> str:
+    return html.escape(text, quote=False)
+
+
+class Table(SimpleTable):
+    """A table that escapes its cells for HTML and LaTeX."""
+
+    def _escaped(self, escape: Callable[[str], str]) -> Table:
+        twin = copy.deepcopy(self)
+        twin.title = self.title and escape(self.title)
+        for row in twin:
+            for cell in row:
+                cell.data = escape(str(cell.data))
+        return twin
+
+    def _least_widths(self) -> list[int]:
+        return [max(len(str(cell.data)) for cell in column) for column in zip(*self, strict=True)]
+
+    def least_width(self) -> int:
+        widths = self._least_widths()
+        return sum(widths) + 2 * (len(widths) - 1)
+
+    def stretch(self, width: int) -> None:
+        """Share out spare room among the columns of the text layout."""
+        widths = self._least_widths()
+        extra, rest = divmod(width - self.least_width(), len(widths))
+        widths = [each + extra for each in widths]
+        widths[0] += rest
+        self.output_formats["txt"].update(colwidths=widths, colsep="  ", data_fmts=["%s"])
+
+    def as_html(self, **fmt_dict: Any) -> str:
+        return SimpleTable.as_html(self._escaped(_html), **fmt_dict)
+
+    def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
+        return SimpleTable.as_latex_tabular(
+            self._escaped(_latex), center, replacements={}, **fmt_dict
+        )
+
+
+def table(
+    rows: Sequence[Sequence[str]],
+    headers: Sequence[str] | None,
+    stubs: Sequence[Any],
+    title: str = "",
+    text_columns: Sequence[int] = (),
+) -> Table:
+    """Lay out a table like OLS's coefficients; `text_columns` are aligned left."""
+    made = Table(rows, headers, [str(stub) for stub in stubs], title, txt_fmt=fmt_params)
+    for row in made:
+        for j in text_columns:
+            row[j + 1].datatype = "stub"
+    return made
+
+
+def facts_table(left: dict[str, str], right: dict[str, str], title: str) -> Table:
+    """Lay out two columns of named values, like the top of OLS's summary."""
+    halves = [[(f"{name}:", value) for name, value in half.items()] for half in (left, right)]
+    lines = [[*one, *other] for one, other in zip_longest(*halves, fillvalue=("", ""))]
+    return table([line[1:] for line in lines], None, [line[0] for line in lines], title, [1])
+
+
+def number(value: float, decimals: int = 4) -> str:
+    """Format with fixed decimals, unless that would hide the leading digits."""
+    if value == 0 or not np.isfinite(value) or 10.0 ** (1 - decimals) <= abs(value) < 1e5:
+        return f"{value + 0.0:.{decimals}f}"
+    return f"{value:.{decimals - 1}g}" if 1e-4 <= abs(value) < 1 else f"{value:.3e}"
+
+
+def numbered(notes: Sequence[str]) -> list[str]:
+    return ["Notes:", *(f"[{i}] {note}" for i, note in enumerate(notes, 1))] if notes else []
+
+
+def _paragraph(text: str) -> str:
+    indent = "    " if text.startswith("[") else ""
+    return textwrap.fill(
+        text, WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
+
+
+class Summary(summary.Summary):
+    """Tables followed by paragraphs. Print it, or call ``as_html`` or ``as_latex``."""
+
+    def __init__(self, tables: Sequence[Table], paragraphs: Sequence[str]) -> None:
+        super().__init__()
+        self.tables = list(tables)
+        width = max(WIDTH, *(part.least_width() for part in tables))
+        for part in tables:
+            part.stretch(width)
+        self.extra_txt = "\n".join(paragraphs) or None
+
+    def _paragraphs(self) -> list[str]:
+        return self.extra_txt.split("\n") if self.extra_txt else []
+
+    def as_text(self) -> str:
+        text = ""
+        for part in self.tables:
+            lines = [line.rstrip() for line in part.as_text().splitlines()]
+            if text:  # an untitled table shares its top rule with the one before
+                text = text + "\n\n" if part.title else text.rpartition("\n")[0] + "\n"
+            text += "\n".join(lines)
+        return "\n".join([text, "", *map(_paragraph, self._paragraphs())]).rstrip()
+
+    def as_html(self) -> str:
+        tables = [part.as_html() for part in self.tables]
+        return "\n".join([*tables, *(f"<p>{_html(text)}</p>" for text in self._paragraphs())])
+
+    def as_latex(self) -> str:
+        tables = [part.as_latex_tabular() for part in self.tables]
+        return "\n\n".join([*tables, *map(_latex, self._paragraphs())])
+
+
+class Summary2(summary2.Summary):
+    """statsmodels' second layout, whose tables are DataFrames."""
+
+    def _as_summary(self) -> Summary:
+        tables: list[Table] = []
+        for frame, settings in zip(self.tables, self.settings, strict=True):
+            rows = [
+                [settings["float_format"] % v if isinstance(v, float) else str(v) for v in row]
+                for row in frame.to_numpy(dtype=object)
+            ]
+            headers = [str(name) for name in frame.columns] if settings["header"] else None
+            stubs = [str(name) for name in frame.index] if settings["index"] else None
+            tables.append(Table(rows, headers, stubs, "" if tables else self.title))
+        return Summary(tables, self.extra_txt)
+
+    def as_html(self) -> str:
+        return self._as_summary().as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        head = ["\\begin{table}", f"\\caption{{{_latex(self.title or '')}}}", f"\\label{{{label}}}"]
+        return "\n".join([*head, self._as_summary().as_latex(), "\\end{table}"])
