@@ -1,0 +1,50 @@
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import aldqr
+from tests.oracles import linear, problem, words
+
+
+@pytest.mark.parametrize("kind", ["continuous", "ratings", "factor", "no intercept"])
+@pytest.mark.parametrize("q", [0.1, 0.5, 0.8])
+def test_information_equals_meilijsons_formula_case_by_case(kind, q):
+    X, y = problem(kind, 70, 2)
+    w = 1 + np.arange(70) % 2
+    res = aldqr.ALDQuantReg(y, X, weights=w).fit(q)
+    X, r, k = X * w[:, None], (y - X @ res.params) * w, X.shape[1]
+    zero = np.abs(r) < 1e-10
+    psi = np.where(zero, 0, q - (r < 0))
+    scores = np.column_stack([X * psi[:, None], psi * r / res.scale - 1]) / res.scale
+    expected = 70 * np.cov(scores.T, ddof=0)
+    expected[:k, :k] += q * (1 - q) * X[zero].T @ X[zero] / res.scale**2
+    assert_allclose(res.empirical_information, expected, atol=1e-9 * expected.max())
+    inverse = np.linalg.inv(expected)
+    assert_allclose(res.cov_params(), inverse[:k, :k], atol=1e-10 * inverse.max())
+    assert res.bse_scale == pytest.approx(inverse[k, k] ** 0.5)
+
+
+def share_with_note(draw, q):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(500), rng.uniform(size=(500, 2))])
+    fits = (aldqr.ALDQuantReg(X.sum(axis=1) + draw(rng), X).fit(q) for _ in range(100))
+    return np.mean(['cov_type="nid"' in res.summary().extra_txt for res in fits])
+
+
+def test_the_note_shows_when_the_ald_is_wrong():
+    assert share_with_note(lambda rng: rng.normal(size=500), 0.9) >= 0.9
+
+
+@pytest.mark.parametrize("q", [0.5, 0.9])
+def test_the_note_is_rare_when_the_ald_holds(q):
+    assert share_with_note(lambda rng: aldqr.ald(q).rvs(500, random_state=rng), q) <= 0.1
+
+
+def test_the_note_gives_the_true_factor():
+    X, y = linear(1_000_000, errors="normal")
+    res = aldqr.ALDQuantReg(y, X).fit(0.9)
+    factor = float(re.search(r"about (\S+) times too small", words(res.summary()))[1])
+    assert factor == pytest.approx(0.09 / 0.17550**2, rel=0.05)  # q (1 - q) / phi(z_q)^2
+    assert "times too" not in words(res.get_robustcov_results("nid").summary())

@@ -1,0 +1,138 @@
+import warnings
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from scipy.linalg import toeplitz
+from scipy.stats import iqr, norm
+from statsmodels.regression.quantile_regression import hall_sheather
+
+import aldqr
+from aldqr import ALDQuantReg, InferenceWarning
+from tests.oracles import linear, only_warning, problem, words
+
+
+def options(cov_type, n):
+    extra = {"cluster": {"groups": np.arange(n) // 2}, "bootstrap": {"reps": 60, "rng": 0}}
+    return {"cov_type": cov_type, "cov_kwds": extra.get(cov_type)}
+
+
+SAFE_TYPES = ("nid", "robust", "iid", "cluster", "HAC", "bootstrap")
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "iid"])
+@pytest.mark.parametrize("kernel", ["epa", "gau", "biw", "cos", "par"])
+@pytest.mark.parametrize(
+    ("q", "bandwidth"), [(0.1, "hsheather"), (0.5, "bofinger"), (0.9, "chamberlain")]
+)
+def test_statsmodels_tables_carry_over(engel, cov_type, kernel, q, bandwidth):
+    choices = {"kernel": kernel, "bandwidth": bandwidth}
+    theirs = smf.quantreg("foodexp ~ income", engel).fit(q, vcov=cov_type, **choices)
+    ours = aldqr.quantreg("foodexp ~ income", engel).fit(q, cov_type=cov_type, cov_kwds=choices)
+    assert_allclose(ours.cov_params(), theirs.cov_params(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("cov_type", ["cluster", "HAC"])
+def test_dependent_errors_against_an_n_by_n_formula(cov_type):
+    X, y = linear(300)
+    q, groups = 0.7, np.arange(300) % 40
+    kwds = {"groups": groups} if cov_type == "cluster" else {"maxlags": 4}
+    res = ALDQuantReg(y, X).fit(q, cov_type=cov_type, cov_kwds=kwds)
+    r, h = res.resid, hall_sheather(300, q)
+    window = min(r.std(), iqr(r) / 1.34) * (norm.ppf(q + h) - norm.ppf(q - h))
+    bread = np.linalg.inv(X.T * (abs(r) < window) @ X / (2 * window))
+    psi = q - (r < 0)
+    psi[r == 0] = q - (np.linalg.solve(X[r == 0].T, -X[r != 0].T @ psi[r != 0]) < 0)
+    links = toeplitz(np.maximum(1 - np.arange(300) / 5, 0))
+    if cov_type == "cluster":
+        links = groups[:, None] == groups
+    assert_allclose(res.cov_params(), bread @ (X.T * psi) @ links @ (X.T * psi).T @ bread)
+
+
+@pytest.mark.parametrize("cov_type", ["cluster", "bootstrap"])
+def test_copies_clustered_on_the_original_add_no_precision(cov_type):
+    X, y = linear(1_000, errors="normal")
+    rows = np.repeat(np.arange(1_000), 5)
+    kwds = {"groups": rows} | ({"reps": 300, "rng": 0} if cov_type == "bootstrap" else {})
+    copied = ALDQuantReg(y[rows], X[rows]).fit(cov_type=cov_type, cov_kwds=kwds)
+    original = ALDQuantReg(y, X).fit(cov_type="nid")
+    assert_allclose(copied.bse, original.bse, rtol=0.25)
+    assert copied.bse_scale == pytest.approx(original.bse_scale)
+
+
+@pytest.mark.parametrize("cov_type", ["empirical", *SAFE_TYPES])
+@pytest.mark.parametrize(("n", "q"), [(4, 0.5), (200, 0.02)])
+def test_few_cases_never_give_a_silent_nan(cov_type, n, q):
+    X, y = linear(n, 2)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        res = ALDQuantReg(y, X).fit(q, **options(cov_type, n))
+    assert [w.category for w in caught] == [InferenceWarning] * (cov_type != "empirical")
+    assert (res.bse > 0).all() or "undefined" in str(caught[0].message)
+    assert "Too few cases" in words(res.summary())
+
+
+@pytest.mark.parametrize("cov_type", SAFE_TYPES)
+@pytest.mark.parametrize("zeros", [0.6, 0.9])
+def test_ties_are_named_with_the_way_out(cov_type, zeros):
+    X, _ = linear(600)
+    y = np.random.default_rng(0).poisson(-np.log(zeros), 600)
+    with only_warning(InferenceWarning, ["Ties", "jitter"]):
+        res = ALDQuantReg(y, X).fit(0.4, **options(cov_type, 600))
+    assert not (res.bse == 0).any()
+
+
+def test_one_undefined_error_leaves_the_others_usable():
+    X, y = linear(201)
+    X = np.column_stack([X, np.arange(201) == 0])
+    with only_warning(InferenceWarning, ["'x3'", "factor level"]):
+        res = ALDQuantReg(y, X).fit(cov_type="nid")
+    assert np.isnan(res.bse).tolist() == [False, False, False, True]
+    assert res.t_test("x1").sd.item() == pytest.approx(res.bse[1])
+    assert np.isnan(res.get_prediction().se).tolist() == [True] + [False] * 200
+    with pytest.raises(ValueError, match="undefined"):
+        res.f_test("x3")
+
+
+@pytest.mark.parametrize("cov_type", SAFE_TYPES)
+def test_switching_the_covariance_equals_fitting_with_it(cov_type):
+    X, y = problem("continuous", 200, 0)
+    model, chosen = ALDQuantReg(y, X), options(cov_type, 200)
+    res = model.fit(0.7)
+    switched = res.get_robustcov_results(cov_type, **(chosen["cov_kwds"] or {}))
+    assert_allclose(switched.bse, model.fit(0.7, **chosen).bse)
+    assert (res.cov_type, switched.cov_type) == ("empirical", cov_type)
+    assert f"Covariance Type: {cov_type}" in words(switched.summary())
+
+
+@pytest.mark.parametrize(
+    ("cov_type", "kwds", "message"),
+    [
+        ("hac", {}, "Did you mean 'HAC'"),
+        ("HAC", {"maxlag": 2}, "Did you mean 'maxlags'"),
+        ("HAC", {"maxlags": 500}, "maxlags"),
+        ("empirical", {"kernel": "epa"}, "no option 'kernel'"),
+        ("robust", {"kernel": "box"}, "kernel"),
+        ("cluster", {}, "needs groups"),
+        ("cluster", {"groups": [1] * 121}, "two clusters"),
+        ("cluster", {"groups": [None, *range(120)]}, "groups is missing in row r0"),
+        ("bootstrap", {"reps": 1}, "reps"),
+        ("bootstrap", {"n_jobs": 0}, "n_jobs"),
+    ],
+)
+def test_bad_options(frame, cov_type, kwds, message):
+    with pytest.raises(ValueError, match=message):
+        aldqr.quantreg("y ~ x", frame).fit(cov_type=cov_type, cov_kwds=kwds)
+
+
+def test_too_few_clusters(frame):
+    with only_warning(InferenceWarning, "only 3 clusters"):
+        aldqr.quantreg("y ~ x + z", frame).fit(cov_type="cluster", cov_kwds={"groups": "g"})
+
+
+def test_rank_intervals_that_the_data_cannot_bound():
+    X, y = linear(30, 2)
+    with only_warning(InferenceWarning, "unbounded"):
+        bounds = ALDQuantReg(y, X).fit(0.98).conf_int_rank()
+    assert bounds[0, 1] == np.inf

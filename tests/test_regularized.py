@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import QuantileRegressor
+
+import aldqr
+from tests.oracles import KINDS, linear, loss, problem, words
+
+
+def check_against_sklearn(X, y, q, alpha, weights=None):
+    w = np.ones(len(y)) if weights is None else weights / weights.mean()
+    res = aldqr.ALDQuantReg(y, X, weights=w).fit_regularized(q, alpha=alpha)
+    theirs = QuantileRegressor(quantile=q, alpha=alpha).fit(X[:, 1:], y, w)
+
+    def objective(params):
+        return loss(w * (y - X @ params), q) / len(y) + alpha * np.abs(params[1:]).sum()
+
+    expected = objective(np.r_[theirs.intercept_, theirs.coef_])
+    assert_allclose([objective(res.params), res.objective], expected, rtol=1e-9)
+    assert not ((res.params[1:] != 0) & (np.abs(res.params[1:]) < 1e-10)).any()
+    return res, theirs
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "no intercept"])
+@pytest.mark.parametrize(("q", "alpha"), [(0.5, 0), (0.5, 0.02), (0.9, 0.1), (0.2, 1e6)])
+def test_objective_equals_scikit_learns(kind, q, alpha):
+    X, y = problem(kind, 90, 4)
+    check_against_sklearn(X, y, q, alpha, weights=1.0 + np.arange(90) % 2)
+
+
+@pytest.mark.parametrize(("n", "k", "alpha"), [(41, 300, 0.05), (41, 120, 1e-4), (3_001, 12, 0.04)])
+def test_true_zeros(n, k, alpha):
+    X, _ = linear(n, k)
+    y = X[:, :4].sum(axis=1) + np.random.default_rng(1).normal(size=n)
+    res, theirs = check_against_sklearn(X, y, 0.3, alpha)
+    assert ((res.params[1:] == 0) == (np.abs(theirs.coef_) < 1e-10)).all()
+    assert 3 < np.count_nonzero(res.params) < k
+
+
+def test_results_predict_and_summarise_without_standard_errors(frame):
+    model = aldqr.quantreg("y ~ x + z + w", frame)
+    res = model.fit_regularized(0.4, alpha={"w": 10, "z": 0, "x": 0, "Intercept": 0})
+    smaller = aldqr.quantreg("y ~ x + z", frame).fit(0.4)
+    assert_allclose(res.params, [*smaller.params, 0])
+    assert_allclose(res.predict(frame[:5]), smaller.fittedvalues[:5])
+    assert_allclose(res.resid, smaller.resid, atol=1e-12)
+    assert "Non-zero coefficients: 3 of 4" in words(res.summary())
+    with pytest.raises(AttributeError, match="not valid after selection"):
+        _ = res.bse
+
+
+@pytest.mark.parametrize("alpha", [-1, np.nan, [1, 2], "big"])
+def test_bad_penalty(ais_model, alpha):
+    with pytest.raises(ValueError, match="alpha"):
+        ais_model.fit_regularized(alpha=alpha)

@@ -1,0 +1,114 @@
+import pickle
+import pickletools
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import statsmodels.formula
+from numpy.testing import assert_allclose
+
+import aldqr
+from aldqr._storage import FORMAT_VERSION
+from tests.oracles import linear
+
+FORMULA = "y ~ np.log(x) + center(z) + g"
+SAVE = """
+import aldqr, numpy as np
+def cube(v): return v ** 3
+ais = aldqr.datasets.load_ais()
+res = aldqr.quantreg("BMI ~ np.log(LBM) + center(Ht) + sex + cube(Wt)", ais).fit(0.9)
+print(res.summary(), res.predict(ais[:5]))
+res.save("whole.pickle")
+print(res.summary(), res.predict(ais[:5]))
+res.save("slim.pickle", remove_data=True)
+"""
+LOAD = """
+import aldqr
+for name in ("whole.pickle", "slim.pickle"):
+    res = aldqr.ALDQuantRegResults.load(name)
+    print(res.summary(), res.predict(aldqr.datasets.load_ais()[:5]))
+"""
+
+
+def reloaded(thing):
+    return pickle.loads(pickle.dumps(thing))
+
+
+def test_a_fresh_process_gives_the_same_summary_and_predictions(tmp_path):
+    saved, loaded = (
+        subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+        for code in (SAVE, LOAD)
+    )
+    assert "cube(Wt)" in saved
+    assert loaded == saved
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_released_format_opens_whole(version, ais):
+    path = Path(__file__).parent / "reference" / f"saved_v{version}.pickle"
+    saved, expected = pickle.loads(path.read_bytes())
+    for name, results in saved.items():
+        assert_allclose(results.predict(ais[3:8]), expected[name])
+        assert "BMI" in str(results.summary())
+    res = saved["results"]
+    assert_allclose([res.bse, saved["slim"].bse], expected["bse"])
+    assert_allclose(res.get_influence().cooks_distance[0], expected["cooks_d"], atol=1e-12)
+    assert_allclose(saved["process"].cov_params(), expected["joint"])
+    assert res.resid.index.equals(ais.index.drop(3))
+    assert res.get_robustcov_results("cluster", groups="sport").cov_kwds["n_groups"] == 10
+
+
+def test_the_format_names_one_function_and_refuses_the_future(ais_model):
+    res = ais_model.fit()
+    strings = [arg for _, arg, _ in pickletools.genops(pickle.dumps(res)) if isinstance(arg, str)]
+    assert [s for s in strings if s.startswith(("aldqr", "statsmodels"))] == ["aldqr._storage"]
+    restore, (state,) = res.__reduce__()
+    with pytest.raises(ValueError, match="Upgrade aldqr"):
+        restore(state | {"format_version": FORMAT_VERSION + 1})
+
+
+@pytest.mark.parametrize("engine", ["patsy", "formulaic"])
+def test_everything_works_after_loading(frame, engine, monkeypatch):
+    if hasattr(statsmodels.formula, "options"):
+        monkeypatch.setattr(statsmodels.formula.options, "formula_engine", engine)
+    elif engine == "formulaic":
+        pytest.skip("statsmodels 0.14 has only patsy")
+    model = aldqr.quantreg(FORMULA, frame, weights="w")
+    res, process = model.fit(0.3), model.fit_process([0.3, 0.6], cov_type="nid")
+    loaded = reloaded(reloaded(res))
+    assert_allclose(loaded.predict(frame[:9]), res.fittedvalues[:9])
+    assert_allclose(loaded.get_influence().summary_frame(), res.get_influence().summary_frame())
+    assert str(loaded.t_test_pairwise("g").result_frame) == str(
+        res.t_test_pairwise("g").result_frame
+    )
+    assert_allclose(reloaded(model).fit(0.3).params, res.params)
+    assert_allclose(reloaded(process).cov_params(), process.cov_params())
+
+
+def test_a_function_that_cannot_be_saved_spoils_only_new_predictions(frame, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cloudpickle", None)
+    res = aldqr.quantreg("y ~ local(x)", frame, eval_env={"local": lambda v: v**2}).fit()
+    loaded = reloaded(res)
+    assert str(loaded.summary()) == str(res.summary())
+    with pytest.raises(ValueError, match="needs local"):
+        loaded.predict(frame)
+
+
+@pytest.mark.parametrize("formula", [False, True])
+def test_remove_data_leaves_nothing_per_case(formula):
+    X, y = linear(20_000)
+    data = {"y": y, "a": X[:, 1], "b": X[:, 2]}
+    model = aldqr.quantreg("y ~ a + b", data) if formula else aldqr.ALDQuantReg(y, X)
+    res = model.fit(cov_type="cluster", cov_kwds={"groups": np.arange(20_000) // 5})
+    before, infl = (str(res.summary()), res.fittedvalues), res.get_influence()
+    res.remove_data()
+    assert len(pickle.dumps(res)) < 8_000
+    for slim in (res, reloaded(res)):
+        assert str(slim.summary()) == before[0]
+        assert_allclose(slim.predict(data if formula else X), before[1])
+        assert slim.resid is slim.model.exog is slim.model.data.frame is None
+        with pytest.raises(ValueError, match="remove_data"):
+            slim.get_influence()
+    assert len(infl.gd1) == 20_000
