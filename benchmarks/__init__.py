@@ -1,0 +1,1 @@
+"""Commands that produce every measured figure in the manual."""

@@ -1,0 +1,138 @@
+"""The contenders. Peers are timed without standard errors wherever they allow it."""
+
+import functools
+import importlib
+import os
+import statistics
+import subprocess
+import tempfile
+import time
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+import aldqr
+
+SECONDS = 2.0  # spent on repeats of each measurement
+
+
+@dataclass(frozen=True)
+class Timing:
+    name: str
+    seconds: float
+    params: np.ndarray
+
+
+def timed(run, seconds=SECONDS):
+    """Return the median time of repeated calls, and the last result."""
+    times = []
+    while sum(times) < seconds and len(times) < 300:
+        start = time.perf_counter()
+        result = run()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times), result
+
+
+def ours(X, y, q):
+    res = aldqr.ALDQuantReg(y, X).fit(q)
+    return res.params, res.bse
+
+
+def _statsmodels(module, X, y, q):
+    return module.QuantReg(y, X).fit(q).params
+
+
+def _sklearn(module, X, y, q):
+    return module.QuantileRegressor(quantile=q, alpha=0, fit_intercept=False).fit(X, y).coef_
+
+
+def _pyqreg(module, X, y, q):
+    return module.QuantReg(y, X).fit_ipm(q)
+
+
+def _pyqreg_screened(module, X, y, q):
+    return module.QuantReg(y, X).fit_preproc_ipm(q, np.random.default_rng(0))
+
+
+def _pinball(method, module, X, y, q):
+    return module.get_solver(method).solve(X, y, q).coefficients
+
+
+# The module, the call, and the most rows at which it ends within minutes.
+PYTHON = {
+    "statsmodels": ("statsmodels.regression.quantile_regression", _statsmodels, np.inf),
+    "scikit-learn": ("sklearn.linear_model", _sklearn, 20_000),
+    "pyqreg2 ipm": ("pyqreg", _pyqreg, np.inf),
+    "pyqreg2 preproc": ("pyqreg", _pyqreg_screened, np.inf),
+    "pinball br": ("pinball", functools.partial(_pinball, "br"), 20_000),
+    "pinball fn": ("pinball", functools.partial(_pinball, "fn"), np.inf),
+    "pinball pfn": ("pinball", functools.partial(_pinball, "pfn"), np.inf),
+}
+# The fewest and most rows. On fewer, pfnb's subsample outgrows the data and it never returns.
+R = {"R br": (0, 60_000), "R fn": (0, np.inf), "R pfn": (0, np.inf), "R pfnb": (2_000, np.inf)}
+
+
+@functools.cache
+def _load(module):
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        print(f"Skipping {module}: it is not installed.")
+        return None
+
+
+@functools.cache
+def r_version():
+    """Return the version of R's quantreg, or None."""
+    command = ["Rscript", "-e", 'cat(format(packageVersion("quantreg")))']
+    try:
+        return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    except (OSError, subprocess.CalledProcessError):
+        print("Skipping R: Rscript with quantreg is not installed.")
+        return None
+
+
+def import_peers():
+    """Load every peer's BLAS now, so that a thread limit set afterwards covers them."""
+    for module, _, _ in PYTHON.values():
+        _load(module)
+
+
+def in_r(method, X, y, q):
+    """Time one of quantreg's methods inside R, with one thread; None if it fails."""
+    if not r_version():
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "data"
+        np.vstack([y, X.T]).tofile(path)
+        script = Path(__file__).with_suffix(".R")
+        command = ["Rscript", script, path, *map(str, (*X.shape, q, method, SECONDS))]
+        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        limit = 600 if method.startswith("boot") else 60
+        try:
+            done = subprocess.run(
+                command, env=environment, capture_output=True, text=True, check=True, timeout=limit
+            )
+        except subprocess.SubprocessError as error:
+            print(f"R {method} failed at {X.shape}: {type(error).__name__}")
+            return None
+    seconds, *params = map(float, done.stdout.splitlines()[-1].split())
+    return Timing(f"R {method}", seconds, np.array(params))
+
+
+def race(X, y, q, skip=()):
+    """Time every installed peer that can handle the problem."""
+    timings = []
+    for name, (module, call, most) in PYTHON.items():
+        if name in skip or len(y) > most or _load(module) is None:
+            continue
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                timings.append(Timing(name, *timed(functools.partial(call, _load(module), X, y, q))))
+        except Exception as error:
+            print(f"{name} failed at {X.shape}: {type(error).__name__}")
+    timings += [in_r(name[2:], X, y, q) for name, (low, high) in R.items() if low <= len(y) <= high]
+    return [timing for timing in timings if timing is not None]
