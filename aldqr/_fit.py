@@ -15,7 +15,7 @@ from ._inference.estimate import estimate
 from ._linalg import Array
 from ._options import listing
 from ._solvers.design import Design
-from ._solvers.solve import Solution, Solved
+from ._solvers.solution import Solution, Solved
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def record(design: Design, solved: Solved, options: CovOptions, use_t: bool) -> 
         "scale": [*(step.scale for step in path), scale],
         "pivots": solution.pivots,
     }
-    covariance = estimate(design, solution, solved.resid, options)
+    covariance = estimate(design, solved, options)
     return Fit(solution, params, llf, covariance, options, bool(use_t), history)
 
 

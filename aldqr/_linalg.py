@@ -7,18 +7,19 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 Array: TypeAlias = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
-_BLOCK_CELLS = 40_000
+_BLOCK_CELLS = 80_000
 
 
 def row_blocks(X: Array) -> Iterator[slice]:
-    """Yield slices that cut the rows of `X` into cache-sized blocks."""
-    n, k = X.shape
+    """Yield slices that cut the rows of a matrix or vector into cache-sized blocks."""
+    k = X.shape[1] if X.ndim == 2 else 3  # a vector leaves room for temporaries
     size = max(_BLOCK_CELLS // k, 8 * k)
-    for start in range(0, n, size):
+    for start in range(0, len(X), size):
         yield slice(start, start + size)
 
 
@@ -47,6 +48,31 @@ def gram(X: Array) -> Array:
     return product
 
 
+# NumPy's wrappers cost several times what LAPACK does on a few columns. Large matrices
+# stay with NumPy, as SciPy's own BLAS threads would compete with NumPy's.
+_FEW_COLUMNS = 24
+
+
+def inverse(matrix: Array) -> Array:
+    """Invert a square matrix."""
+    if len(matrix) > _FEW_COLUMNS:
+        return np.linalg.inv(matrix)
+    factors, swaps, failed = lapack.dgetrf(matrix)
+    if failed:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return lapack.dgetri(factors, swaps)[0]
+
+
+def inverse_root(matrix: Array) -> Array:
+    """Return the upper triangular T for which ``T' matrix T`` is the identity."""
+    if len(matrix) > _FEW_COLUMNS:
+        return np.linalg.inv(np.linalg.cholesky(matrix).T)
+    factor, failed = lapack.dpotrf(matrix)
+    if failed:
+        raise np.linalg.LinAlgError("Matrix is not positive definite")
+    return lapack.dtrtri(factor)[0]
+
+
 def triangular_factor(X: Array) -> Array:
     """Return the R of X = QR."""
     return np.asarray(np.linalg.qr(X, mode="r"))
@@ -66,7 +92,9 @@ def squared_row_norms(X: Array, transform: Array) -> Array:
 def order_statistic(values: Array, fraction: float) -> float:
     """Return the value with about `fraction` of the others below it."""
     rank = min(int(fraction * len(values)), len(values) - 1)
-    return float(np.partition(values, rank)[rank])
+    ranked = values.copy()
+    ranked.partition(rank)
+    return float(ranked[rank])
 
 
 def union(first: Array, second: Array) -> Array:
@@ -79,5 +107,4 @@ def null_space(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Array]:
     """Split a positive semidefinite matrix into its pseudo-inverse and null space."""
     values, vectors = np.linalg.eigh(matrix)
     kept = values > tolerance * max(values[-1], 0.0)
-    inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
-    return inverse, vectors[:, ~kept]
+    return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T, vectors[:, ~kept]

@@ -15,7 +15,9 @@ _EXTREME = 1e-6
 
 def check_quantile(q: Any, name: str = "q") -> float:
     """Return `q` as a float strictly between 0 and 1."""
-    if not isinstance(q, float) and np.ndim(q) > 0:
+    if type(q) is float and _EXTREME <= q <= 1 - _EXTREME:
+        return q
+    if np.ndim(q) > 0:
         raise ValueError(f"{name} must be one number. For several quantiles use fit_process(qs).")
     value = check_fraction(q, name)
     if not _EXTREME <= value <= 1 - _EXTREME:

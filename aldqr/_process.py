@@ -22,7 +22,9 @@ from ._options import check_fraction, listing
 from ._progress import progress
 from ._results import ALDQuantRegResults, ALDQuantRegResultsWrapper
 from ._saving import Saveable
-from ._solvers.solve import Method, solve, solve_grid
+from ._solvers.grid import solve_grid
+from ._solvers.solution import Solved
+from ._solvers.solve import Method, solve
 from ._summaries.process import process_summary
 from ._summaries.tables import Summary
 from ._warnings import InferenceWarning, warn
@@ -132,7 +134,7 @@ class QuantileProcess(Saveable):
         if options.kind == "empirical":
             options = read_cov_options("nid", None, self.model._sample.cases.rows)
         if options.kind != "bootstrap" and any(c.bread is None for c in covariances):
-            covariances = [estimate(design, s, s.resid(design), options) for s in solutions]
+            covariances = [estimate(design, Solved(s, s.resid(design)), options) for s in solutions]
             if options.kind != self.cov_type:
                 _warn_of_doubts(self.qs, covariances, self.model.exog_names)
         return joint_covariance(design, solutions, covariances, options)

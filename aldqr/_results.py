@@ -25,7 +25,7 @@ from ._labels import label
 from ._linalg import Array, gram
 from ._options import check_fraction, listing
 from ._prediction import PredictionResults, critical_value
-from ._solvers.solve import Solved
+from ._solvers.solution import Solved
 from ._summaries.fit import fit_summary, fit_summary2
 from ._summaries.tables import Summary, Summary2
 from ._wald import WaldInference
@@ -120,7 +120,7 @@ class ALDQuantRegResults(WaldInference):
         """The response less the fit, unweighted, and exactly zero where they meet."""
         if self.model._kept is None:
             return None
-        resid = self._weighted_resid()
+        resid = self._solved().resid
         return resid if self.model.weights is None else resid / self.model.weights
 
     @property
@@ -139,17 +139,17 @@ class ALDQuantRegResults(WaldInference):
         if self.scale == 0:
             return np.full((len(self.params) + 1,) * 2, np.nan)
         X = self.model._weighted_exog()
-        matrix = information(X, gram(X), X.sum(axis=0), self._weighted_resid(), self._fit.solution)
-        return matrix / self.scale**2
+        return information(X, gram(X), self._solved()) / self.scale**2
 
     @cached_property
     def _misfit(self) -> float | None:
         if self.cov_type != "empirical" or self.scale == 0:
             return None
-        return misfit_factor(self._weighted_resid(), self._fit.solution)
+        return misfit_factor(self._solved().resid, self._fit.solution)
 
-    def _weighted_resid(self) -> Array:
-        return self._fit.solution.resid(self.model._sample.design)
+    def _solved(self) -> Solved:
+        solution = self._fit.solution
+        return Solved(solution, solution.resid(self.model._sample.design))
 
     @property
     def _df_tests(self) -> float | None:
@@ -252,7 +252,7 @@ class ALDQuantRegResults(WaldInference):
         """
         sample = self.model._sample
         options = read_cov_options(cov_type, cov_kwds, sample.cases.rows)
-        covariance = estimate(sample.design, self._fit.solution, self._weighted_resid(), options)
+        covariance = estimate(sample.design, self._solved(), options)
         use_t = self.use_t if use_t is None else bool(use_t)
         fit = replace(self._fit, covariance=covariance, options=options, use_t=use_t)
         return _announce(self.model, fit)

@@ -131,7 +131,9 @@ def race(X, y, q, skip=()):
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                timings.append(Timing(name, *timed(functools.partial(call, _load(module), X, y, q))))
+                timings.append(
+                    Timing(name, *timed(functools.partial(call, _load(module), X, y, q)))
+                )
         except Exception as error:
             print(f"{name} failed at {X.shape}: {type(error).__name__}")
     timings += [in_r(name[2:], X, y, q) for name, (low, high) in R.items() if low <= len(y) <= high]

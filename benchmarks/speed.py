@@ -64,16 +64,34 @@ def fits(save):
         everyone = [peers.Timing("aldqr", seconds, params), *timings]
         losses = [np.maximum(q * (r := y - X @ t.params), (q - 1) * r).sum() for t in everyone]
         for timing, loss in zip(everyone, losses, strict=True):
-            detail.append([name, timing.name, ms(timing.seconds), f"{loss / np.nanmin(losses) - 1:.0e}"])
+            detail.append(
+                [name, timing.name, ms(timing.seconds), f"{loss / np.nanmin(losses) - 1:.0e}"]
+            )
 
         row = [name, ms(seconds), ms(threaded)]
         for group in (["statsmodels"], peers.PYTHON, peers.R):
-            best = min((t for t in timings if t.name in group), key=lambda t: t.seconds, default=None)
-            row.append("skipped" if best is None else f"{ms(best.seconds)} ({times(best.seconds / seconds)})")
+            best = min(
+                (t for t in timings if t.name in group), key=lambda t: t.seconds, default=None
+            )
+            row.append(
+                "skipped"
+                if best is None
+                else f"{ms(best.seconds)} ({times(best.seconds / seconds)})"
+            )
         headline.append([*row, ms(timed(partial(np.linalg.lstsq, X, y, rcond=None))[0])])
         print(*headline[-1], sep=" | ", flush=True)
-    headers = ["data", "aldqr", "all threads", "statsmodels", "best Python peer", "best of R", "lstsq"]
-    report.publish("speed_all", save, report.table(["data", "contender", "ms", "excess loss"], detail))
+    headers = [
+        "data",
+        "aldqr",
+        "all threads",
+        "statsmodels",
+        "best Python peer",
+        "best of R",
+        "lstsq",
+    ]
+    report.publish(
+        "speed_all", save, report.table(["data", "contender", "ms", "excess loss"], detail)
+    )
     report.publish("speed_fits", save, report.table(headers, headline), machine())
 
 
@@ -102,7 +120,9 @@ def awkward(save):
         seconds = [timed(partial(ours, *case))[0] for case in cases.values()]
         columns.append([f"{ms(each)} ({times(each / seconds[0])})" for each in seconds])
     rows = zip(cases, *columns, strict=True)
-    report.publish("speed_awkward", save, report.table(["data", "200,000 × 10", "1,000,000 × 10"], rows))
+    report.publish(
+        "speed_awkward", save, report.table(["data", "200,000 × 10", "1,000,000 × 10"], rows)
+    )
 
 
 def bootstrap(save):
@@ -112,7 +132,10 @@ def bootstrap(save):
         options = {"cov_type": "bootstrap", "cov_kwds": {"reps": 1000, "rng": 0}}
         seconds = timed(partial(aldqr.ALDQuantReg(y, X).fit, Q, **options))[0]
         theirs = [peers.in_r(f"boot.{method}", X, y, Q) for method in ("xy", "pxy")]
-        cells = ["skipped" if t is None else f"{ms(t.seconds)} ({times(t.seconds / seconds)})" for t in theirs]
+        cells = [
+            "skipped" if t is None else f"{ms(t.seconds)} ({times(t.seconds / seconds)})"
+            for t in theirs
+        ]
         rows.append([f"{n:,} × {k}", ms(seconds), *cells])
     headers = ["data", "aldqr", "boot.rq (default)", "boot.rq (pxy)"]
     report.publish("speed_bootstrap", save, report.table(headers, rows))
@@ -151,7 +174,9 @@ def beyond_one_fit(save):
     counts = np.random.default_rng(1).poisson(3, len(y)) * 1.0
     tied = aldqr.ALDQuantReg(counts, X).fit(Q)
     measure("the same, counts with ties", X, counts, partial(deletions, tied))
-    samples = [peers.race(np.delete(X, i, 0), np.delete(y, i), Q, ["statsmodels"]) for i in range(3)]
+    samples = [
+        peers.race(np.delete(X, i, 0), np.delete(y, i), Q, ["statsmodels"]) for i in range(3)
+    ]
 
     X, y = simulate(1_000_000, 10)
     res = aldqr.ALDQuantReg(y, X).fit(Q)

@@ -13,7 +13,7 @@ from .._progress import progress
 from .._solvers.design import Design
 from .._solvers.neighbourhood import Neighbourhood, neighbourhood
 from .._solvers.resampling import refit_resamples
-from .._solvers.solve import Solution
+from .._solvers.solution import Solution
 from .covariance import Covariance, CovOptions
 from .sandwich import TIES_ADVICE, heavily_tied, scale_se, too_few_clusters
 

@@ -6,50 +6,59 @@ import math
 
 import numpy as np
 
-from .._linalg import Array, gram, take_rows
+from .._linalg import Array, gram, inverse_root, row_blocks, take_rows
 from .._solvers.design import Design
-from .._solvers.solve import Solution
+from .._solvers.solution import Solution, Solved
 from .covariance import Covariance
 from .density import bandwidth_in_range
 
 
-def information(X: Array, cross: Array, total: Array, resid: Array, solution: Solution) -> Array:
+def information(X: Array, cross: Array, solved: Solved) -> Array:
     """Return sigma squared times the empirical information, with sigma last.
 
-    `cross` is X'X and `total` is X'1. An interpolated case has psi = 0 in its score,
-    and its variance q (1 - q) x x' is added to the coefficients' block.
+    `cross` is X'X. An interpolated case has psi = 0 in its score, and its variance
+    q (1 - q) x x' is added to the coefficients' block.
     """
     n, k = X.shape
+    solution = solved.solution
     q, scale = solution.q, solution.loss / n
-    # psi takes one value on most rows, so only the others need a pass of their own.
+    on_fit = take_rows(X, solution.interpolated)
+    on_fit_gram = gram(on_fit)
+    # psi takes one value on most rows, so only the others need their own X'X.
     common, other = (q, q - 1) if q < 0.5 else (q - 1, q)
-    rows = np.flatnonzero(resid < 0 if q < 0.5 else resid > 0)
-    minority, on_fit = take_rows(X, rows), take_rows(X, solution.interpolated)
-    minority_w = resid[rows] * (other / scale)
-    minority_total, minority_weighted = np.array([np.ones(len(rows)), minority_w]) @ minority
-    w = resid * (common / scale)
-    w[rows] = 0.0
+    minority = np.zeros((k, k))
+    if solved.below_gram is not None:
+        minority = solved.below_gram if q < 0.5 else cross - on_fit_gram - solved.below_gram
+    mixed, w_squared = np.zeros(k), 0.0
+    for block in row_blocks(X):
+        resid = solved.resid[block]
+        psi = q - (resid < 0)
+        w = psi * resid / scale
+        w_squared += w @ w
+        mixed += (psi * w) @ X[block]
+        if solved.below_gram is None and q != 0.5:
+            rows = (resid < 0 if q < 0.5 else resid > 0).nonzero()[0]
+            minority += gram(take_rows(X[block], rows))
 
+    score = (solution.share - q) @ on_fit  # by the optimality condition, the sum of psi x
     matrix = np.empty((k + 1, k + 1))
-    matrix[:k, :k] = common**2 * cross + (q * (1 - q) - common**2) * gram(on_fit)
-    if q != 0.5:
-        matrix[:k, :k] += (other**2 - common**2) * gram(minority)
-    score = common * (total - np.ones(len(on_fit)) @ on_fit) + (other - common) * minority_total
-    matrix[:k, :k] -= score[:, None] * score / n
-    matrix[k, :k] = matrix[:k, k] = common * (w @ X) + other * minority_weighted - score
-    matrix[k, k] = w @ w + minority_w @ minority_w - n  # W has mean one
+    matrix[:k, :k] = (
+        common**2 * cross
+        + (other**2 - common**2) * minority
+        + (q * (1 - q) - common**2) * on_fit_gram
+        - score[:, None] * score / n
+    )
+    matrix[k, :k] = matrix[:k, k] = mixed - score
+    matrix[k, k] = w_squared - n  # W has mean one
     return matrix
 
 
-def empirical(design: Design, solution: Solution, resid: Array) -> Covariance:
+def empirical(design: Design, solved: Solved) -> Covariance:
     """Invert the whole information matrix, and keep the coefficients' block."""
     n, k = design.X.shape
-    whiten = np.eye(k + 1)
-    whiten[:k, :k] = design.whiten
-    matrix = information(design.X, design.gram, design.total, resid, solution)
-    root = np.linalg.inv(np.linalg.cholesky(whiten.T @ matrix @ whiten)).T * (solution.loss / n)
+    root = inverse_root(information(design.X, design.gram, solved)) * (solved.solution.loss / n)
     undefined = np.zeros(len(design.offset), bool)
-    return Covariance(design.whitened_to_params @ root[:k], float(root[k, k]), undefined)
+    return Covariance(design.to_params @ root[:k], float(root[k, k]), undefined)
 
 
 def misfit_factor(resid: Array, solution: Solution) -> float | None:

@@ -10,15 +10,16 @@ from scipy.linalg import block_diag
 
 from .._linalg import Array
 from .._solvers.design import Design
-from .._solvers.solve import Solution
+from .._solvers.solution import Solution, Solved
 from .bootstrap import bootstrap
 from .covariance import Covariance, CovOptions, blank, undefined_covariance
 from .empirical import empirical
 from .sandwich import meat, sandwich
 
 
-def estimate(design: Design, solution: Solution, resid: Array, options: CovOptions) -> Covariance:
+def estimate(design: Design, solved: Solved, options: CovOptions) -> Covariance:
     """Estimate the covariance that `options` asks for."""
+    solution, resid = solved.solution, solved.resid
     if solution.loss == 0:
         return undefined_covariance(
             len(design.offset),
@@ -27,7 +28,7 @@ def estimate(design: Design, solution: Solution, resid: Array, options: CovOptio
             "undefined.",
         )
     if options.kind == "empirical":
-        return empirical(design, solution, resid)
+        return empirical(design, solved)
     estimator = bootstrap if options.kind == "bootstrap" else sandwich
     covariance = estimator(design, solution, resid, options)
     shortage = thin_tail(len(resid), solution.q)

@@ -14,7 +14,7 @@ from .._solvers.design import Design
 from .._solvers.problem import Ray, Vertex, quantile_problem
 from .._solvers.screening import screen
 from .._solvers.smoothing import Guess
-from .._solvers.solve import Solution
+from .._solvers.solution import Solution
 
 
 def rank_intervals(design: Design, solution: Solution, critical: float) -> Array:

@@ -20,7 +20,8 @@ import numpy as np
 
 from .._linalg import EPS, Array, gram, null_space, row_blocks, take_rows, triangular_factor
 from .._solvers.design import Design
-from .._solvers.solve import Solution, solve
+from .._solvers.solution import Solution
+from .._solvers.solve import solve
 from .covariance import Covariance, CovOptions, square_root
 from .density import bandwidth_in_range, residual_window, sparsity
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .._linalg import Array, row_blocks
+from .._linalg import Array, inverse_root, row_blocks
 
 _SUBSAMPLE = 3_000
 _FALSE_ALARM = 0.01  # the chance that normal predictors have any case past the cut-off
@@ -50,7 +50,7 @@ def robust_distance(X: Array, mcd: Any) -> RobustDistance | None:
             mean, cov = fit.mean, fit.cov
         if not np.linalg.cond(cov) < 1e13:
             return None
-        whiten = np.linalg.inv(np.linalg.cholesky(cov)).T / unit[:, None]
+        whiten = inverse_root(cov) / unit[:, None]
     except np.linalg.LinAlgError:
         return None
     centre = middle + mean * unit

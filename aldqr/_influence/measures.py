@@ -15,7 +15,7 @@ from .._linalg import Array
 from .._progress import progress
 from .._solvers.deletion import Deletions, delete_each
 from .._solvers.design import Design
-from .._solvers.solve import Solution
+from .._solvers.solution import Solution
 from . import onestep
 from .leverage import RobustDistance, robust_distance
 

@@ -17,7 +17,7 @@ from .._linalg import Array, gram, null_space
 from .design import Design
 from .neighbourhood import Band, Neighbourhood, neighbourhood, rank_rows
 from .simplex import noise
-from .solve import Solution
+from .solution import Solution
 
 _BATCH_CELLS = 150_000
 

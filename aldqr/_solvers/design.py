@@ -7,7 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg import Array, gram, order_statistic, row_blocks, squared_row_norms, triangular_factor
+from .._linalg import (
+    Array,
+    gram,
+    inverse_root,
+    order_statistic,
+    row_blocks,
+    squared_row_norms,
+    triangular_factor,
+)
 
 # Up to this condition number of X'X (unit columns), cross-products keep nine digits.
 _WELL_CONDITIONED = 1e7
@@ -70,9 +78,9 @@ class Design:
 
 def constant_column(X: Array) -> int | None:
     """Return the position of the first column that is constant and not zero."""
-    sample = X[:: max(len(X) // 64, 1)]
-    for j in np.flatnonzero((sample == X[0]).all(axis=0) & (X[0] != 0)):
-        if (X[:, j] == X[0, j]).all():
+    first = X[0]
+    for j in ((first == X[-1]) & (first == X[len(X) // 2]) & (first != 0)).nonzero()[0]:
+        if all((X[block, j] == first[j]).all() for block in row_blocks(X)):
             return int(j)
     return None
 
@@ -109,7 +117,7 @@ def prepare(
         weighted, to_params, redundant, removed = _recondition(X, weights, constant)
         offset = _least_norm(offset, redundant)
         cross = gram(weighted)
-        whiten = np.linalg.inv(np.linalg.cholesky(cross).T)
+        whiten = inverse_root(cross)
     if constant is not None and weights is None and weighted is X:
         total = cross[constant] / X[0, constant]
     else:
@@ -133,10 +141,10 @@ def _whitener(cross: Array) -> Array | None:
     if not (size.min() > 1e-100 and size.max() < 1e100):
         return None
     try:
-        inverse = np.linalg.inv(np.linalg.cholesky(cross / size / size[:, None]).T)
+        root = inverse_root(cross / size / size[:, None])
     except np.linalg.LinAlgError:
         return None
-    return inverse / size[:, None] if np.vdot(inverse, inverse) < _WELL_CONDITIONED else None
+    return root / size[:, None] if np.vdot(root, root) < _WELL_CONDITIONED else None
 
 
 def _recondition(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg import Array, gram, order_statistic, row_blocks
+from .._linalg import Array, gram, inverse_root, order_statistic, row_blocks
 
 _TO_BOUNDARY = 0.9995
 
@@ -37,7 +37,7 @@ def interior_point(
         root = np.sqrt(weight)
         normal = sum(gram(X[block] * root[block, None]) for block in row_blocks(X))
         try:
-            factor = whiten @ np.linalg.inv(np.linalg.cholesky(whiten.T @ normal @ whiten)).T
+            factor = whiten @ inverse_root(whiten.T @ normal @ whiten)
         except np.linalg.LinAlgError:  # flat optima end here; pivots take over
             return coef, steps
 

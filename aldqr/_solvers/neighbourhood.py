@@ -11,7 +11,7 @@ from .design import Design
 from .pivot import Pivoted, pivot
 from .problem import share_tolerance
 from .simplex import dither, noise
-from .solve import Solution
+from .solution import Solution
 
 
 @dataclass(frozen=True)

@@ -6,20 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg import Array, gram, order_statistic, take_rows
+from .._linalg import Array, gram, inverse_root, order_statistic, take_rows
 from .design import Design
 from .interior import interior_point
 from .problem import Problem
 from .smoothing import Guess, newton
 
 
-def rough_fit(X: Array, y: Array, cross: Array, total: Array, q: float) -> Array:
+def rough_fit(X: Array, y: Array, whiten: Array, total: Array, q: float) -> Array:
     """Return least squares on a clipped response, shifted to the `q`-th quantile."""
     ordered = np.sort(y[:: max(len(y) // 1000, 1)])
     margin = (len(ordered) + 180) // 200
     clipped = np.minimum(np.maximum(y, ordered[margin]), ordered[-1 - margin])
-    coef, level = np.linalg.solve(cross, np.array([clipped @ X, total]).T).T
-    return coef + order_statistic(y - X @ coef, q) * level
+    coef = whiten @ (clipped @ X @ whiten)
+    return coef + order_statistic(y - X @ coef, q) * (whiten @ (total @ whiten))
 
 
 def pilot(
@@ -36,7 +36,7 @@ def pilot(
     X, y, spread, hints = _subsample(design, size, tail)
     total = np.ones(len(y)) @ X
     if start is None:
-        start = rough_fit(X, y, gram(X) + 1e-10 * design.gram, total, q)
+        start = rough_fit(X, y, inverse_root(gram(X) + 1e-6 * design.gram), total, q)
     sample = replace(problem, X=X, y=y, linear=q * total)
     window = int(max(min(60 * k, len(y) * tail), 0.2 * len(y) * tail, 8 * k))
     guess = newton(sample, Guess(start, spread=spread), window)

@@ -17,15 +17,15 @@ Each *lane* is one such problem. Lanes share `X` and a starting vertex.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from .._linalg import Array
+from .._linalg import Array, inverse
 
 PLACEHOLDER = -1
 """Stands in the basis for a direction that no row pins down yet."""
 
-_MANY_LANES = 8
 _SHORT_WALK = 6
 
 
@@ -35,11 +35,10 @@ class Pivoted:
 
     basis: Array
     edges: Array  # edges[:, j] raises basic row j's fit by one and holds the others
-    share: Array
     below: Array  # rows with a negative residual
     ray: Array  # a direction along which the loss falls without end, or zeros
     optimal: Array
-    pivots: int
+    pivots: Array
 
     def step(self, resid: Array) -> Array:
         """Return each lane's move from the point that has the residuals `resid`."""
@@ -76,132 +75,119 @@ def pivot(
     # The extra last column is a row of zeros for PLACEHOLDER to point at.
     columns = np.zeros((k, m + 1))
     columns[:, :m] = X.T
+    rows, ones = columns.T, np.ones(k)
     r = np.empty((count, m + 1))
     r[:, :m] = resid
     r[:, m] = r[:, basis] = np.inf  # a basic row is neither below nor in the way
     edges = np.empty((count, k, k))
-    edges[:] = np.eye(k) if cold else np.linalg.inv(X[basis]).T
+    edges[:] = np.eye(k) if cold else inverse(X[basis]).T
     half = np.full((count, k), 0.0 if cold else 0.5)  # half of each basic row's weight
     if weights is not None:
         weights = np.hstack([weights, np.zeros((count, 1))])
         half *= weights[:, basis]
-    basis = np.tile(basis, (count, 1))
+    basis = basis[None].repeat(count, axis=0)
+    end = Pivoted(
+        np.empty_like(basis), np.empty_like(edges), np.empty((count, m), bool),
+        np.zeros((count, k)), np.zeros(count, bool), np.zeros(count, int),
+    )  # fmt: skip
 
-    end_basis, end_edges = np.empty_like(basis), np.empty_like(edges)
-    end_share, ray = np.empty((count, k)), np.zeros((count, k))
-    end_below, optimal = np.empty((count, m + 1), bool), np.zeros(count, bool)
-    active = lane = np.arange(count)
-    stopped, reach, pivots = None, 32, 0
+    # A single lane drops its axis: scalars index several times faster than arrays.
+    active = np.arange(count)
+    lanes: tuple[Array, ...] = (active,)
+    if count == 1:
+        lanes, linear, basis, edges, r, half = (), linear[0], basis[0], edges[0], r[0], half[0]
+        weights = None if weights is None else weights[0]
+    stopped: Any = False
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        while True:
+        for pivots in range(max_pivots + 1):
             below = r < 0
             mass = below.astype(float) if weights is None else below * weights
-            share = (edges @ (linear - mass @ columns.T)[:, :, None])[:, :, 0]
-            lean = share - half
+            lean = _times(edges, linear - mass.dot(rows)) - half  # share less its midpoint
             excess = np.abs(lean) - half - tolerance
             if cold and pivots < k:
-                excess = np.where(basis == PLACEHOLDER, np.maximum(excess, tolerance), 0.0)
-            leaving = (excess / np.sqrt(np.einsum("ljk,ljk->lj", edges, edges))).argmax(1)
-            slope = excess[lane, leaving]
+                excess = np.maximum(excess, tolerance) * (basis == PLACEHOLDER)
+            leaving = (excess / np.sqrt((edges * edges) @ ones)).argmax(-1)
+            slope = excess[(*lanes, leaving)]
 
-            done = slope <= 0
-            if stopped is not None:
-                done |= stopped
-            if pivots >= max_pivots:
-                done[:] = True
-            finished = np.count_nonzero(done)
-            if finished:
-                which = active[done]
-                end_basis[which], end_edges[which] = basis[done], edges[done]
-                end_share[which], end_below[which] = share[done], below[done]
-                optimal[which] = slope[done] <= 0
-                if finished == len(done):
+            done = (slope <= 0) | stopped | (pivots == max_pivots)
+            if done.any() if lanes else done:
+                which, these = (active[done], done) if lanes else (0, ...)
+                end.basis[which], end.edges[which] = basis[these], edges[these]
+                end.below[which] = below[these][..., :m]
+                end.optimal[which], end.pivots[which] = slope[these] <= 0, pivots
+                if not lanes or done.all():
                     break
                 go = ~done
                 active, linear, basis, edges = active[go], linear[go], basis[go], edges[go]
                 r, half, lean, leaving, slope = r[go], half[go], lean[go], leaving[go], slope[go]
                 weights = None if weights is None else weights[go]
-                lane = lane[: len(active)]
+                lanes = (np.arange(len(active)),)
 
-            at = lane, leaving
-            edge = edges[at]
-            back = np.copysign(1.0, -lean[at])
-            rate = (edge * back[:, None]) @ columns  # change of the residuals per unit step
-            entering, blocked, reach = _line_search(rate, r, weights, slope, lane, reach)
-            stopped = None
-            if np.count_nonzero(blocked) < len(blocked):
-                # No row stops these lanes. Re-entering the leaving row keeps them in place.
-                stopped = ~blocked
-                ray[active[stopped]] = -(edge * back[:, None])[stopped]
-                entering[stopped] = basis[at][stopped]
-            into = lane, entering
-            step = -r[into] / rate[into]
-            pivot_row = (edges @ columns.T[entering][:, :, None])[:, :, 0]
-            if stopped is not None:
-                step[stopped] = 0.0
-                pivot_row[stopped] = np.eye(k)[leaving[stopped]]
-            rate *= step[:, None]
-            r += rate
-            r[lane, basis[at]] = step * back
+            at = *lanes, leaving
+            back = -np.sign(lean[at] + 1e-300)
+            direction = (edges[at].T * back).T
+            rate = direction.dot(columns)  # change of the residuals per unit step
+            search = _search_lanes if lanes else _search
+            entering, stopped = search(rate / r, rate, weights, slope)
+            step = -r[(*lanes, entering)] / rate[(*lanes, entering)]
+            pivot_row = _times(edges, rows[entering])
+            if stopped.any() if lanes else stopped:
+                # No row ends these lanes' fall. Re-entering the leaving row holds them still.
+                end.ray[active] -= direction * stopped[..., None]
+                entering = np.where(stopped, basis[at], entering)
+                step = np.where(stopped, 0.0, step)
+                pivot_row = np.where(stopped[..., None], np.eye(k)[leaving], pivot_row)
+            into = *lanes, entering
+            r += (rate.T * step).T
+            r[(*lanes, basis[at])] = step * back
             r[into] = np.inf
-            edge /= pivot_row[at][:, None]
-            edges -= pivot_row[:, :, None] * edge[:, None, :]
+            edge = (edges[at].T / pivot_row[at]).T
+            edges -= pivot_row[..., None] * edge[..., None, :]
             edges[at] = edge
             basis[at] = entering
             half[at] = 0.5 if weights is None else 0.5 * weights[into]
-            pivots += 1
-    return Pivoted(end_basis, end_edges, end_share, end_below[:, :m], ray, optimal, pivots)
+    return end
 
 
-def _line_search(
-    rate: Array, resid: Array, weights: Array | None, slope: Array, lane: Array, reach: int
-) -> tuple[Array, Array, int]:
-    """Find in each lane the row at which the loss stops falling.
+def _times(matrices: Array, vectors: Array) -> Array:
+    return matrices.dot(vectors) if vectors.ndim == 1 else (matrices @ vectors[..., None])[..., 0]
 
-    Returns the rows, whether there is one, and the number of rows to sort next time.
+
+def _search(key: Array, rate: Array, weights: Array | None, slope: Any) -> tuple[Any, Any]:
+    """Find the row at which the loss stops falling, and whether there is no such row.
+
+    `key` is minus one over the step at which each residual changes sign.
     """
-    key = rate / resid  # minus one over the step at which a residual changes sign
-    if len(lane) < _MANY_LANES:
-        return _sorted_search(key, rate, weights, slope, lane, reach)
-    # Warm lanes mostly stop within a few rows, and argmin is 40 times faster than a sort.
-    entering, blocked = np.empty(len(lane), int), np.empty(len(lane), bool)
-    going = lane
+    # Sort only the rows within some multiple of the first one's step: selection is slow.
+    first = key[key.argmin()]
+    for multiple in (40, 600, 1e4, np.inf) if len(key) > 250 and first > -np.inf else (np.inf,):
+        order = (key < (0.0 if multiple == np.inf else first / multiple)).nonzero()[0]
+        order = order[key[order].argsort()]
+        gain = np.abs(rate[order])
+        stop = (gain if weights is None else gain * weights[order]).cumsum().searchsorted(slope)
+        if stop < len(order):
+            return order[stop], np.False_
+    return 0, np.True_
+
+
+def _search_lanes(key: Array, rate: Array, weights: Array | None, slope: Array) -> tuple[Any, Any]:
+    """Do `_search` for all lanes, row by row at first: warm lanes seldom go far."""
+    entering, stopped = np.empty(len(key), int), np.empty(len(key), bool)
+    going = lane = np.arange(len(key))
     for _ in range(_SHORT_WALK):
         row = entering[going] = key.argmin(1)
         here = lane[: len(going)], row
-        ahead = blocked[going] = key[here] < 0
+        ahead = key[here] < 0
+        stopped[going] = ~ahead
         gain = np.abs(rate[going, row])
         slope = slope - (gain if weights is None else gain * weights[going, row])
         key[here] = 0.0
         on = ahead & (slope > 0)
         going, key, slope = going[on], key[on], slope[on]
         if not len(going):
-            return entering, blocked, reach
-    entering[going], blocked[going], reach = _sorted_search(
-        key, rate[going], None if weights is None else weights[going], slope,
-        lane[: len(going)], reach,
-    )  # fmt: skip
-    return entering, blocked, reach
-
-
-def _sorted_search(
-    key: Array, rate: Array, weights: Array | None, slope: Array, lane: Array, reach: int
-) -> tuple[Array, Array, int]:
-    lanes = lane[:, None]
-    while True:
-        whole = key.shape[1] <= max(3 * reach, 300)
-        if whole:
-            order = key.argsort(1)
-        else:
-            order = key.argpartition(reach, 1)[:, :reach]
-            order = order[lanes, key[lanes, order].argsort(1)]
-        gain = np.abs(rate[lanes, order])
-        if weights is not None:
-            gain *= weights[lanes, order]
-        enough = gain.cumsum(1) >= slope[:, None]
-        stop = enough.argmax(1)
-        found = enough[:, -1]
-        if whole or np.count_nonzero(found) == len(found):
-            entering = order[lane, stop]
-            return entering, found & (key[lane, entering] < 0), max(reach // 2, 32)
-        reach *= 8
+            break
+    for i, each_key, each_slope in zip(going, key, slope, strict=True):
+        entering[i], stopped[i] = _search(
+            each_key, rate[i], None if weights is None else weights[i], each_slope
+        )
+    return entering, stopped

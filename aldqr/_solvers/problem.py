@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,14 +22,17 @@ class Problem:
     compass: Array | None  # among several optima, take the one lowest in this direction
     tie_prone: bool = False  # whether a large part of the rows may lie on the fit
 
-    def restrict(self, rows: Array, share: Array) -> Problem:
+    def restrict(self, rows: Array, share: Array, pull: Array) -> Problem:
         """Keep `rows`, and fold the others into the linear term at their `share`.
 
-        The folded loss is a lower bound, and exact wherever those shares are right.
+        `pull` is ``linear - share @ X``. The folded loss is a lower bound, and exact
+        wherever those shares are right.
         """
         X = take_rows(self.X, rows)
-        linear = self.linear - share @ self.X + share[rows] @ X
-        return replace(self, X=X, y=self.y[rows], linear=linear)
+        linear = pull + share[rows] @ X
+        return Problem(
+            X, self.y[rows], linear, self.whiten, self.tolerance, self.compass, self.tie_prone
+        )
 
 
 def share_tolerance(n: int) -> float:
@@ -106,5 +109,5 @@ def misplaced(problem: Problem, vertex: Vertex) -> Array:
     """Return the rows whose share contradicts the sign of their residual."""
     suspect = (vertex.resid < 0) != vertex.share
     suspect[vertex.basis] = False
-    rows = np.flatnonzero(suspect)
+    rows = suspect.nonzero()[0]
     return rows[~on_fit(problem, vertex, rows)] if len(rows) else rows

@@ -7,11 +7,11 @@ changed sides. Every guess made here affects only the speed.
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._linalg import Array, order_statistic, take_rows, union
+from .._linalg import Array, order_statistic, row_blocks, take_rows, union
 from .problem import Problem, Ray, Vertex, misplaced
 from .simplex import noise, simplex
 from .smoothing import Guess, newton
@@ -26,57 +26,93 @@ def worth_smoothing(m: int, k: int) -> bool:
     return m > 1_500 + 80 * k
 
 
+def band_size(guess: Guess) -> float:
+    """Return how many rows a band needs around `guess`."""
+    return _BAND_PER_ERROR * guess.error + 8 * len(guess.coef) + 100
+
+
+@dataclass(frozen=True)
+class Split:
+    """A band of rows, and a share for each row outside it."""
+
+    rows: Array
+    share: Array
+    pull: Array  # linear - share @ X
+    tied: bool = False  # whether more rows lie on the fit than the band holds
+
+
+@dataclass(frozen=True)
+class Miss:
+    """A band was too thin in the direction `move`."""
+
+    move: Array
+    pivots: int
+
+
 def screen(problem: Problem, guess: Guess, max_pivots: int | None = None) -> Vertex | Ray:
     """Solve `problem` exactly, on as few rows as `guess` allows."""
     m, k = problem.X.shape
-    size, pivots = _BAND_PER_ERROR * guess.error + 8 * k + 100, 0
+    size, pivots = band_size(guess), 0
     kept = np.empty(0, int) if guess.rare is None else np.flatnonzero(guess.rare)
     while size < 0.6 * m:
         if problem.tie_prone:
             guess = replace(guess, coef=snap(problem, guess.coef, size / 2))
-        resid = problem.y - problem.X @ guess.coef
-        rows, share, tied = _split(problem, resid, guess.spread, int(size))
-        rows = union(rows, kept) if len(kept) else rows
-        band = problem.restrict(rows, share)
-        inner = replace(guess.restrict(rows), error=np.inf)
-        if worth_smoothing(len(rows), k) and not tied:
-            inner = _approach(band, inner)
-        end = screen(band, inner, max_pivots)
+        split = _split(problem, guess, int(size))
+        if len(kept):
+            split = replace(split, rows=union(split.rows, kept))
+        found = solve_band(problem, guess, split, max_pivots)
+        pivots += found.pivots
+        if isinstance(found, Vertex):
+            return replace(found, pivots=pivots)
 
-        for _ in range(_REPAIRS):
-            pivots += end.pivots
-            if isinstance(end, Ray):
-                break
-            vertex = _lift(problem, end, rows, share)
-            wrong = misplaced(problem, vertex)
-            if vertex.rival is not None:
-                wrong = union(wrong, misplaced(problem, vertex.rival))
-            if not len(wrong) or not end.optimal:
-                return replace(vertex, pivots=pivots)
-            if len(wrong) > len(rows):
-                break
-            rows = union(rows, wrong)
-            band = problem.restrict(rows, share)
-            if worth_smoothing(len(rows), k) and not tied:
-                inner = replace(guess.restrict(rows), coef=end.coef, error=len(wrong))
-                end = screen(band, inner, max_pivots)
-            else:
-                end = simplex(band, end.coef, np.searchsorted(rows, vertex.basis), max_pivots)
-
-        # The band was too thin in this direction: go along it, and keep the rows met there.
-        move = end.direction if isinstance(end, Ray) else end.coef - guess.coef
-        rate = problem.X @ move
-        step = _best_step(resid, rate, float(problem.linear @ move))
+        # Go where the band fell short, and keep the rows met there.
+        resid, rate = problem.y - problem.X @ guess.coef, problem.X @ found.move
+        step = _best_step(resid, rate, float(problem.linear @ found.move))
         if step is None:
-            return Ray(guess.coef, move, pivots)
-        guess = replace(
-            guess, coef=leap(problem, guess, share) if tied else guess.coef + step * move
-        )
+            return Ray(guess.coef, found.move, pivots)
+        coef = leap(problem, guess) if split.tied else guess.coef + step * found.move
+        guess = replace(guess, coef=coef)
         distance = np.abs(resid - step * rate) / (np.abs(rate) + 1e-9 * np.abs(rate).max() + 1e-150)
         kept = union(kept, np.argpartition(distance, 4 * k + 30)[: 4 * k + 30])
         size *= 1.5
     end = simplex(problem, guess.coef, None, max_pivots)
-    return replace(end, pivots=pivots + end.pivots)
+    return replace(end, pivots=pivots + end.pivots) if pivots else end
+
+
+def solve_band(
+    problem: Problem, guess: Guess, split: Split, max_pivots: int | None = None
+) -> Vertex | Miss:
+    """Solve on the band, and add to it the rows that turn out to be on the wrong side.
+
+    Overwrites ``split.share``.
+    """
+    k = len(guess.coef)
+    rows, share, pivots = split.rows, split.share, 0
+    band = problem.restrict(rows, share, split.pull)
+    inner = replace(guess.restrict(rows), error=np.inf)
+    if len(rows) > 400 + 40 * k and not split.tied:
+        inner = _approach(band, inner)
+    end = screen(band, inner, max_pivots)
+    for repairs_left in reversed(range(_REPAIRS)):
+        pivots += end.pivots
+        if isinstance(end, Ray):
+            return Miss(end.direction, pivots)
+        vertex = _lift(problem, end, rows, share)
+        wrong = misplaced(problem, vertex)
+        if vertex.rival is not None:
+            wrong = union(wrong, misplaced(problem, vertex.rival))
+        if not len(wrong) or not end.optimal:
+            return replace(vertex, pivots=pivots)
+        if len(wrong) > len(rows) or not repairs_left:
+            break
+        rows = union(rows, wrong)
+        band = problem.restrict(rows, share, band.linear - end.share @ band.X)
+        if worth_smoothing(len(rows), k) and not split.tied:
+            inner = replace(guess.restrict(rows), coef=end.coef, error=len(wrong))
+            end = screen(band, inner, max_pivots)
+        else:
+            end = simplex(band, end.coef, np.searchsorted(rows, vertex.basis), max_pivots)
+    return Miss(vertex.coef - guess.coef, pivots)
 
 
 def _approach(band: Problem, guess: Guess) -> Guess:
@@ -89,48 +125,50 @@ def _approach(band: Problem, guess: Guess) -> Guess:
 
 
 def _lift(problem: Problem, end: Vertex, rows: Array, share: Array) -> Vertex:
-    """Express a vertex of the band `rows` in terms of the whole problem."""
-    share = share.copy()
+    """Express a vertex of the band `rows` in terms of the whole problem, reusing `share`."""
     share[rows] = end.share
     resid = problem.X @ end.coef
     np.subtract(problem.y, resid, out=resid)
-    rival = None if end.rival is None else _lift(problem, end.rival, rows, share)
+    rival = None if end.rival is None else _lift(problem, end.rival, rows, share.copy())
     return Vertex(end.coef, rows[end.basis], resid, share, end.optimal, end.pivots, rival)
 
 
-def _split(
-    problem: Problem, resid: Array, spread: Array | None, size: int
-) -> tuple[Array, Array, bool]:
-    """Choose about `size` rows for the band, and a share for every row.
+def _split(problem: Problem, guess: Guess, size: int) -> Split:
+    """Put about `size` rows in the band, in one pass over the data."""
+    X, y, spread = problem.X, problem.y, guess.spread
+    m, k = X.shape
+    sample = slice(None, None, max(size // (60 if size < 3_000 else 150), 1))
+    distance = np.abs(y[sample] - X[sample] @ guess.coef)
+    level = tie_level(y) if problem.tie_prone else -1.0
+    tied = bool(np.count_nonzero(distance <= level) * m > len(distance) * size / 3)
+    if tied:
+        distance[distance <= level] = np.inf
+        size = int(8 * k + 100 + (k * size) ** 0.5)
+    limit = order_statistic(distance if spread is None else distance / spread[sample], size / m)
+    if tied:  # the next rows out are tied among themselves too, and may be as many
+        limit *= 0.999
 
-    Also tells whether more rows lie on the fit than the band should hold.
-    """
-    m, k = problem.X.shape
-    share = (resid < 0).astype(float)
-    distance = np.abs(resid)
-    stride = max(size // 400, 1)
-    tied = np.empty(0, int)
-    if problem.tie_prone:
-        level = tie_level(problem.y)
-        if np.count_nonzero(distance[::stride] <= level) * stride > size / 3:
-            tied = np.flatnonzero(distance <= level)
-            distance[tied] = np.inf
-            size = int(8 * k + 100 + (k * size) ** 0.5)
-    if spread is not None:
-        distance /= spread
-    limit = order_statistic(distance[::stride], size / m)
-    if not len(tied):
-        return np.flatnonzero(distance <= limit), share, False
-
-    share[tied] = 0.0
-    pull = problem.linear - share @ problem.X
-    share[tied] = balance(take_rows(problem.X, tied), problem.whiten, pull)
-    lot = noise(len(tied)) - 0.5
-    if spread is not None:
-        lot /= spread[tied] ** 2
-    drawn = tied[lot <= order_statistic(lot, size / len(tied))]
-    # The next rows out are tied among themselves too, and may be as many.
-    return union(np.flatnonzero(distance < 0.999 * limit), drawn), share, True
+    share, pull = np.empty(m), problem.linear.copy()
+    near, on_fit = [], []
+    for block in row_blocks(X):
+        resid = y[block] - X[block] @ guess.coef
+        share[block] = resid < 0
+        distance = np.abs(resid, out=resid)
+        if tied:
+            on_fit.append((distance <= level).nonzero()[0] + block.start)
+            share[on_fit[-1]], distance[on_fit[-1] - block.start] = 0.0, np.nan
+        pull -= share[block] @ X[block]
+        bound = limit if spread is None else limit * spread[block]
+        near.append((distance <= bound).nonzero()[0] + block.start)
+    rows = np.concatenate(near)
+    if tied:
+        crowd = np.concatenate(on_fit)
+        share[crowd], pull = balance(take_rows(X, crowd), problem.whiten, pull)
+        lot = noise(len(crowd)) - 0.5
+        if spread is not None:
+            lot /= spread[crowd] ** 2
+        rows = union(rows, crowd[lot <= order_statistic(lot, size / len(crowd))])
+    return Split(rows, share, pull, tied)
 
 
 def _best_step(resid: Array, rate: Array, linear: float) -> float | None:

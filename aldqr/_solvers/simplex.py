@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg import Array, order_statistic
+from .._linalg import Array, inverse, order_statistic
 from .pivot import PLACEHOLDER, pivot
 from .problem import Problem, Ray, Vertex, misplaced, on_fit
 
@@ -42,9 +42,9 @@ def dither(
 
 def interpolate(X: Array, y: Array) -> tuple[Array, Array]:
     """Return the coefficients through k rows, refined once, and the rows' inverse."""
-    inverse = np.linalg.inv(X)
-    coef = inverse @ y
-    return coef + inverse @ (y - X @ coef), inverse
+    inverted = inverse(X)
+    coef = inverted @ y
+    return coef + inverted @ (y - X @ coef), inverted
 
 
 def simplex(
@@ -55,7 +55,7 @@ def simplex(
     if basis is None:
         basis = np.full(len(start), PLACEHOLDER)
     whitened = problem.X @ problem.whiten
-    working = dither(resid, np.flatnonzero(resid == 0))
+    working = dither(resid, (resid == 0).nonzero()[0])
     vertex = _descend(problem, whitened, start, basis, working, max_pivots)
     if isinstance(vertex, Ray) or not vertex.optimal or problem.compass is None:
         return vertex
@@ -81,15 +81,15 @@ def _descend(
         end = pivot(
             whitened, working, basis, linear, tolerance=problem.tolerance, max_pivots=budget
         )
-        pivots += end.pivots
+        pivots += int(end.pivots[0])
         basis = end.basis[0]
         if np.count_nonzero(end.ray):
             moved = end.step(np.append(working, 0.0))[0]
             return Ray(start + problem.whiten @ moved, problem.whiten @ end.ray[0], pivots)
 
-        start, inverse = interpolate(problem.X[basis], problem.y[basis])
+        start, inverted = interpolate(problem.X[basis], problem.y[basis])
         share = end.below[0].astype(float)
-        share[basis] = (problem.linear - share @ problem.X) @ inverse
+        share[basis] = (problem.linear - share @ problem.X) @ inverted
         feasible = np.abs(share[basis] - 0.5).max() <= 0.5 + _flat(problem)
         resid = problem.y - problem.X @ start
         vertex = Vertex(start, basis, resid, share, True, pivots)

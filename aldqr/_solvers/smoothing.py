@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._linalg import Array, gram, order_statistic, squared_row_norms, take_rows
+from .._linalg import Array, gram, inverse, order_statistic, squared_row_norms, take_rows
 from .problem import Problem
 
 _NEWTON_STEPS = 15
@@ -57,9 +57,9 @@ def newton(problem: Problem, guess: Guess, window: int) -> Guess:
         if not curvature > 0:
             break
         hessian.flat[:: k + 1] += 0.02 * curvature  # for directions that the window misses
-        inverse = whiten @ np.linalg.inv(hessian)
+        response = whiten @ inverse(hessian)
         pull = problem.linear - _smoothed_share(scaled) @ X
-        direction = inverse @ (pull @ whiten) * width
+        direction = response @ (pull @ whiten) * width
         change = X @ direction
         rate = change * slope
         step = _step_length(scaled, rate, change, problem.linear @ direction, pull @ direction)
@@ -70,7 +70,7 @@ def newton(problem: Problem, guess: Guess, window: int) -> Guess:
         moved = max(step, 1.0) * window * np.abs(rate[inside]).sum() / len(inside)
         if moved < 2 * floor:
             if spread is not None:  # the Hessian also knows where residuals are sparse
-                spread = np.sqrt(squared_row_norms(X, inverse * curvature)) + 1e-100
+                spread = np.sqrt(squared_row_norms(X, response * curvature)) + 1e-100
             return Guess(coef, floor + 0.2 * moved, spread, guess.rare)
     return replace(guess, coef=coef, error=np.inf)
 

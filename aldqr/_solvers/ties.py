@@ -37,11 +37,12 @@ def snap(problem: Problem, coef: Array, crowd: float) -> Array:
     return coef
 
 
-def balance(X: Array, whiten: Array, pull: Array) -> Array:
+def balance(X: Array, whiten: Array, pull: Array) -> tuple[Array, Array]:
     """Give the tied rows `X` shares in [0, 1] that offset `pull` as far as they can.
 
     A row on the fit may hold any share, so with balanced shares most of them can stay
-    out of the band. The shares are a clipped linear function of x.
+    out of the band. The shares are a clipped linear function of x. Also returns what is
+    left of `pull`.
     """
     inverse = _gram_inverse(X, whiten)
     level = X @ (inverse @ pull)
@@ -56,10 +57,10 @@ def balance(X: Array, whiten: Array, pull: Array) -> Array:
             break
         previous = rows_off
         level += X @ (_gram_inverse(X[::stride][free], whiten) @ left / stride)
-    return share
+    return share, left
 
 
-def leap(problem: Problem, guess: Guess, share: Array) -> Array:
+def leap(problem: Problem, guess: Guess) -> Array:
     """Estimate the optimum when the tied rows at `guess` cannot be balanced.
 
     A band does not feel what it costs to leave the rows folded out of it. So take the
@@ -70,6 +71,7 @@ def leap(problem: Problem, guess: Guess, share: Array) -> Array:
     chance = np.minimum(np.broadcast_to(relative * (200 * k / m), m), 1.0)
     rows = np.flatnonzero(noise(m) - 0.5 < chance)
     X, y = take_rows(problem.X, rows) / chance[rows, None], problem.y[rows] / chance[rows]
+    share = (problem.y < problem.X @ guess.coef).astype(float)
     linear = problem.linear - share @ problem.X + share[rows] @ X
     return simplex(replace(problem, X=X, y=y, linear=linear, compass=None), guess.coef).coef
 

@@ -23,7 +23,7 @@ from .._process import QuantileProcess
 from .._regularized import RegularizedResults
 from .._results import ALDQuantRegResults, ALDQuantRegResultsWrapper
 from .._solvers.simplex import interpolate
-from .._solvers.solve import Solution
+from .._solvers.solution import Solution
 from .formula import dump_formula, load_formula
 
 FORMAT_VERSION = 1

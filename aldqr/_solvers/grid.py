@@ -1,0 +1,96 @@
+"""Solve along a grid of quantiles, each from those before it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._linalg import gram, order_statistic, take_rows
+from .design import Design
+from .pilot import pilot
+from .problem import Problem, Ray, Vertex, quantile_problem
+from .screening import Split, band_size, screen, solve_band, worth_smoothing
+from .simplex import simplex
+from .smoothing import Guess
+from .solution import Solved, describe
+from .solve import solve
+
+_WORTH_A_COPY = 10  # quantiles
+
+
+def solve_grid(design: Design, qs: Sequence[float]) -> Iterator[Solved]:
+    """Minimise the check loss at each of the increasing `qs`."""
+    if worth_smoothing(*design.X.shape):
+        yield from _screened(design, qs)
+        return
+    solved = solve(design, qs[0])
+    yield solved
+    for q in qs[1:]:
+        problem, last = quantile_problem(design, q), solved.solution
+        solved = describe(design, problem, q, simplex(problem, last.coef, last.basis), "simplex")
+        yield solved
+
+
+def _screened(design: Design, qs: Sequence[float]) -> Iterator[Solved]:
+    n, k = design.X.shape
+    if len(qs) >= _WORTH_A_COPY:  # products with a vector are faster by columns
+        design = replace(design, X=np.asfortranarray(design.X))
+    earlier: list[tuple[float, Vertex]] = []
+    hints, tie_prone = Guess(np.zeros(k)), False
+    below, below_gram = np.zeros(n, bool), np.zeros((k, k))
+    for q in qs:
+        problem = quantile_problem(design, q)
+        end: Vertex | Ray | None = None
+        if len(earlier) > 1 and not tie_prone:
+            end = _continue(design, problem, q, earlier, hints)
+        if end is None:
+            problem, hints = pilot(design, problem, q)
+            end, tie_prone = screen(problem, hints), problem.tie_prone
+        solved = describe(design, problem, q, end, "screened simplex")
+        if isinstance(end, Vertex):
+            earlier = [*earlier[-3:], (q, end)]
+
+        # Few rows change sides between neighbours, which makes this update cheap.
+        was_below, below = below, solved.resid < 0
+        changed = (below != was_below).nonzero()[0]
+        moved, sank = take_rows(design.X, changed), below[changed]
+        below_gram = below_gram + gram(moved) - 2 * gram(moved[~sank])
+        yield replace(solved, below_gram=below_gram)
+
+
+def _continue(
+    design: Design, problem: Problem, q: float, earlier: list[tuple[float, Vertex]], hints: Guess
+) -> Vertex | None:
+    """Solve from the fits just below `q`; None if they are no help.
+
+    Their residuals extrapolate to the band, and the last one's shares balance its own
+    linear term, so setting the band up takes no pass over X.
+    """
+    n, k = design.X.shape
+    (first_q, first), (last_q, last) = earlier[0], earlier[-1]
+    ahead, behind, tail = q - last_q, last_q - first_q, min(first_q, 1 - q)
+    # The process wanders like a Brownian motion, and bends most in the tails.
+    wander = (k * n * ahead * (1 + ahead / behind)) ** 0.5
+    bend = n * ahead * (ahead + behind) * (0.5 - tail) / tail
+    coef = last.coef + (last.coef - first.coef) * (ahead / behind)
+    guess = replace(hints, coef=coef, error=0.8 * wander + 0.25 * bend)
+    size = band_size(guess)
+    if ahead > 0.3 * min(last_q, 1 - q) or size > n / 2:
+        return None
+
+    resid = last.resid - first.resid
+    resid *= ahead / behind
+    resid += last.resid
+    wanted = (resid < 0) != (last.resid < 0)
+    distance = np.abs(resid, out=resid)
+    if hints.spread is not None:
+        distance /= hints.spread
+    wanted |= distance <= order_statistic(distance[:: max(int(size) // 50, 1)], size / n)
+    wanted[last.basis] = True
+    if hints.rare is not None:
+        wanted |= hints.rare
+    split = Split(wanted.nonzero()[0], last.share, ahead * design.total)
+    found = solve_band(problem, guess, split)
+    return found if isinstance(found, Vertex) else None

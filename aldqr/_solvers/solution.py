@@ -1,0 +1,75 @@
+"""What solvers hand to the rest of the package."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg import EPS, Array, row_blocks
+from .design import Design
+from .em import Iterate
+from .problem import Problem, Ray, Vertex, on_fit
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A fit and its certificate. It holds nothing per case, so many can be kept."""
+
+    q: float
+    coef: Array
+    loss: float
+    basis: Array
+    interpolated: Array  # all rows with a zero residual, the basis among them
+    share: Array  # of the interpolated rows; q - share is the psi that certifies the fit
+    converged: bool
+    unique: bool
+    route: str
+    steps: int  # of EM or the interior point method
+    pivots: int
+
+    def resid(self, design: Design) -> Array:
+        """Return the weighted residuals, exactly zero for the interpolated rows."""
+        resid = design.y - design.X @ self.coef
+        resid[self.interpolated] = 0.0
+        return resid
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A solution with the by-products that callers would otherwise compute again."""
+
+    solution: Solution
+    resid: Array
+    path: tuple[Iterate, ...] = ()  # EM's iterates
+    below_gram: Array | None = None  # X'X over the negative residuals
+
+
+def describe(
+    design: Design, problem: Problem, q: float, end: Vertex | Ray, route: str, steps: int = 0
+) -> Solved:
+    """Find the interpolated rows and the loss of a solver's last vertex."""
+    if isinstance(end, Ray):
+        raise np.linalg.LinAlgError(
+            "Rounding error made the check loss look unbounded. Rescale the weights or "
+            "drop nearly collinear columns."
+        )
+    resid = end.resid
+    carried = None
+    removed = design.removed_y + design.removed_X @ np.abs(design.params(end.coef))
+    if removed:
+        carried = removed / 4 * (np.ones(len(resid)) if design.weights is None else design.weights)
+    # No row's own bound comes near this one, which spares computing it for all rows.
+    ceiling = np.sqrt(design.gram.diagonal()) @ np.abs(end.coef)
+    ceiling = 1e5 * EPS * (ceiling + (0.0 if carried is None else carried.max()))
+    resid[end.basis] = 0.0
+    rows = ((resid <= ceiling) & (resid >= -ceiling)).nonzero()[0]
+    if len(rows) > len(end.basis):
+        rows = rows[on_fit(problem, end, rows, carried)]
+        resid[rows] = 0.0
+    loss = sum(float(resid[part] @ (q - (resid[part] < 0))) for part in row_blocks(resid))
+    solution = Solution(
+        q, end.coef, loss, end.basis, rows, end.share[rows], end.optimal,
+        end.rival is None, route, steps, end.pivots,
+    )  # fmt: skip
+    return Solved(solution, resid)
