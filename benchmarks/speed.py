@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import aldqr
 
-from . import peers, report
+from . import harness, peers
 from .peers import ours, timed
 
 SHAPES = [(200, 3), (2_000, 5), (20_000, 10), (200_000, 10), (1_000_000, 10), (100_000, 50)]
@@ -89,10 +89,10 @@ def fits(save):
         "best of R",
         "lstsq",
     ]
-    report.publish(
-        "speed_all", save, report.table(["data", "contender", "ms", "excess loss"], detail)
+    harness.publish(
+        "speed_all", save, harness.table(["data", "contender", "ms", "excess loss"], detail)
     )
-    report.publish("speed_fits", save, report.table(headers, headline), machine())
+    harness.publish("speed_fits", save, harness.table(headers, headline), machine())
 
 
 def awkward(save):
@@ -120,8 +120,8 @@ def awkward(save):
         seconds = [timed(partial(ours, *case))[0] for case in cases.values()]
         columns.append([f"{ms(each)} ({times(each / seconds[0])})" for each in seconds])
     rows = zip(cases, *columns, strict=True)
-    report.publish(
-        "speed_awkward", save, report.table(["data", "200,000 × 10", "1,000,000 × 10"], rows)
+    harness.publish(
+        "speed_awkward", save, harness.table(["data", "200,000 × 10", "1,000,000 × 10"], rows)
     )
 
 
@@ -138,7 +138,7 @@ def bootstrap(save):
         ]
         rows.append([f"{n:,} × {k}", ms(seconds), *cells])
     headers = ["data", "aldqr", "boot.rq (default)", "boot.rq (pxy)"]
-    report.publish("speed_bootstrap", save, report.table(headers, rows))
+    harness.publish("speed_bootstrap", save, harness.table(headers, rows))
 
 
 def peak_megabytes(run):
@@ -184,14 +184,14 @@ def beyond_one_fit(save):
     measure("one fit, 1,000,000 × 10 (80 MB)", X, y, partial(ours, X, y, Q))
     measure("one fit, 10,000,000 × 10 (800 MB)", X, y, partial(ours, *simulate(10_000_000, 10), Q))
 
-    blocks = [report.table(["task", "ms", "in single fits", "peak extra MB"], rows)]
+    blocks = [harness.table(["task", "ms", "in single fits", "peak extra MB"], rows)]
     if all(samples):
         refits = 100_000 * np.mean([min(t.seconds for t in sample) for sample in samples])
         blocks.append(
             f"Deleting each case by refitting with the fastest peer would take {refits:,.0f} s, "
             f"{times(refits / deleting)} as long\n(extrapolated from three deletions, not run)."
         )
-    report.publish("speed_tasks", save, *blocks)
+    harness.publish("speed_tasks", save, *blocks)
 
 
 def machine():
@@ -212,7 +212,7 @@ def machine():
 SECTIONS = {"fits": fits, "awkward": awkward, "bootstrap": bootstrap, "tasks": beyond_one_fit}
 
 if __name__ == "__main__":
-    parser = report.parser(__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default all")
     args = parser.parse_args()
     if set(args.sections) - set(SECTIONS):

@@ -8,25 +8,32 @@ import aldqr
 from tests.conftest import FEMALE
 from tests.oracles import best_loss, linear
 
-# Intercept, LBM, the range of optimal female effects, sigma, llf; then the standard
-# errors of Benites, Lachos and Vilca's Table 1.
+# Intercept, LBM, the range of optimal female effects, sigma and llf.
 AIS = {
-    0.1: (9.3915, 0.1705, (0.820945, 0.83111), 0.261691562, -417.6060928, (0.7196, 0.0091, 0.2729, 0.0252)),
-    0.5: (7.648, 0.216, (2.22264, 2.25424), 0.689372673, -406.8928616, (0.8717, 0.0116, 0.3009, 0.0590)),
-    0.9: (5.8, 0.27, (3.9593, 3.9658), 0.339070446, -469.9324403, (0.5887, 0.0084, 0.1937, 0.0258)),
-}  # fmt: skip
+    0.1: (9.3915, 0.1705, (0.820945, 0.83111), 0.261691562, -417.6060928),
+    0.5: (7.648, 0.216, (2.22264, 2.25424), 0.689372673, -406.8928616),
+    0.9: (5.8, 0.27, (3.9593, 3.9658), 0.339070446, -469.9324403),
+}
+# Table 1 of Benites, Lachos and Vilca.
+PAPER_ERRORS = {
+    0.1: (0.7196, 0.0091, 0.2729, 0.0252),
+    0.5: (0.8717, 0.0116, 0.3009, 0.0590),
+    0.9: (0.5887, 0.0084, 0.1937, 0.0258),
+}
 
 
 @pytest.mark.parametrize("method", ["auto", "em"])
 @pytest.mark.parametrize("q", AIS)
 def test_athletes(ais_model, q, method):
-    intercept, lbm, (low, high), sigma, llf, errors = AIS[q]
+    intercept, lbm, (low, high), sigma, llf = AIS[q]
     res = ais_model.fit(q, method=method)
     assert_allclose(res.params[["Intercept", "LBM"]], [intercept, lbm], rtol=1e-10)
     assert low - 1e-9 <= res.params[FEMALE] <= high + 1e-9
     assert res.scale == pytest.approx(sigma, abs=1e-9)
     assert res.llf == pytest.approx(llf, abs=1e-7)
-    assert_allclose([*res.bse[["Intercept", "LBM", FEMALE]], res.bse_scale], errors, rtol=0.04)
+    assert_allclose(
+        [*res.bse[["Intercept", "LBM", FEMALE]], res.bse_scale], PAPER_ERRORS[q], rtol=0.04
+    )
     assert res.converged
     assert not res.is_unique
 

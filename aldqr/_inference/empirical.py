@@ -22,8 +22,11 @@ def information(X: Array, cross: Array, solved: Solved) -> Array:
     n, k = X.shape
     solution = solved.solution
     q, scale = solution.q, solution.loss / n
-    on_fit = take_rows(X, solution.interpolated)
-    on_fit_gram = gram(on_fit)
+    on_fit_gram, score = np.zeros((k, k)), np.zeros(k)
+    for block in row_blocks(X[: len(solution.interpolated)]):
+        on_fit = take_rows(X, solution.interpolated[block])
+        on_fit_gram += gram(on_fit)
+        score += (solution.share[block] - q) @ on_fit  # by optimality, the sum of psi x
     # psi takes one value on most rows, so only the others need their own X'X.
     common, other = (q, q - 1) if q < 0.5 else (q - 1, q)
     minority = np.zeros((k, k))
@@ -40,7 +43,6 @@ def information(X: Array, cross: Array, solved: Solved) -> Array:
             rows = (resid < 0 if q < 0.5 else resid > 0).nonzero()[0]
             minority += gram(take_rows(X[block], rows))
 
-    score = (solution.share - q) @ on_fit  # by the optimality condition, the sum of psi x
     matrix = np.empty((k + 1, k + 1))
     matrix[:k, :k] = (
         common**2 * cross

@@ -38,7 +38,8 @@ def robust_distance(X: Array, mcd: Any) -> RobustDistance | None:
     sample = X[rows][:, columns]
     middle = np.median(sample, axis=0)
     unit = stats.median_abs_deviation(sample, scale="normal")
-    standard = (sample - middle) / unit
+    # CovDetMCD fails if rounding puts many rows exactly at the median, so break the ties.
+    standard = (sample - middle) / unit + np.random.default_rng(0).normal(0, 1e-9, sample.shape)
     h = 3 * len(rows) // 4  # fewer false alarms in small samples than a half gives
     try:
         if p == 1:

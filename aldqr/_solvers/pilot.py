@@ -39,9 +39,11 @@ def pilot(
         start = rough_fit(X, y, inverse_root(gram(X) + 1e-6 * design.gram), total, q)
     sample = replace(problem, X=X, y=y, linear=q * total)
     window = int(max(min(60 * k, len(y) * tail), 0.2 * len(y) * tail, 8 * k))
-    guess = newton(sample, Guess(start, spread=spread), window)
+    guess = Guess(start, spread=spread)
+    if not has_atoms(design):
+        guess = newton(sample, guess, window)
     coef, error = guess.coef, guess.error
-    if error == np.inf or has_atoms(design):
+    if error == np.inf:
         # Smoothing blurs an optimum that passes through many tied rows.
         problem = replace(problem, tie_prone=True)
         coef, error = interior_point(X, y, design.whiten, q, coef, 40, 1e-9)[0], 2.0 * k

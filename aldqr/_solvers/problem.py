@@ -86,6 +86,8 @@ def on_fit(problem: Problem, vertex: Vertex, rows: Array, carried: Array | None 
     `carried` is the size of anything removed from each row beforehand.
     """
     size = np.abs(vertex.resid[rows])
+    if not size.any():
+        return np.ones(len(rows), bool)
     zero = size <= 2 * EPS * np.abs(problem.y[rows])
     doubtful = np.flatnonzero(~zero)
     if not len(doubtful):

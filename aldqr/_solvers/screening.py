@@ -54,12 +54,15 @@ def screen(problem: Problem, guess: Guess, max_pivots: int | None = None) -> Ver
     m, k = problem.X.shape
     size, pivots = band_size(guess), 0
     kept = np.empty(0, int) if guess.rare is None else np.flatnonzero(guess.rare)
+    tied_size = 8 * k + 100 + (k * size) ** 0.5
+    if problem.tie_prone and size < 0.6 * m:
+        guess = replace(guess, coef=snap(problem, guess.coef, size / 2))
     while size < 0.6 * m:
-        if problem.tie_prone:
-            guess = replace(guess, coef=snap(problem, guess.coef, size / 2))
-        split = _split(problem, guess, int(size))
+        split = _split(problem, guess, int(size), int(tied_size))
         if len(kept):
             split = replace(split, rows=union(split.rows, kept))
+        if len(split.rows) > 0.8 * m:  # equal residuals can swell a band to any size
+            break
         found = solve_band(problem, guess, split, max_pivots)
         pivots += found.pivots
         if isinstance(found, Vertex):
@@ -70,11 +73,11 @@ def screen(problem: Problem, guess: Guess, max_pivots: int | None = None) -> Ver
         step = _best_step(resid, rate, float(problem.linear @ found.move))
         if step is None:
             return Ray(guess.coef, found.move, pivots)
-        coef = leap(problem, guess) if split.tied else guess.coef + step * found.move
+        coef = leap(problem, guess, split.share) if split.tied else guess.coef + step * found.move
         guess = replace(guess, coef=coef)
         distance = np.abs(resid - step * rate) / (np.abs(rate) + 1e-9 * np.abs(rate).max() + 1e-150)
         kept = union(kept, np.argpartition(distance, 4 * k + 30)[: 4 * k + 30])
-        size *= 1.5
+        size, tied_size = 1.5 * size, 3 * tied_size
     end = simplex(problem, guess.coef, None, max_pivots)
     return replace(end, pivots=pivots + end.pivots) if pivots else end
 
@@ -133,17 +136,20 @@ def _lift(problem: Problem, end: Vertex, rows: Array, share: Array) -> Vertex:
     return Vertex(end.coef, rows[end.basis], resid, share, end.optimal, end.pivots, rival)
 
 
-def _split(problem: Problem, guess: Guess, size: int) -> Split:
-    """Put about `size` rows in the band, in one pass over the data."""
+def _split(problem: Problem, guess: Guess, size: int, tied_size: int) -> Split:
+    """Put about `size` rows in the band, in one pass over the data.
+
+    If too many lie on the fit, take `tied_size` of those and as many others.
+    """
     X, y, spread = problem.X, problem.y, guess.spread
-    m, k = X.shape
+    m = len(y)
     sample = slice(None, None, max(size // (60 if size < 3_000 else 150), 1))
     distance = np.abs(y[sample] - X[sample] @ guess.coef)
     level = tie_level(y) if problem.tie_prone else -1.0
     tied = bool(np.count_nonzero(distance <= level) * m > len(distance) * size / 3)
     if tied:
         distance[distance <= level] = np.inf
-        size = int(8 * k + 100 + (k * size) ** 0.5)
+        size = tied_size
     limit = order_statistic(distance if spread is None else distance / spread[sample], size / m)
     if tied:  # the next rows out are tied among themselves too, and may be as many
         limit *= 0.999
@@ -164,11 +170,19 @@ def _split(problem: Problem, guess: Guess, size: int) -> Split:
     if tied:
         crowd = np.concatenate(on_fit)
         share[crowd], pull = balance(take_rows(X, crowd), problem.whiten, pull)
-        lot = noise(len(crowd)) - 0.5
-        if spread is not None:
-            lot /= spread[crowd] ** 2
-        rows = union(rows, crowd[lot <= order_statistic(lot, size / len(crowd))])
+        rows = union(rows, _draw(crowd, share, spread, size))
     return Split(rows, share, pull, tied)
+
+
+def _draw(crowd: Array, share: Array, spread: Array | None, size: int) -> Array:
+    """Draw `size` of the tied rows, favouring those that can offset most."""
+    if spread is None:
+        crowd = crowd[:: max(len(crowd) // (30 * size), 1)]
+    lot = noise(len(crowd)) - 0.5
+    lot *= 1 + 9 * (np.abs(share[crowd] - 0.5) == 0.5)  # a share at its bound helps one way only
+    if spread is not None:
+        lot /= spread[crowd] ** 2
+    return crowd[lot <= order_statistic(lot, size / len(crowd))]
 
 
 def _best_step(resid: Array, rate: Array, linear: float) -> float | None:

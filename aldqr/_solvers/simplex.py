@@ -13,6 +13,7 @@ from .problem import Problem, Ray, Vertex, misplaced, on_fit
 _NOISE = 0.5 + np.random.default_rng(0).random(2**13)
 _DITHER = 1e-8
 _RESTARTS = 60
+_TILTS = (1e4, 3e2, 1e1)  # the first that ends at an optimum of the level loss counts
 
 
 def noise(size: int) -> Array:
@@ -129,12 +130,14 @@ def _settle_flat_optimum(
     ends = []
     for side in (-1.0, 1.0):
         end = vertex
-        for strength in (1e4, 3e2, 1e1):
+        for strength in _TILTS:
             tilt = side * strength * _flat(problem) / effect * compass
             tilted = replace(problem, linear=problem.linear + tilt)
             found = _descend(tilted, whitened, vertex.coef, vertex.basis, working)
             if isinstance(found, Ray):
-                return found
+                if strength == _TILTS[-1]:  # a flat edge runs out of this band
+                    return found
+                continue
             share = found.share.copy()
             share[found.basis] -= np.linalg.solve(problem.X[found.basis].T, tilt)
             if found.optimal and np.abs(share - 0.5).max() <= 0.5 + _flat(problem):

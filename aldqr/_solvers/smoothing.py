@@ -58,11 +58,11 @@ def newton(problem: Problem, guess: Guess, window: int) -> Guess:
             break
         hessian.flat[:: k + 1] += 0.02 * curvature  # for directions that the window misses
         response = whiten @ inverse(hessian)
-        pull = problem.linear - _smoothed_share(scaled) @ X
+        pull = problem.linear - smoothed_share(scaled) @ X
         direction = response @ (pull @ whiten) * width
         change = X @ direction
         rate = change * slope
-        step = _step_length(scaled, rate, change, problem.linear @ direction, pull @ direction)
+        step = step_length(scaled, rate, change, problem.linear @ direction, pull @ direction)
         if step is None:
             break
         coef = coef + step * direction
@@ -75,12 +75,12 @@ def newton(problem: Problem, guess: Guess, window: int) -> Guess:
     return replace(guess, coef=coef, error=np.inf)
 
 
-def _smoothed_share(scaled: Array) -> Array:
+def smoothed_share(scaled: Array) -> Array:
     share = 0.5 - scaled
     return share.clip(0.0, 1.0, out=share)
 
 
-def _step_length(
+def step_length(
     scaled: Array, rate: Array, change: Array, linear: float, fall: float
 ) -> float | None:
     """Find a step at which the smoothed loss falls at most half as fast as at zero."""
@@ -88,7 +88,7 @@ def _step_length(
         return 0.0
     low, high, fall_low, fall_high, step = 0.0, np.inf, fall, 0.0, 1.0
     for _ in range(12):
-        here = linear - float(_smoothed_share(scaled - step * rate) @ change)
+        here = linear - float(smoothed_share(scaled - step * rate) @ change)
         if abs(here) <= 0.5 * fall:
             return step
         if here > 0:

@@ -9,7 +9,7 @@ import numpy as np
 from .._linalg import Array, gram, null_space, order_statistic, take_rows
 from .problem import Problem
 from .simplex import noise, simplex
-from .smoothing import Guess
+from .smoothing import Guess, smoothed_share, step_length
 
 
 def tie_level(y: Array) -> float:
@@ -45,22 +45,25 @@ def balance(X: Array, whiten: Array, pull: Array) -> tuple[Array, Array]:
     left of `pull`.
     """
     inverse = _gram_inverse(X, whiten)
-    level = X @ (inverse @ pull)
+    scaled = 0.5 - X @ (inverse @ pull)
     stride = max(len(X) // (500 * X.shape[1]), 1)
-    previous = np.inf
-    for _ in range(12):
-        share = level.clip(0.0, 1.0)
-        free = share[::stride] == level[::stride]
+    for steps_left in reversed(range(12)):
+        share = smoothed_share(scaled)
+        free = np.abs(scaled[::stride]) < 0.5
         left = pull - share @ X
         rows_off = np.sqrt(abs(left @ inverse @ left) * len(X))
-        if rows_off < 3 * X.shape[1] or rows_off > 0.9 * previous or not free.any():
+        if rows_off < X.shape[1] or not free.any() or not steps_left:
             break
-        previous = rows_off
-        level += X @ (_gram_inverse(X[::stride][free], whiten) @ left / stride)
+        direction = _gram_inverse(X[::stride][free], whiten) @ left / stride
+        change = X @ direction
+        step = step_length(scaled, change, change, pull @ direction, left @ direction)
+        if step is None or step * np.abs(change[::stride][free]).sum() * stride < 1:
+            break  # the rest cannot be offset, so the optimum lies elsewhere
+        scaled -= step * change
     return share, left
 
 
-def leap(problem: Problem, guess: Guess) -> Array:
+def leap(problem: Problem, guess: Guess, share: Array) -> Array:
     """Estimate the optimum when the tied rows at `guess` cannot be balanced.
 
     A band does not feel what it costs to leave the rows folded out of it. So take the
@@ -71,7 +74,6 @@ def leap(problem: Problem, guess: Guess) -> Array:
     chance = np.minimum(np.broadcast_to(relative * (200 * k / m), m), 1.0)
     rows = np.flatnonzero(noise(m) - 0.5 < chance)
     X, y = take_rows(problem.X, rows) / chance[rows, None], problem.y[rows] / chance[rows]
-    share = (problem.y < problem.X @ guess.coef).astype(float)
     linear = problem.linear - share @ problem.X + share[rows] @ X
     return simplex(replace(problem, X=X, y=y, linear=linear, compass=None), guess.coef).coef
 

@@ -80,9 +80,10 @@ def test_the_masked_group():
 
 
 @needs_mcd
-@pytest.mark.parametrize(("n", "k"), [(2_000, 2), (20_000, 4)])
+@pytest.mark.parametrize(("n", "k"), [(2_000, 2), (3_000, 3), (20_000, 4)])
 def test_robust_distance_ignores_dummies_and_a_far_group(n, k):
     X, y = linear(n, k)
+    X = X.round(1)  # puts rows exactly at the median, on which CovDetMCD can fail
     X[: n // 10, 1:] += 30
     infl = ALDQuantReg(y, np.column_stack([X, np.arange(n) % 7 == 0])).fit().get_influence()
     assert_allclose(infl.robust_distance, np.linalg.norm(X[:, 1:], axis=1), rtol=0.1, atol=0.1)

@@ -65,6 +65,18 @@ def test_two_levels_of_screening_match_the_plain_simplex(kind, seed, q):
     assert_allclose(screened.params, plain.params, atol=1e-9)
 
 
+@pytest.mark.parametrize("method", ["interior", "em"])
+def test_bands_swollen_by_equal_residuals(method):
+    X, y = np.ones((2_500, 1)), np.maximum(linear(2_500)[1], 1.5)
+    assert ALDQuantReg(y, X).fit(0.001, method=method).params == [1.5]
+
+
+def test_a_flat_edge_that_barely_changes_the_mean_fit():
+    digits = ["11001", "11100", "10111", "11010", "11110", "12012", "12210", "10011"]
+    X, y = np.array([list(row) for row in digits], float), np.array([2.0, 5, 5, 1, 1, 1, 3, 2])
+    assert_optimal(X, y, 0.001, ALDQuantReg(y, X).fit(0.001).params)
+
+
 def test_many_columns_take_the_interior_point_route():
     X, y = linear(400, 70)
     res = ALDQuantReg(y, X).fit(0.3)
