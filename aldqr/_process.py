@@ -264,7 +264,7 @@ class QuantileProcess(Saveable):
             A numeric variable of the formula, or a column of `exog`.
         at : dict, optional
             Values for the other variables. By default numbers are held at their
-            median and categories at their commonest level.
+            median and categories at their commonest level. Cases at other levels are pale.
         ax : Axes, optional
 
         Returns

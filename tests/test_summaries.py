@@ -25,10 +25,15 @@ def test_summary_shows_the_fit(ais):
 def test_options_and_small_numbers(engel):
     res = aldqr.quantreg("I(foodexp / 1e9) ~ income", engel).fit(use_t=True)
     text = words(res.summary(yname="food", xname=["a", "b"], title="Mine", alpha=0.1))
-    for part in ("Mine", "Dep. Variable: food", "P>|t| [0.05 0.95]", "b 5.602e-10"):
+    for part in ("Mine", "Dep. Variable: food", "P>|t| [0.05 0.95]", "b 5.6e-10"):
         assert part in text
     with pytest.raises(ValueError, match="xname"):
         res.summary(xname=["a"])
+
+
+def test_rounding_error_is_shown_as_zero(frame):
+    res = aldqr.quantreg("I(school // 25 + 0.1) ~ x + z", frame).fit(0.3)
+    assert "e-" not in str(res.summary())
 
 
 @pytest.mark.parametrize("kind", ["summary", "summary2", "process", "influence", "lasso"])

@@ -87,6 +87,7 @@ def finish(figure: Figure, callouts: Sequence[Callouts]) -> Figure:
 
 
 def _place(callouts: Callouts) -> None:
+    from matplotlib.patheffects import withStroke
     from matplotlib.transforms import Bbox
 
     ax = callouts.ax
@@ -101,7 +102,7 @@ def _place(callouts: Callouts) -> None:
         taken.append(legend.get_window_extent())
     for x, y, text in points:
         note = ax.annotate(literal(text), (x, y), (0, 0), textcoords="offset points", fontsize=8)
-        note.set_in_layout(False)
+        note.set(in_layout=False, path_effects=[withStroke(linewidth=2, foreground="white")])
         for distance, (dx, dy) in ((d, way) for d in (3, 12, 22) for way in _AROUND):
             note.set_position((distance * dx, distance * dy))
             note.set(ha=("center", "left", "right")[dx], va=("center", "bottom", "top")[dy])

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .._process import QuantileProcess
 
 _GRID = 200
+_FEW_VALUES = 12  # a number with no more is treated as a level
 _MOST_IN_LEGEND = 9
 
 
@@ -68,16 +69,23 @@ def plot_fitted_lines(
     if not _is_numeric(data[name]):
         raise ValueError(f"name must be a numeric predictor; choose a level of {name!r} with at=.")
     x = data[name].to_numpy(dtype=float, na_value=np.nan)
-    levels = np.unique(x[np.isfinite(x)])
-    grid = levels if len(levels) <= 12 else np.linspace(levels[0], levels[-1], _GRID)
-    others = [key for key in data.columns if key != name]
-    held = {key: at[key] if key in at else _typical(data[key]) for key in others}
+    held = {key: at[key] if key in at else _typical(data[key]) for key in data if key != name}
+    alike = np.isfinite(x)
+    for key, value in held.items():
+        if not _is_numeric(data[key]) or data[key].nunique() <= _FEW_VALUES:
+            alike &= data[key].isin([value]).to_numpy()
+    if len(np.unique(x[alike])) < 2:
+        alike = np.isfinite(x)
+    values = np.unique(x[alike])
+    grid = values if len(values) <= _FEW_VALUES else np.linspace(values[0], values[-1], _GRID)
     X = model._new_design(pd.DataFrame({name: grid} | held)[data.columns], True)[0]
 
     figure, (ax,) = panels(ax)
     from matplotlib import cm, colormaps, colors
 
-    scatter(ax, x, model.endog, "#999999")
+    if not alike.all():
+        scatter(ax, x[~alike], model.endog[~alike], "#d5d5d5", label="other groups")
+    scatter(ax, x[alike], model.endog[alike], "#777777")
     palette = colors.ListedColormap(colormaps["viridis"](np.linspace(0, 0.85, 256)))
     few = len(process) <= _MOST_IN_LEGEND
     for q, params in list(zip(process.qs, np.asarray(process.params), strict=True))[::-1]:

@@ -12,6 +12,7 @@ from scipy import stats
 from .._linalg import Array, inverse_root, row_blocks
 
 _SUBSAMPLE = 3_000
+_MOST_DERIVED = 100
 _FALSE_ALARM = 0.01  # the chance that normal predictors have any case past the cut-off
 
 
@@ -77,16 +78,25 @@ def _univariate_mcd(x: Array, h: int) -> tuple[Array, Array]:
 
 
 def _continuous(X: Array) -> list[int]:
-    """Return the independent columns that have many values and no dominant one."""
+    """Return the columns that have many values, no dominant one, and something new.
+
+    Powers and products of earlier columns would bend the bulk into a curve, whose
+    ends would all look far out.
+    """
     chosen: list[int] = []
-    standard = np.empty((len(X), 0))
+    standard: list[Array] = []
+    known = np.full((len(X), 1), len(X) ** -0.5)  # an orthonormal basis of what is not new
     for j, column in enumerate(X.T):
         counts = np.unique(column, return_counts=True)[1]
         if len(counts) < min(10, len(X) / 2) or counts.max() > 0.4 * len(X):
             continue
-        centred = column - column.mean()
-        rest = centred - standard @ (centred @ standard)
-        if np.linalg.norm(rest) > 1e-6 * np.linalg.norm(centred):
-            chosen.append(j)
-            standard = np.column_stack([standard, rest / np.linalg.norm(rest)])
+        z = (column - column.mean()) / column.std()
+        if np.linalg.norm(z - known @ (z @ known)) < 1e-6 * np.linalg.norm(z):
+            continue
+        derived = [z, z**2, z**3, z**4, *(z * earlier for earlier in standard)]
+        if known.shape[1] + len(derived) > min(len(X) / 2, _MOST_DERIVED):
+            derived = [z]
+        known = np.linalg.qr(np.column_stack([known, *derived]))[0]
+        chosen.append(j)
+        standard.append(z)
     return chosen

@@ -198,5 +198,5 @@ class Measures:
         gravity = np.maximum(np.sqrt(ratio[0]), ratio[3])
         moving = np.where(over[rows, 2], ratio[2], 0.0)
         essential = np.isin(rows, self.deletions.essential)
-        rows = rows[np.lexsort([-gravity, ~over[rows, 3], ~essential, -moving])]
+        rows = rows[np.lexsort([-gravity, ~essential, -moving])]
         return rows, over[rows]

@@ -54,6 +54,16 @@ class Terms:
         return sorted({name for factor in self.factors(response) for name in factor.names})
 
 
+def check_quoting(formula: str, data: pd.DataFrame) -> None:
+    """Catch column names with dots or spaces, which R accepts as they are and Python does not."""
+    unquoted = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`""", "", formula)
+    for name in data.columns:
+        if not (isinstance(name, str) and re.fullmatch(r"[^\W\d]\w*([. ]\w+)+", name)):
+            continue
+        if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", unquoted):
+            raise ValueError(f"The column name {name!r} needs quoting in a formula: Q({name!r}).")
+
+
 def parse(formula: str, engine: str) -> Terms:
     """Split `formula` into terms and factors with the engine's own parser."""
     if engine == "patsy":
@@ -83,7 +93,12 @@ def _formulaic_code(factor: Any) -> str:
 
 
 def _inspect(code: str) -> Factor:
-    tree = ast.parse(code.strip(), mode="eval").body
+    try:
+        tree = ast.parse(code.strip(), mode="eval").body
+    except SyntaxError as error:
+        raise ValueError(
+            f"{code!r} in the formula is not valid Python. Quote an odd column name as Q('name')."
+        ) from error
     nodes = list(ast.walk(tree))
     calls = {ast.unparse(node.func) for node in nodes if isinstance(node, ast.Call)}
     categorised = None

@@ -30,6 +30,7 @@ from .arrays import (
 from .factors import (
     Factor,
     Terms,
+    check_quoting,
     check_terms,
     evaluate,
     parse,
@@ -142,9 +143,10 @@ def read_formula(
         raise ValueError(f'formula must be text such as "y ~ x", not {type(text).__name__}.')
     check_choice(missing, "missing", MISSING_CHOICES)
     engine = formula_engine()
+    data = as_frame(data, ()).copy(deep=False)
+    check_quoting(text, data)
     terms = parse(text, engine)
     factors = terms.factors()
-    data = as_frame(data, ()).copy(deep=False)
     frame, namespace = _gather(terms, data, reach)
     rows = Rows(len(data), data.index, data)
     if subset is not None:

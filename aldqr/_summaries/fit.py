@@ -42,7 +42,7 @@ def fit_summary(
     headers = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = [
         [
-            number(coef),
+            number(coef, se),
             number(se),
             f"{t:.3f}" if not abs(t) > 1e5 else f"{t:.2e}",
             f"{p:.3f}",

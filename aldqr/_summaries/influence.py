@@ -153,6 +153,11 @@ def _reading_notes(infl: ALDInfluence, reasons: Array) -> list[str]:
             f"A large residual passes the cut-off of GD1 or QD1, as about {chance} cases would by "
             "chance under the ALD. Deleting many from one side moves any quantile."
         )
+    if reasons[:, 2].sum() > max(0.02 * n, 2 * _MOST_CASES):
+        notes.append(
+            f"{reasons[:, 2].mean():.0%} of the cases are far out in x. So many usually means a "
+            "skewed predictor or a separate group, rather than errors; logs may help."
+        )
     return notes
 
 

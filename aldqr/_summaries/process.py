@@ -29,7 +29,7 @@ def process_summary(process: QuantileProcess, title: str | None) -> Summary:
     columns = [_column(res) for res in fits]
     cell = max(len(text) for column in columns for text in column) + 2
     # Many quantiles continue in further blocks, rather than run off the page.
-    blocks = -(-len(fits) // max((WIDTH - max(map(len, stubs))) // cell, 3))
+    blocks = -(-len(fits) // max((WIDTH - max(map(len, stubs))) // cell, 5))
     for block in np.array_split(np.arange(len(fits)), blocks):
         rows = list(zip(*(columns[i] for i in block), strict=True))
         tables.append(table(rows, [f"q={fits[i].q:g} " for i in block], stubs))
@@ -38,7 +38,7 @@ def process_summary(process: QuantileProcess, title: str | None) -> Summary:
 
 def _column(res: ALDQuantRegResults) -> list[str]:
     pairs = zip(res.params, res.bse, strict=True)
-    cells = [text for coef, se in pairs for text in (f"{number(coef)} ", f"({number(se)})")]
+    cells = [text for coef, se in pairs for text in (f"{number(coef, se)} ", f"({number(se)})")]
     return [*cells, f"{number(res.scale)} ", f"{round(res.prsquared, 4) + 0.0:.4f} "]
 
 

@@ -95,11 +95,17 @@ def facts_table(left: dict[str, str], right: dict[str, str], title: str) -> Tabl
     return table([line[1:] for line in lines], None, [line[0] for line in lines], title, [1])
 
 
-def number(value: float, decimals: int = 4) -> str:
-    """Format with fixed decimals, unless that would hide the leading digits."""
-    if value == 0 or not np.isfinite(value) or 10.0 ** (1 - decimals) <= abs(value) < 1e5:
-        return f"{value + 0.0:.{decimals}f}"
-    return f"{value:.{decimals - 1}g}" if 1e-4 <= abs(value) < 1 else f"{value:.3e}"
+def number(value: float, noise: float = 0.0) -> str:
+    """Format with four decimals, unless that would hide the leading digits.
+
+    A value far below the standard error `noise` is rounding error, and shown as zero.
+    """
+    size = abs(value)
+    if size <= 1e-10 * noise:
+        return "0.0000"
+    if size < 1e-3 or size >= 1e9:
+        return f"{value + 0.0:.3g}" if value else "0.0000"
+    return f"{value:.4f}" if size < 1e4 else f"{value:.1f}"
 
 
 def numbered(notes: Sequence[str]) -> list[str]:

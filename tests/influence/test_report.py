@@ -89,6 +89,15 @@ def test_robust_distance_ignores_dummies_and_a_far_group(n, k):
     assert_allclose(infl.robust_distance, np.linalg.norm(X[:, 1:], axis=1), rtol=0.1, atol=0.1)
 
 
+@needs_mcd
+def test_powers_and_products_do_not_make_the_tails_far_out(frame):
+    plain, curved = (
+        aldqr.quantreg(formula, frame).fit().get_influence().robust_distance
+        for formula in ("y ~ x + z", "y ~ x + I(x ** 2) + z + x:z")
+    )
+    assert_allclose(curved, plain)
+
+
 def test_without_the_mcd_hat_values_flag_and_the_report_says_so(monkeypatch):
     for module in ("measures", "influence"):
         monkeypatch.setattr(f"aldqr._influence.{module}.covariance_mcd", lambda: None)

@@ -189,6 +189,7 @@ def test_undefined_and_infinite_values_are_named(frame):
     ("formula", "options", "message"),
     [
         ("y ~ schol", {}, "Did you mean 'school'"),
+        ("y ~ Solar.R", {}, r"needs quoting in a formula: Q\('Solar.R'\)"),
         ("y + z ~ x", {}, "one response"),
         ("x", {}, "one response"),
         ("g ~ x", {}, "response 'g'"),
@@ -200,6 +201,6 @@ def test_undefined_and_infinite_values_are_named(frame):
     ],
 )
 def test_errors_name_their_cause(frame, formula, options, message):
-    frame = frame.assign(day=pd.date_range("2020", periods=121), empty=np.nan)
+    frame = frame.assign(day=pd.date_range("2020", periods=121), empty=np.nan, **{"Solar.R": 1})
     with pytest.raises(ValueError, match=message):
         aldqr.quantreg(formula, frame, **options)
