@@ -16,7 +16,7 @@ from ._options import listing, suggestion
 class Labels:
     """Names of cases and coefficients. Outputs stay arrays unless `pandas` is set."""
 
-    index: pd.Index  # positions from zero if the input had no labels
+    index: pd.Index  # row numbers in the input, if that had no labels
     names: list[Any]
     pandas: bool
 

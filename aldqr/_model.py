@@ -336,9 +336,7 @@ class ALDQuantReg(ALDLikelihood):
 
     @property
     def _labels(self) -> Labels:
-        index = None if self._kept is None else self._kept.index
-        if index is None:
-            index = pd.RangeIndex(int(self.nobs))
+        index = pd.RangeIndex(0) if self._kept is None else self._kept.case_names
         return Labels(index, self.exog_names, self._pandas)
 
     def _per_column(self, values: Any, name: str) -> Array:

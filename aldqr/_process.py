@@ -218,6 +218,8 @@ class QuantileProcess(Saveable):
         rounding = 1e3 * EPS * (np.abs(X) @ np.abs(params).max(axis=0))
         case, pair = np.nonzero(gap > rounding[:, None])
         columns = {"q_low": self.qs[pair], "q_high": self.qs[pair + 1], "gap": gap[case, pair]}
+        if exog is None:
+            index = self.model._labels.index
         return pd.DataFrame(columns, index=case if index is None else index[case])
 
     def summary(self, *, title: str | None = None) -> Summary:

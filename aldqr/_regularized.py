@@ -11,6 +11,7 @@ from ._distribution import check_loss
 from ._labels import label
 from ._linalg import Array
 from ._saving import Saveable
+from ._solvers.design import far_centre
 from ._solvers.lasso import lasso
 from ._summaries.fit import lasso_summary
 from ._summaries.tables import Summary
@@ -116,8 +117,14 @@ def fit_lasso(model: ALDQuantReg, alpha: Array) -> RegularizedResults:
         model._sample.warn_of_redundancy()
     if np.count_nonzero(alpha == 0) >= len(y):
         raise ValueError("alpha must be positive on all but fewer columns than there are rows.")
+    constant, centre = model._sample.constant, 0.0
+    if constant is not None and alpha[constant] == 0:
+        centre = far_centre(y)
+        y = y - centre
     weighted = y if model.weights is None else y * model.weights
     fit = lasso(model._weighted_exog(), weighted, model.q, len(y) * alpha)
+    if centre:
+        fit.params[constant] += centre / model.exog[0, constant]
     if not fit.converged:
         warn("Rounding error kept the lasso from a verified optimum.", ConvergenceWarning)
     scale = float(check_loss(fit.resid, model.q).mean())

@@ -211,7 +211,7 @@ class ALDQuantRegResults(WaldInference):
             (np.isinf(bounds).any(axis=1), "unbounded: too few cases lie beyond the quantile"),
             (
                 np.isclose(bounds[:, 0], bounds[:, 1], rtol=1e-12, atol=0),
-                "a single point, because of ties",
+                "a single point, because of ties or an empty column",
             ),
         ):
             if odd.any():

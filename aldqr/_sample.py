@@ -39,8 +39,13 @@ class Sample:
         return names
 
     @cached_property
+    def case_names(self) -> pd.Index:
+        return self.cases.rows.names
+
+    @property
     def index(self) -> pd.Index | None:
-        return self.cases.rows.index
+        """The index of per-case outputs; None if they stay arrays."""
+        return None if self.cases.rows.labels is None else self.case_names
 
     @cached_property
     def design(self) -> Design:

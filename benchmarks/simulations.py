@@ -3,7 +3,6 @@
 python -m benchmarks.simulations [--save] [--reps 10000] [--n-jobs 8]
 """
 
-import functools
 import itertools
 
 import numpy as np
@@ -20,7 +19,6 @@ SIZES = (50, 100, 150, 200, 300, 400, 500, 700, 800)
 MODES, MASSES = np.array([-20.0, 15.0]), np.array([0.6, 0.4])
 
 
-@functools.cache
 def true_params(law, q, scale):
     """Return the coefficients of the true conditional quantile."""
     if law == "bimodal":
@@ -30,8 +28,8 @@ def true_params(law, q, scale):
     return 1 + shift * np.array([1, law == "heteroscedastic", 0])
 
 
-def estimation_errors(rng, law, q, n, scale):
-    """Return estimate less truth, with a row for each of `METHODS`."""
+def estimates(rng, law, q, n, scale):
+    """Return the coefficients, with a row for each of `METHODS`."""
     X = np.column_stack([np.ones(n), rng.uniform(size=(n, 2))])
     noise = scale * (rng.standard_t(3, n) if law in ("t3", "bimodal") else rng.normal(size=n))
     if law == "heteroscedastic":
@@ -40,7 +38,12 @@ def estimation_errors(rng, law, q, n, scale):
         noise += rng.choice(MODES, n, p=MASSES)
     model = aldqr.ALDQuantReg(X.sum(axis=1) + noise, X, q=q)
     fits = model.fit(method="em"), model.fit(method="simplex"), model.fit_regularized(alpha=0.5 / n)
-    return np.array([fit.params for fit in fits]) - true_params(law, q, scale)
+    return np.array([fit.params for fit in fits])
+
+
+def estimation_errors(designs, args):
+    results = harness.replicate(estimates, designs, args)
+    return {d: results[d] - true_params(d[0], d[1], d[3]) for d in designs}
 
 
 def bias_and_rmse(errors):
@@ -56,7 +59,7 @@ def largest_gap(results):
 
 def robustness(args):
     designs = list(itertools.product(LAWS, (0.1, 0.5, 0.9), [202], [1.0]))
-    results = harness.replicate(estimation_errors, designs, args)
+    results = estimation_errors(designs, args)
     rows = []
     for (law, q, *_), errors in results.items():
         bias, rmse = bias_and_rmse(errors)
@@ -72,7 +75,7 @@ def robustness(args):
 
 def consistency(args):
     designs = list(itertools.product(LAWS, [0.5], SIZES, [2**0.5]))
-    results = harness.replicate(estimation_errors, designs, args)
+    results = estimation_errors(designs, args)
     curves = np.reshape(
         [bias_and_rmse(e) for e in results.values()], (len(LAWS), len(SIZES), 2, 3, 3)
     )

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula
 from statsmodels.datasets import engel as engel_data
 
 import aldqr
@@ -40,6 +41,14 @@ def frame():
         index=[f"r{i}" for i in range(n)],
     )
     return data.assign(y=1 + 2 * data.x - data.z + (data.g == "b") + rng.standard_t(4, n))
+
+
+@pytest.fixture(params=["patsy", "formulaic"])
+def engine(request, monkeypatch):
+    if hasattr(statsmodels.formula, "options"):
+        monkeypatch.setattr(statsmodels.formula.options, "formula_engine", request.param)
+    elif request.param == "formulaic":
+        pytest.skip("statsmodels 0.14 has only patsy")
 
 
 @pytest.fixture

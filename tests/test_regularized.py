@@ -49,6 +49,14 @@ def test_results_predict_and_summarise_without_standard_errors(frame):
         _ = res.bse
 
 
+def test_a_large_offset_goes_to_the_intercept():
+    X, y = linear(60)
+    y = (y + 1e9) - 1e9
+    near, far = (aldqr.ALDQuantReg(y + c, X).fit_regularized(alpha=0.05) for c in (0, 1e9))
+    assert far.objective == pytest.approx(near.objective, rel=1e-12)
+    assert_allclose(far.params, near.params + np.array([1e9, 0, 0]), rtol=1e-12)
+
+
 @pytest.mark.parametrize("alpha", [-1, np.nan, [1, 2], "big"])
 def test_bad_penalty(ais_model, alpha):
     with pytest.raises(ValueError, match="alpha"):

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import statsmodels.formula
 from numpy.testing import assert_allclose
 
 import aldqr
@@ -69,12 +68,7 @@ def test_the_format_names_one_function_and_refuses_the_future(ais_model):
         restore(state | {"format_version": FORMAT_VERSION + 1})
 
 
-@pytest.mark.parametrize("engine", ["patsy", "formulaic"])
-def test_everything_works_after_loading(frame, engine, monkeypatch):
-    if hasattr(statsmodels.formula, "options"):
-        monkeypatch.setattr(statsmodels.formula.options, "formula_engine", engine)
-    elif engine == "formulaic":
-        pytest.skip("statsmodels 0.14 has only patsy")
+def test_everything_works_after_loading(frame, engine):
     model = aldqr.quantreg(FORMULA, frame, weights="w")
     res, process = model.fit(0.3), model.fit_process([0.3, 0.6], cov_type="nid")
     loaded = reloaded(reloaded(res))

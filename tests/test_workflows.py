@@ -7,7 +7,6 @@ import sys
 import joblib
 import numpy as np
 import pytest
-import statsmodels.formula
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from stargazer.stargazer import Stargazer
@@ -57,12 +56,7 @@ def test_statsmodels_influence_plot(plt, ais_model, criterion):
     assert "178" in [text.get_text() for text in ax.texts]
 
 
-@pytest.mark.parametrize("engine", ["patsy", "formulaic"])
-def test_tests_on_terms(frame, engine, monkeypatch):
-    if hasattr(statsmodels.formula, "options"):
-        monkeypatch.setattr(statsmodels.formula.options, "formula_engine", engine)
-    elif engine == "formulaic":
-        pytest.skip("statsmodels 0.14 has only patsy")
+def test_tests_on_terms(frame, engine):
     res = aldqr.quantreg(FORMULA, frame).fit()
     effects, cov = res.params.iloc[1:3], res.cov_params().iloc[1:3, 1:3]
     pairs = res.t_test_pairwise("g").result_frame

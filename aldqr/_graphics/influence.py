@@ -214,7 +214,11 @@ def _index(infl: ALDInfluence, measure: str, ax: Axes) -> Callouts:
     over = None
     if cutoff is not None:
         over = measures.past_cutoff(measure) if measure == "cooks_d" else values > cutoff
-        ax.axhline(cutoff, color=GUIDE, linestyle="--", linewidth=1)
+        if cutoff < 10 * heights.max():
+            ax.axhline(cutoff, color=GUIDE, linestyle="--", linewidth=1)
+        else:  # the line would flatten every stem
+            ax.plot([], [], "--", color=GUIDE, label=f"cut-off {cutoff:.2g}, far above")
+            ax.legend(fontsize="small", loc="upper right")
     callouts = _name(infl, ax, x, values, _largest(values, over))
     ax.margins(x=0.03, y=0.1)
     ax.set_ylim(bottom=0)

@@ -46,9 +46,12 @@ class ALDInfluence(InfluencePlots):
 
     def __init__(self, results: ALDQuantRegResults) -> None:
         self._results = results
-        sample = results.model._sample
-        self._labels = results.model._labels
-        self._measures = Measures(sample.design, results._fit.solution, sample.cases.X)
+        model = results.model
+        self._labels = model._labels
+        predictors = model._sample.cases.X
+        if model._formula is not None:  # far out in a spline's basis is not far out in x
+            predictors = model._formula.unexpanded(predictors, model.data.frame)
+        self._measures = Measures(model._sample.design, results._fit.solution, predictors)
 
     @property
     def w(self) -> Any:
@@ -240,7 +243,7 @@ class ALDInfluence(InfluencePlots):
         Parameters
         ----------
         case : label
-            The case; its position if the input had no labels.
+            The case; its row number in the input, from zero, if that had no labels.
         deltas : array_like, optional
             How far to move it, in standard deviations of the response. By default 21
             values from 0 to 10.
@@ -274,7 +277,7 @@ class ALDInfluence(InfluencePlots):
         Parameters
         ----------
         cases : label, list of labels, boolean mask or DataFrame
-            Positions if the input had no labels. A frame such as `flagged` stands for
+            Row numbers in the input if that had no labels. A frame such as `flagged` stands for
             its index. A repeated label deletes all its rows.
 
         Returns

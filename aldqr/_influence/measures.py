@@ -38,7 +38,7 @@ def shift_cutoff(n: int, k: int, q: float) -> float:
 class Measures:
     design: Design
     solution: Solution
-    exog: Array  # the user's unweighted columns
+    predictors: Array  # unweighted, for the robust distance
 
     @property
     def n(self) -> int:
@@ -71,7 +71,7 @@ class Measures:
     @cached_property
     def robust(self) -> RobustDistance | None:
         mcd = covariance_mcd()
-        return None if mcd is None else robust_distance(self.exog, mcd)
+        return None if mcd is None else robust_distance(self.predictors, mcd)
 
     @property
     def ald_sd(self) -> float:

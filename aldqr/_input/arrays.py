@@ -164,14 +164,10 @@ def complete_cases(cases: Cases, missing: str) -> Cases:
         # Any NaN or inf reaches these sums, which spares a search of clean data.
         total = cases.y.sum() + (cases.X.sum() if cross is None else cross.trace())
         if np.isfinite(total if cases.weights is None else total + cases.weights.sum()):
+            _check_magnitudes(cases, cross)
             return replace(cases, cross=cross)
 
-    named = [("endog" if cases.response is None else f"The response {cases.response!r}", cases.y)]
-    named += [
-        (f"exog column {j!r}", x) for j, x in zip(cases.columns or range(k), cases.X.T, strict=True)
-    ]
-    if cases.weights is not None:
-        named.append(("weights", cases.weights))
+    named = _named_columns(cases)
     incomplete = np.zeros(n, bool)
     for name, values in named:
         absent = np.isnan(values)
@@ -187,7 +183,26 @@ def complete_cases(cases: Cases, missing: str) -> Cases:
             )
     if incomplete.any():
         return complete_cases(cases.keep(np.flatnonzero(~incomplete)), missing)
+    with np.errstate(all="ignore"):  # finite values whose squares overflowed
+        _check_magnitudes(cases, cross)
     return cases
+
+
+def _check_magnitudes(cases: Cases, cross: Array | None) -> None:
+    """Refuse units so extreme that the coefficients' variances would leave float64's range."""
+    squares = [float(cases.y @ cases.y), *([] if cross is None else cross.diagonal().tolist())]
+    for j, square in enumerate(squares):
+        if not 1e-140 < square < 1e140:
+            name, values = _named_columns(cases)[j]
+            if values.any():
+                raise ValueError(f"{name} reaches {np.abs(values).max():.1e} in size. Rescale it.")
+
+
+def _named_columns(cases: Cases) -> list[tuple[str, Array]]:
+    labels = cases.columns or range(cases.X.shape[1])
+    named = [("endog" if cases.response is None else f"The response {cases.response!r}", cases.y)]
+    named += [(f"exog column {j!r}", x) for j, x in zip(labels, cases.X.T, strict=True)]
+    return named if cases.weights is None else [*named, ("weights", cases.weights)]
 
 
 def missing_error(name: str, rows: Rows, absent: Array) -> ValueError:

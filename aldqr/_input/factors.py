@@ -21,7 +21,8 @@ from .._warnings import DataWarning, warn
 from .arrays import NUMBER_KINDS, not_numeric
 
 BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-_STATEFUL = {"center", "standardize", "scale", "bs", "cr", "cc", "te", "poly"}
+_BASES = {"bs", "cr", "cc", "te", "poly"}
+_STATEFUL = {"center", "standardize", "scale", *_BASES}
 _NUMBER = re.compile(r"\s*[-+]?[$€£]?\s*[-+]?(\d[\d\s'.,]*|[.,]\d+)([eE][-+]?\d+)?\s*[%€]?\s*")
 
 
@@ -36,6 +37,7 @@ class Factor:
     # Opaque code, such as x.shift() or x.fillna(0), may read other rows or expect NaN.
     opaque: bool
     stateful: bool  # it learns from all rows, so one NaN would spoil them all
+    basis: bool  # it expands a variable into several columns
     multiplies: bool
 
 
@@ -111,6 +113,7 @@ def _inspect(code: str) -> Factor:
         categorised,
         opaque=not all(map(_keeps_to_its_row, calls)),
         stateful=bool(calls & _STATEFUL),
+        basis=bool(calls & _BASES),
         multiplies=any(isinstance(node, ast.Pow | ast.Mult) for node in nodes),
     )
 
@@ -190,7 +193,7 @@ def check_terms(
     for factor in terms.response:
         values = evaluate(factor.code, frame, namespace)
         if values is not None and _is_categorical(values.iloc[:, 0]):
-            raise not_numeric(values.iloc[:, 0].astype(object), f"The response {factor.code!r}")
+            raise not_numeric(values.iloc[:, 0], f"The response {factor.code!r}")
 
     widths = {factor: _width(factor, frame, namespace) for factor in terms.factors(False)}
     sizes = {term: math.prod(widths[factor] for factor in term) for term in terms.predictors}

@@ -25,6 +25,7 @@ from .arrays import (
     complete_cases,
     finite_or_missing,
     missing_error,
+    not_numeric,
     read_weights,
 )
 from .factors import (
@@ -78,17 +79,30 @@ class Formula:
             X[~complete] = np.nan
         return finite_or_missing(X, list(self.spec.column_names)), frame.index
 
+    def unexpanded(self, X: Array, frame: pd.DataFrame) -> Array:
+        """Return the design `X` with each spline basis replaced by its variables in `frame`."""
+        bases = [f for f in parse(self.text, self.engine).factors(response=False) if f.basis]
+        if not bases:
+            return X
+        plain = [not any(f.code in name for f in bases) for name in self.spec.column_names]
+        variables = frame[sorted({name for f in bases for name in f.names if name in frame})]
+        return np.column_stack([X[:, plain], as_floats(variables.select_dtypes("number"), "data")])
+
     def _build(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         problem = "The formula cannot be applied to exog: "
         with np.errstate(all="ignore"):
             if self.engine == "patsy":
+                for factor, info in self.spec.factor_infos.items():
+                    column = frame.get(factor.code)
+                    if info.type == "numerical" and column is not None and column.dtype == object:
+                        raise not_numeric(column, f"exog column {factor.code!r}")
                 dropper = _Dropper(len(frame))
                 try:
                     (X,) = patsy.build_design_matrices([self.spec], frame, NA_action=dropper)
                 except patsy.PatsyError as error:
                     raise ValueError(problem + error.message) from error
                 return np.asarray(X), dropper.kept
-            from formulaic.errors import DataMismatchWarning
+            from formulaic.errors import DataMismatchWarning, FormulaicError
 
             with warnings.catch_warnings():
                 # formulaic would go on, and code an unseen level as the reference level.
@@ -97,7 +111,7 @@ class Formula:
                     X = self.spec.get_model_matrix(
                         frame.reset_index(drop=True), context=self.namespace
                     )
-                except DataMismatchWarning as error:
+                except (DataMismatchWarning, FormulaicError) as error:
                     raise ValueError(problem + str(error).partition(" They are")[0]) from error
             return X.to_numpy(dtype=float), X.index.to_numpy()
 
@@ -110,7 +124,8 @@ class _Dropper(patsy.NAAction):
         self.kept = np.arange(count)
 
     def handle_NA(self, values: list[Array], is_NAs: list[Array], origins: Any) -> list[Array]:
-        self.kept = np.flatnonzero(~np.any(is_NAs, axis=0))
+        if is_NAs:  # an intercept alone has nothing that could be missing
+            self.kept = np.flatnonzero(~np.any(is_NAs, axis=0))
         return super().handle_NA(values, is_NAs, origins)
 
 
@@ -227,7 +242,7 @@ def _gather(
 
 def _subset_positions(subset: Any, rows: Rows) -> Array:
     """Select rows as ``data.loc[subset]`` does."""
-    if not isinstance(subset, slice) and pd.api.types.is_bool_dtype(pd.array(subset).dtype):
+    if pd.api.types.is_list_like(subset) and pd.api.types.infer_dtype(subset) == "boolean":
         chosen = pd.Series(rows.align(subset, "subset")).astype("boolean").fillna(False)
         return np.flatnonzero(chosen.to_numpy(dtype=bool))
     try:

@@ -28,11 +28,11 @@ class Rows:
         return self.stages[0][1] if self.stages else slice(None)
 
     @property
-    def index(self) -> pd.Index | None:
-        """The labels of the kept rows."""
-        if self.labels is None or not self.stages:
-            return self.labels
-        return self.labels[self.stages[0][1]]
+    def names(self) -> pd.Index:
+        """The labels of the kept rows or, without any, their numbers among those supplied."""
+        if self.labels is not None:
+            return self.labels[self.positions]
+        return pd.Index(self.stages[0][1]) if self.stages else pd.RangeIndex(self.count)
 
     def keep(self, positions: Array) -> Rows:
         stages = [(size, earlier[positions]) for size, earlier in self.stages]
@@ -40,11 +40,7 @@ class Rows:
 
     def describe(self, mask: Array) -> str:
         """Name the first few kept rows that `mask` marks."""
-        index = self.index
-        if index is None:
-            size = self.stages[0][0] if self.stages else self.count
-            index = pd.Index(np.arange(size)[self.positions])
-        marked = index[mask]
+        marked = self.names[mask]
         more = f" and {len(marked) - 5:,} more" if len(marked) > 5 else ""
         return f"row{'s' * (len(marked) > 1)} {listing(marked[:5])}{more}"
 

@@ -100,7 +100,7 @@ def prepare(
     k = X.shape[1]
     offset, centre = np.zeros(k), 0.0
     if constant is not None:
-        centre = _far_centre(y)
+        centre = far_centre(y)
         if centre:
             y = y - centre
             offset[constant] = centre / X[0, constant]
@@ -128,7 +128,7 @@ def prepare(
     )  # fmt: skip
 
 
-def _far_centre(y: Array) -> float:
+def far_centre(y: Array) -> float:
     """Return a typical response if it dwarfs the spread, and zero otherwise."""
     sample = np.sort(y[:: max(len(y) // 128, 1)])
     low, middle, high = (sample[len(sample) * part // 10] for part in (1, 5, 9))
@@ -138,7 +138,7 @@ def _far_centre(y: Array) -> float:
 def _whitener(cross: Array) -> Array | None:
     """Return the inverse Cholesky factor of `cross`, or None if it is inaccurate."""
     size = np.sqrt(cross.diagonal())
-    if not (size.min() > 1e-100 and size.max() < 1e100):
+    if not (size.min() > 0 and size.max() < np.inf):
         return None
     try:
         root = inverse_root(cross / size / size[:, None])

@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from itertools import zip_longest
 from typing import Any
 
-import numpy as np
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
@@ -147,7 +146,10 @@ class Summary(summary.Summary):
         return "\n".join([*tables, *(f"<p>{_html(text)}</p>" for text in self._paragraphs())])
 
     def as_latex(self) -> str:
-        tables = [part.as_latex_tabular() for part in self.tables]
+        tables = [self.tables[0].as_latex_tabular()]
+        for part in self.tables[1:]:  # statsmodels leaves titles as comments
+            heading = f"\\centerline{{{_latex(part.title)}}}\n" if part.title else ""
+            tables.append(heading + part.as_latex_tabular())
         return "\n\n".join([*tables, *map(_latex, self._paragraphs())])
 
 

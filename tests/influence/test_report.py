@@ -90,12 +90,12 @@ def test_robust_distance_ignores_dummies_and_a_far_group(n, k):
 
 
 @needs_mcd
-def test_powers_and_products_do_not_make_the_tails_far_out(frame):
-    plain, curved = (
+def test_powers_products_and_splines_do_not_make_the_tails_far_out(frame):
+    plain, *curved = (
         aldqr.quantreg(formula, frame).fit().get_influence().robust_distance
-        for formula in ("y ~ x + z", "y ~ x + I(x ** 2) + z + x:z")
+        for formula in ("y ~ x + z", "y ~ x + I(x ** 2) + z + x:z", "y ~ x + cr(z, df=4) - 1")
     )
-    assert_allclose(curved, plain)
+    assert_allclose(curved, [plain, plain])
 
 
 def test_without_the_mcd_hat_values_flag_and_the_report_says_so(monkeypatch):
@@ -108,6 +108,14 @@ def test_without_the_mcd_hat_values_flag_and_the_report_says_so(monkeypatch):
         assert np.isnan(infl.robust_distance).all()
     assert infl.flagged().leverage[3]
     assert "Hat values flag leverage" in words(infl.summary())
+
+
+def test_array_cases_are_named_by_their_row_in_the_input():
+    X, y = linear(60)
+    y[[2, 40]] = np.nan, 100
+    infl = ALDQuantReg(y, X, missing="drop").fit().get_influence()
+    assert listed(infl)[0] == "40"
+    assert infl.delete(40).model.endog.max() < 100
 
 
 def test_nothing_stands_out():

@@ -45,6 +45,8 @@ def test_a_list_of_quantiles_points_to_fit_process():
         (Y, pd.DataFrame(spoiled(X, np.nan), columns=list("abc")), None, "column 'c' has missing"),
         (Y, pd.DataFrame(X).assign(g="a"), None, "column 'g' must be numeric"),
         (Y.astype(str), X, None, "endog must be numeric"),
+        (Y * 1e160, X, None, "endog reaches .* Rescale"),
+        (Y, X * [1, 1, 1e-170], None, "exog column 2 reaches"),
         (Y + 1j, X, None, "endog must be numeric"),
         (pd.Series(Y)[::-1], pd.DataFrame(X), None, "different indexes"),
         (Y, X, spoiled(np.ones(30), -1), "weights must be finite and not negative; see row 4"),

@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
@@ -10,14 +9,7 @@ import aldqr
 from aldqr import DataWarning
 from tests.oracles import assert_optimal, only_warning
 
-
-@pytest.fixture(params=["patsy", "formulaic"], autouse=True)
-def engine(request, monkeypatch):
-    if hasattr(statsmodels.formula, "options"):
-        monkeypatch.setattr(statsmodels.formula.options, "formula_engine", request.param)
-    elif request.param == "formulaic":
-        pytest.skip("statsmodels 0.14 has only patsy")
-    return request.param
+pytestmark = pytest.mark.usefixtures("engine")
 
 
 @pytest.mark.parametrize(
@@ -154,6 +146,16 @@ def test_designs_equal_those_of_ols(frame, formula):
     assert res.model.exog_names == ols.exog_names
     assert_allclose(res.model.exog, ols.exog)
     assert_allclose(res.predict(frame.assign(outside=outside)[:7]), res.fittedvalues[:7])
+
+
+def test_predict_refuses_numbers_held_as_text(frame):
+    with pytest.raises(ValueError, match=r"['`]x['`]"):
+        aldqr.quantreg("y ~ x", frame).fit().predict({"x": ["1"]})
+
+
+def test_an_intercept_alone_predicts_every_row(frame):
+    res = aldqr.quantreg("y ~ 1", frame).fit()
+    assert_allclose(res.predict(frame), np.full(121, frame.y.median()))
 
 
 def test_eval_env_reaches_past_a_wrapper(frame):
