@@ -57,7 +57,7 @@ class Sample:
                 "than columns. Drop predictors (an identifier used as a factor?) or use "
                 "fit_regularized."
             )
-        if self.constant is None and not cases.X.any():
+        if self.constant is None and self._blank:
             raise ValueError("exog is zero everywhere. Add a constant or another predictor.")
         return prepare(cases.X, cases.y, cases.weights, self.constant, cases.cross)
 
@@ -65,16 +65,23 @@ class Sample:
     def level(self) -> Array | None:
         """Working coefficients that raise every fitted value by one, if any do."""
         design = self.design
-        ones = np.ones(len(design.y)) if design.weights is None else design.weights
-        coef = design.coef(ones)
-        return coef if np.abs(design.X @ coef / ones - 1).max() < 1e-7 else None
+        if design.weights is None:
+            total, square = design.total, float(len(design.y))
+        else:
+            total, square = design.weights @ design.X, float(design.weights @ design.weights)
+        projection = total @ design.whiten  # of the weighted column of ones
+        return design.whiten @ projection if projection @ projection > (1 - 2e-9) * square else None
+
+    @property
+    def _blank(self) -> bool:
+        return not (self.cases.X if self.cases.cross is None else self.cases.cross).any()
 
     def spans_constant(self) -> bool:
         """Tell whether a constant is among the columns, or a combination of them."""
         if self.constant is not None:
             return True
         n, k = self.cases.X.shape
-        return n > k and bool(self.cases.X.any()) and self.level is not None
+        return n > k and not self._blank and self.level is not None
 
     def warn_of_redundancy(self) -> None:
         """Name the columns that others determine, if there are any."""

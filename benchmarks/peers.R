@@ -23,4 +23,4 @@ while (sum(times) < as.numeric(args[6]) && length(times) < 300) {
   coefficients <- suppressWarnings(run())
   times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
 }
-cat(sprintf("%.17g", c(median(times), coefficients)), "\n")
+cat(sprintf("%.17g", c(min(times), coefficients)), "\n")

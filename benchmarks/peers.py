@@ -3,7 +3,6 @@
 import functools
 import importlib
 import os
-import statistics
 import subprocess
 import tempfile
 import time
@@ -26,13 +25,13 @@ class Timing:
 
 
 def timed(run, seconds=SECONDS):
-    """Return the median time of repeated calls, and the last result."""
+    """Return the best time of repeated calls, and the last result."""
     times = []
     while sum(times) < seconds and len(times) < 300:
         start = time.perf_counter()
         result = run()
         times.append(time.perf_counter() - start)
-    return statistics.median(times), result
+    return min(times), result
 
 
 def ours(X, y, q):

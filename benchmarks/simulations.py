@@ -100,7 +100,10 @@ def consistency(args):
         else:
             ax.set_yscale("symlog", linthresh=0.1)
             ax.set(ylabel="Bias", title=("Intercept", "First slope", "Second slope")[j])
-    axes[0, 0].legend(title="EM and simplex (lasso dotted)", fontsize="small")
+    title = "EM and simplex, which coincide; the lasso is dotted"
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(), title=title, loc="outside upper center", ncols=4
+    )
     if args.save:
         figure.savefig(harness.MEASURED / "study_2.png", dpi=90)
 

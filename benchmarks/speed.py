@@ -41,6 +41,16 @@ def times(ratio):
     return f"{ratio:,.0f}×" if ratio >= 20 else f"{ratio:.{1 + (ratio < 1)}f}×"
 
 
+def in_turns(*runs, rounds=8):
+    """Return each call's best time, taking turns so that the machine's drift hits all alike."""
+    return np.min([[timed(run, 0.25)[0] for run in runs] for _ in range(rounds)], axis=0)
+
+
+def on_all_threads(X, y, q):
+    with threadpool_limits(os.cpu_count()):
+        return timed(partial(ours, X, y, q), 0.25)[0]
+
+
 def workloads():
     for n, k in SHAPES:
         yield f"{n:,} × {k}", *simulate(n, k), Q
@@ -57,9 +67,10 @@ def workloads():
 def fits(save):
     headline, detail = [], []
     for name, X, y, q in workloads():
-        seconds, (params, _) = timed(partial(ours, X, y, q))
-        with threadpool_limits(os.cpu_count()):
-            threaded = timed(partial(ours, X, y, q))[0]
+        turns = [
+            (timed(partial(ours, X, y, q), 0.25)[0], on_all_threads(X, y, q)) for _ in range(8)
+        ]
+        (seconds, threaded), params = np.min(turns, axis=0), ours(X, y, q)[0]
         timings = peers.race(X, y, q)
         everyone = [peers.Timing("aldqr", seconds, params), *timings]
         losses = [np.maximum(q * (r := y - X @ t.params), (q - 1) * r).sum() for t in everyone]
@@ -117,7 +128,7 @@ def awkward(save):
             "a column of timestamps": (timed_X, y, Q),
             "71% censored at one value": (X, np.maximum(y, 3), 0.5),
         }
-        seconds = [timed(partial(ours, *case))[0] for case in cases.values()]
+        seconds = in_turns(*(partial(ours, *case) for case in cases.values()))
         columns.append([f"{ms(each)} ({times(each / seconds[0])})" for each in seconds])
     rows = zip(cases, *columns, strict=True)
     harness.publish(
@@ -163,7 +174,7 @@ def beyond_one_fit(save):
     rows = []
 
     def measure(task, X, y, run):
-        one, seconds = timed(partial(ours, X, y, Q))[0], timed(run, 4)[0]
+        one, seconds = in_turns(partial(ours, X, y, Q), run)
         rows.append([task, ms(seconds), f"{seconds / one:.1f}", f"{peak_megabytes(run):,.0f}"])
         return seconds
 

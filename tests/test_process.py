@@ -20,6 +20,14 @@ def test_warm_starts_give_the_separate_fits(kind, n):
         assert (res.is_unique, res.model.q) == (alone.is_unique, res.q)
 
 
+def test_errors_carried_along_a_fine_grid_survive_a_wild_response():
+    X, y = linear(20_000)
+    model = ALDQuantReg(np.r_[1e12, y[1:]], X)
+    process = model.fit_process(np.arange(1, 100) / 100)
+    for q in (0.3, 0.6, 0.95):
+        assert_allclose(process[q].cov_params(), model.fit(q).cov_params(), rtol=1e-8)
+
+
 def test_labels(ais_model):
     process = ais_model.fit_process(np.arange(0.1, 0.4, 0.1), method="em")
     res = process[0.3]

@@ -27,31 +27,30 @@ def information(X: Array, cross: Array, solved: Solved) -> Array:
         on_fit = take_rows(X, solution.interpolated[block])
         on_fit_gram += gram(on_fit)
         score += (solution.share[block] - q) @ on_fit  # by optimality, the sum of psi x
+    matrix = solved.score_gram
+    matrix = _score_gram(X, cross, on_fit_gram, solved) if matrix is None else matrix.copy()
+    matrix[:k, :k] += q * (1 - 2 * q) * on_fit_gram - score[:, None] * score / n
+    matrix[k, :k] = matrix[:k, k] = matrix[k, :k] / scale - score
+    matrix[k, k] = matrix[k, k] / scale**2 - n  # W has mean one
+    return matrix
+
+
+def _score_gram(X: Array, cross: Array, on_fit_gram: Array, solved: Solved) -> Array:
+    """Compute ``Solved.score_gram`` in one pass."""
+    q, k = solved.solution.q, X.shape[1]
     # psi takes one value on most rows, so only the others need their own X'X.
-    common, other = (q, q - 1) if q < 0.5 else (q - 1, q)
-    minority = np.zeros((k, k))
-    if solved.below_gram is not None:
-        minority = solved.below_gram if q < 0.5 else cross - on_fit_gram - solved.below_gram
-    mixed, w_squared = np.zeros(k), 0.0
+    minority = np.zeros((k, k)) if q < 0.5 else on_fit_gram.copy()
+    matrix = np.zeros((k + 1, k + 1))
     for block in row_blocks(X):
         resid = solved.resid[block]
-        psi = q - (resid < 0)
-        w = psi * resid / scale
-        w_squared += w @ w
-        mixed += (psi * w) @ X[block]
-        if solved.below_gram is None and q != 0.5:
-            rows = (resid < 0 if q < 0.5 else resid > 0).nonzero()[0]
-            minority += gram(take_rows(X[block], rows))
-
-    matrix = np.empty((k + 1, k + 1))
-    matrix[:k, :k] = (
-        common**2 * cross
-        + (other**2 - common**2) * minority
-        + (q * (1 - q) - common**2) * on_fit_gram
-        - score[:, None] * score / n
-    )
-    matrix[k, :k] = matrix[:k, k] = mixed - score
-    matrix[k, k] = w_squared - n  # W has mean one
+        below = resid < 0
+        psi = q - below
+        loss = psi * resid
+        matrix[k, k] += loss @ loss
+        matrix[k, :k] += (psi * loss) @ X[block]
+        if q != 0.5:
+            minority += gram(take_rows(X[block], (below if q < 0.5 else resid > 0).nonzero()[0]))
+    matrix[:k, :k] = min(q, 1 - q) ** 2 * cross + abs(1 - 2 * q) * minority
     return matrix
 
 

@@ -40,8 +40,8 @@ class Design:
     offset: Array
     weights: Array | None
     redundant: Array  # columns span the combinations of the user's columns that vanish
-    # Sizes that centring removed from y and from the user's columns. They bound
-    # the rounding error that the data arrived with.
+    # Working values hide the size, and so the rounding error, of the user's. These are
+    # the centre taken from y, and the size of the terms behind each working column.
     removed_y: float
     removed_X: Array
 
@@ -158,10 +158,10 @@ def _recondition(
     n, k = X.shape
     largest = np.maximum(X.max(axis=0), -X.min(axis=0))
     unit = np.ldexp(1.0, np.frexp(largest)[1])  # powers of two divide without rounding
-    centre = np.zeros(k)
+    sample, centre = X[:: max(n // 1000, 1)], np.zeros(k)
     uncentre = np.eye(k)  # X / unit = centred @ uncentre
     if constant is not None:
-        centre = np.array([order_statistic(x, 0.5) for x in X[:: max(n // 1000, 1)].T])
+        centre = np.array([order_statistic(x, 0.5) for x in sample.T])
         centre[constant] = 0.0
         uncentre[constant] += centre / unit * (unit[constant] / X[0, constant])
 
@@ -181,7 +181,8 @@ def _recondition(
     for block in row_blocks(X):
         working[block] = centred(block) @ transform
     to_params = (2 * np.eye(k) - uncentre) @ transform / unit[:, None]
-    return working, _least_norm(to_params, redundant), redundant, np.abs(centre)
+    terms = np.abs(sample).mean(axis=0) @ np.abs(to_params)
+    return working, _least_norm(to_params, redundant), redundant, terms
 
 
 def _independent_columns(factor: Array, constant: int | None) -> tuple[Array, Array]:

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg import gram, order_statistic, take_rows
+from .._linalg import Array, gram, order_statistic, row_blocks, take_rows
 from .design import Design
 from .pilot import pilot
-from .problem import Problem, Ray, Vertex, quantile_problem
+from .problem import Problem, Vertex, bounded, quantile_problem
 from .screening import Split, band_size, screen, solve_band, worth_smoothing
 from .simplex import simplex
 from .smoothing import Guess
@@ -29,35 +29,55 @@ def solve_grid(design: Design, qs: Sequence[float]) -> Iterator[Solved]:
     yield solved
     for q in qs[1:]:
         problem, last = quantile_problem(design, q), solved.solution
-        solved = describe(design, problem, q, simplex(problem, last.coef, last.basis), "simplex")
+        solved = describe(
+            design, problem, q, bounded(simplex(problem, last.coef, last.basis)), "simplex"
+        )
         yield solved
 
 
 def _screened(design: Design, qs: Sequence[float]) -> Iterator[Solved]:
-    n, k = design.X.shape
+    k = design.rank
     if len(qs) >= _WORTH_A_COPY:  # products with a vector are faster by columns
         design = replace(design, X=np.asfortranarray(design.X))
     earlier: list[tuple[float, Vertex]] = []
     hints, tie_prone = Guess(np.zeros(k)), False
-    below, below_gram = np.zeros(n, bool), np.zeros((k, k))
+    sides = np.empty(0)
     for q in qs:
         problem = quantile_problem(design, q)
-        end: Vertex | Ray | None = None
+        end = None
         if len(earlier) > 1 and not tie_prone:
             end = _continue(design, problem, q, earlier, hints)
+        last = None if end is None else earlier[-1][1]
         if end is None:
             problem, hints = pilot(design, problem, q)
-            end, tie_prone = screen(problem, hints), problem.tie_prone
+            end, tie_prone = bounded(screen(problem, hints)), problem.tie_prone
         solved = describe(design, problem, q, end, "screened simplex")
-        if isinstance(end, Vertex):
-            earlier = [*earlier[-3:], (q, end)]
+        earlier = [*earlier[-3:], (q, end)]
+        if last is None:
+            sides = np.empty(0)
+            yield solved
+            continue
+        sides = _advance(design.X, sides if sides.size else _sides(design.X, last.resid), last, end)
+        yield replace(solved, score_gram=q**2 * sides[0] + (1 - q) ** 2 * sides[1])
 
-        # Few rows change sides between neighbours, which makes this update cheap.
-        was_below, below = below, solved.resid < 0
-        changed = (below != was_below).nonzero()[0]
-        moved, sank = take_rows(design.X, changed), below[changed]
-        below_gram = below_gram + gram(moved) - 2 * gram(moved[~sank])
-        yield replace(solved, below_gram=below_gram)
+
+def _sides(X: Array, resid: Array) -> Array:
+    """Return the sums of (x, r)'(x, r) over the rows above or on the fit, and below it."""
+    below = resid < 0
+    sums = np.zeros((2, X.shape[1] + 1, X.shape[1] + 1))
+    for block in row_blocks(X):
+        rows = np.column_stack([X[block], resid[block]])
+        sums += gram(rows[~below[block]]), gram(rows[below[block]])
+    return sums
+
+
+def _advance(X: Array, sides: Array, last: Vertex, end: Vertex) -> Array:
+    """Carry `_sides` from one fit to the next, reading only the rows that changed sides."""
+    shift = np.eye(len(end.coef) + 1)
+    shift[:-1, -1] = last.coef - end.coef
+    rows = ((last.resid < 0) != (end.resid < 0)).nonzero()[0]
+    above, below = _sides(take_rows(X, rows), end.resid[rows])
+    return shift.T @ sides @ shift + np.array([above - below, below - above])
 
 
 def _continue(

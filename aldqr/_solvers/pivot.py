@@ -129,7 +129,8 @@ def pivot(
             rate = direction.dot(columns)  # change of the residuals per unit step
             search = _search_lanes if lanes else _search
             entering, stopped = search(rate / r, rate, weights, slope)
-            step = -r[(*lanes, entering)] / rate[(*lanes, entering)]
+            # Never quite zero: the leaving row's residual must take the sign of its side.
+            step = 1e-300 - r[(*lanes, entering)] / rate[(*lanes, entering)]
             pivot_row = _times(edges, rows[entering])
             if stopped.any() if lanes else stopped:
                 # No row ends these lanes' fall. Re-entering the leaving row holds them still.

@@ -66,7 +66,7 @@ class Vertex:
     share: Array  # 1 below the fit, 0 above, and in between only on it
     optimal: bool
     pivots: int
-    rival: Vertex | None = None  # another optimum, if there is one
+    flat: Array | None = None  # a move whose first part keeps the loss level, if there is one
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,16 @@ class Ray:
     coef: Array
     direction: Array
     pivots: int
+
+
+def bounded(end: Vertex | Ray) -> Vertex:
+    """Return the vertex of a whole check loss, which cannot fall without end."""
+    if isinstance(end, Ray):
+        raise np.linalg.LinAlgError(
+            "Rounding error made the check loss look unbounded. Rescale the weights or "
+            "drop nearly collinear columns."
+        )
+    return end
 
 
 def on_fit(problem: Problem, vertex: Vertex, rows: Array, carried: Array | None = None) -> Array:

@@ -102,8 +102,8 @@ def solve_band(
             return Miss(end.direction, pivots)
         vertex = _lift(problem, end, rows, share)
         wrong = misplaced(problem, vertex)
-        if vertex.rival is not None:
-            wrong = union(wrong, misplaced(problem, vertex.rival))
+        if vertex.flat is not None:
+            wrong = union(wrong, _blocking(problem, vertex, vertex.flat, rows))
         if not len(wrong) or not end.optimal:
             return replace(vertex, pivots=pivots)
         if len(wrong) > len(rows) or not repairs_left:
@@ -132,8 +132,17 @@ def _lift(problem: Problem, end: Vertex, rows: Array, share: Array) -> Vertex:
     share[rows] = end.share
     resid = problem.X @ end.coef
     np.subtract(problem.y, resid, out=resid)
-    rival = None if end.rival is None else _lift(problem, end.rival, rows, share.copy())
-    return Vertex(end.coef, rows[end.basis], resid, share, end.optimal, end.pivots, rival)
+    return Vertex(end.coef, rows[end.basis], resid, share, end.optimal, end.pivots, end.flat)
+
+
+def _blocking(problem: Problem, vertex: Vertex, flat: Array, band: Array) -> Array:
+    """Return the folded rows, on the fit or all but, that the move `flat` would misplace."""
+    reach = np.abs(problem.X[vertex.basis] @ flat).max()
+    near = (vertex.resid <= 1e-3 * reach) & (vertex.resid >= -1e-3 * reach)
+    near[band] = False
+    rows = near.nonzero()[0]
+    rise = take_rows(problem.X, rows) @ flat
+    return rows[(np.abs(rise) > 1e-7 * reach) & ((rise > 0) != vertex.share[rows])]
 
 
 def _split(problem: Problem, guess: Guess, size: int, tied_size: int) -> Split:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -24,21 +25,19 @@ def noise(size: int) -> Array:
 
 
 def dither(
-    resid: Array, tied: Array, below: Array | None = None, strength: float = _DITHER
+    resid: Array, tied: Array | None = None, below: Any = False, strength: float = _DITHER
 ) -> Array:
-    """Disturb residuals slightly, so that pivots meet no ties and cannot cycle.
+    """Push residuals slightly away from zero, so that pivots meet no ties and cannot cycle.
 
     No sign changes, except that the `tied` rows go to the side given by `below`.
     """
-    shake = strength * noise(len(resid))
-    dithered = resid + resid * shake
-    if len(tied):
-        size = np.abs(resid)
-        size[tied] = 0.0
-        size = size[size > 0]
-        unit = order_statistic(size, 0.5) if len(size) else 1.0
-        dithered[tied] = shake[tied] * (unit if below is None else np.where(below, -unit, unit))
-    return dithered
+    size, side = np.abs(resid), np.where(resid < 0, -strength, strength)
+    if tied is not None:
+        size[tied], side[tied] = 0.0, np.where(below, -strength, strength)
+    # Small residuals get a typical one's push, or later pivots would round it away.
+    sample = size[size > 0]
+    unit = order_statistic(sample[:: len(sample) // 30 + 1], 0.5) if len(sample) else 1.0
+    return np.copysign(size, side) + side * noise(len(size)) * np.maximum(size, unit)
 
 
 def interpolate(X: Array, y: Array) -> tuple[Array, Array]:
@@ -56,7 +55,7 @@ def simplex(
     if basis is None:
         basis = np.full(len(start), PLACEHOLDER)
     whitened = problem.X @ problem.whiten
-    working = dither(resid, (resid == 0).nonzero()[0])
+    working = dither(resid)
     vertex = _descend(problem, whitened, start, basis, working, max_pivots)
     if isinstance(vertex, Ray) or not vertex.optimal or problem.compass is None:
         return vertex
@@ -117,7 +116,7 @@ def _flat(problem: Problem) -> float:
 def _settle_flat_optimum(
     problem: Problem, compass: Array, whitened: Array, vertex: Vertex
 ) -> Vertex | Ray:
-    """Move to the optimum lowest along `compass`; the highest, if another, is its rival.
+    """Move to the optimum lowest along `compass`, and note any way from there to another.
 
     A share at 0 or 1 does not prove a flat edge, since a tied row may block it. A
     slight tilt of the loss each way finds out.
@@ -135,7 +134,9 @@ def _settle_flat_optimum(
             tilted = replace(problem, linear=problem.linear + tilt)
             found = _descend(tilted, whitened, vertex.coef, vertex.basis, working)
             if isinstance(found, Ray):
-                if strength == _TILTS[-1]:  # a flat edge runs out of this band
+                rate = problem.X @ found.direction
+                rise = np.maximum(rate, 0).sum() - problem.linear @ found.direction
+                if rise <= _flat(problem) * np.abs(rate).max():  # a flat edge runs out of the band
                     return found
                 continue
             share = found.share.copy()
@@ -145,4 +146,6 @@ def _settle_flat_optimum(
                 break
         ends.append(end)
     low, high = ends
-    return low if on_fit(problem, low, high.basis).all() else replace(low, rival=high)
+    return (
+        low if on_fit(problem, low, high.basis).all() else replace(low, flat=high.coef - low.coef)
+    )

@@ -36,7 +36,7 @@ def newton(problem: Problem, guess: Guess, window: int) -> Guess:
     """
     X, whiten, spread = problem.X, problem.whiten, guess.spread
     m, k = X.shape
-    stride = max(window // 200, 1)
+    stride = max(window // 100, 1)
     coef = guess.coef
     resid = problem.y - X @ coef
     # Rounding the kink moves the optimum by this many rows anyway.
@@ -48,7 +48,7 @@ def newton(problem: Problem, guess: Guess, window: int) -> Guess:
             break
         slope = 1 / width if spread is None else 1 / (width * spread)
         scaled = resid * slope
-        inside = np.flatnonzero(relative <= width / 2)
+        inside = (relative <= width / 2).nonzero()[0]
         near = take_rows(X, inside)
         if spread is not None:
             near = near / np.sqrt(spread[inside])[:, None]
@@ -77,7 +77,7 @@ def newton(problem: Problem, guess: Guess, window: int) -> Guess:
 
 def smoothed_share(scaled: Array) -> Array:
     share = 0.5 - scaled
-    return share.clip(0.0, 1.0, out=share)
+    return np.minimum(np.maximum(share, 0.0, out=share), 1.0, out=share)
 
 
 def step_length(

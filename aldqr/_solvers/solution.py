@@ -9,7 +9,7 @@ import numpy as np
 from .._linalg import EPS, Array, row_blocks
 from .design import Design
 from .em import Iterate
-from .problem import Problem, Ray, Vertex, on_fit
+from .problem import Problem, Vertex, on_fit
 
 
 @dataclass(frozen=True)
@@ -42,21 +42,16 @@ class Solved:
     solution: Solution
     resid: Array
     path: tuple[Iterate, ...] = ()  # EM's iterates
-    below_gram: Array | None = None  # X'X over the negative residuals
+    score_gram: Array | None = None  # the sum of psi**2 (x, r)'(x, r), with psi(0) = q
 
 
 def describe(
-    design: Design, problem: Problem, q: float, end: Vertex | Ray, route: str, steps: int = 0
+    design: Design, problem: Problem, q: float, end: Vertex, route: str, steps: int = 0
 ) -> Solved:
     """Find the interpolated rows and the loss of a solver's last vertex."""
-    if isinstance(end, Ray):
-        raise np.linalg.LinAlgError(
-            "Rounding error made the check loss look unbounded. Rescale the weights or "
-            "drop nearly collinear columns."
-        )
     resid = end.resid
     carried = None
-    removed = design.removed_y + design.removed_X @ np.abs(design.params(end.coef))
+    removed = design.removed_y + design.removed_X @ np.abs(end.coef)
     if removed:
         carried = removed / 4 * (np.ones(len(resid)) if design.weights is None else design.weights)
     # No row's own bound comes near this one, which spares computing it for all rows.
@@ -70,6 +65,6 @@ def describe(
     loss = sum(float(resid[part] @ (q - (resid[part] < 0))) for part in row_blocks(resid))
     solution = Solution(
         q, end.coef, loss, end.basis, rows, end.share[rows], end.optimal,
-        end.rival is None, route, steps, end.pivots,
+        end.flat is None or loss == 0, route, steps, end.pivots,
     )  # fmt: skip
     return Solved(solution, resid)

@@ -10,7 +10,7 @@ from .design import Design
 from .em import expectation_maximisation, moment_estimates
 from .interior import interior_point
 from .pilot import pilot, rough_fit
-from .problem import quantile_problem
+from .problem import bounded, quantile_problem
 from .screening import screen, worth_smoothing
 from .simplex import simplex
 from .smoothing import Guess
@@ -33,7 +33,7 @@ def solve(
     if method == "auto":
         if worth_smoothing(n, k):
             end = screen(*pilot(design, problem, q, start), maxiter)
-            return describe(design, problem, q, end, "screened simplex")
+            return describe(design, problem, q, bounded(end), "screened simplex")
         method = "interior" if k > 60 and maxiter is None else "simplex"
 
     if method == "em" and start is None:
@@ -42,13 +42,16 @@ def solve(
     if start is None:
         start = rough_fit(design.X, design.y, design.whiten, design.total, q)
     if method == "simplex":
-        return describe(design, problem, q, simplex(problem, start, None, maxiter), "simplex")
+        end = simplex(problem, start, None, maxiter)
+        return describe(design, problem, q, bounded(end), "simplex")
     if method == "interior":
         start, steps = interior_point(
             design.X, design.y, design.whiten, q, start, maxiter or 100, tol or 1e-9
         )
         end = screen(problem, Guess(start, 0.0))
-        return describe(design, problem, q, end, "interior point", steps)
+        return describe(design, problem, q, bounded(end), "interior point", steps)
     path = expectation_maximisation(design, q, start, maxiter or 500, tol or 1e-9)
     end = screen(problem, Guess(path[-1].coef, n**0.5))
-    return replace(describe(design, problem, q, end, "EM", len(path) - 1), path=tuple(path))
+    return replace(
+        describe(design, problem, q, bounded(end), "EM", len(path) - 1), path=tuple(path)
+    )

@@ -7,6 +7,7 @@ from scipy.optimize import linprog
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from aldqr import ALDQuantReg
+from aldqr._solvers.pivot import PLACEHOLDER, pivot
 from tests.oracles import KINDS, assert_optimal, best_loss, linear, loss, only_warning, problem
 
 METHODS = ("auto", "simplex", "interior", "em")
@@ -75,6 +76,23 @@ def test_a_flat_edge_that_barely_changes_the_mean_fit():
     digits = ["11001", "11100", "10111", "11010", "11110", "12012", "12210", "10011"]
     X, y = np.array([list(row) for row in digits], float), np.array([2.0, 5, 5, 1, 1, 1, 3, 2])
     assert_optimal(X, y, 0.001, ALDQuantReg(y, X).fit(0.001).params)
+
+
+def test_pivots_survive_steps_of_zero_length():
+    X, y = problem("copies", 24, 0)
+    q, k = 0.5, X.shape[1]
+    for start in range(6):  # undithered residuals, tied at the start and at every vertex
+        resid = y - y[start] * X[:, 0]
+        end = pivot(
+            X,
+            resid,
+            np.full(k, PLACEHOLDER),
+            q * X.sum(axis=0)[None],
+            tolerance=1e-10,
+            max_pivots=99,
+        )
+        assert not end.ray.any()
+        assert_optimal(X, resid, q, end.step(resid)[0])
 
 
 def test_many_columns_take_the_interior_point_route():
