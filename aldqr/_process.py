@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 from statsmodels.stats.contrast import ContrastResults
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ._fit import Fit, doubt, record
 from ._graphics.process import plot_coefficients, plot_fitted_lines
@@ -291,6 +292,11 @@ def fit_process(
         for each in solved:
             fits.append(record(design, each, options, use_t))
             report(1)
+    short = [f"{fit.solution.q:g}" for fit in fits if not fit.solution.converged]
+    if short:
+        warn(
+            f"Rounding error prevents a verified optimum at q={listing(short)}.", ConvergenceWarning
+        )
     _warn_of_doubts(qs, [fit.covariance for fit in fits], model.exog_names)
     return QuantileProcess(model, fits)
 

@@ -370,17 +370,14 @@ class ALDQuantRegResults(WaldInference):
         """
         return fit_summary2(self, yname, xname, title, check_fraction(alpha, "alpha"), float_format)
 
-    def _statistics(self) -> dict[str, Any]:
-        """Return, and cache, what summaries need from the data."""
-        return {name: getattr(self, name) for name in ("prsquared", "_information", "_misfit")}
-
     def remove_data(self) -> None:
         """Drop everything held per case, to make saved results small.
 
         Summaries, tests and predictions for new cases keep working. The model that was
         fitted and its other results keep their data.
         """
-        self._statistics()
+        for name in ("prsquared", "_information", "_misfit"):
+            getattr(self, name)  # cached now, while the data are here
         self.model, self._fit = self.model._without_data(), self._fit.without_data()
 
     def __reduce__(self) -> tuple[Any, ...]:

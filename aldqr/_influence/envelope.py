@@ -9,12 +9,26 @@ from scipy.interpolate import CubicSpline
 from scipy.special import betaincinv
 
 from .._distribution import check_loss
-from .._linalg import Array
+from .._linalg import Array, row_blocks
 from .._progress import progress
 from .._solvers.design import Design
 from .._solvers.solve import solve
 
 _ALL_EXACT = 1_000
+
+
+def ascending(w: Array) -> tuple[Array, Array]:
+    """Return the stable order of non-negative `w`, and the sorted values.
+
+    Such floats sort like their bits. NumPy sorts 16-bit keys by radix, so two passes
+    order the leading 32 bits in linear time, and merging mends the little that is left.
+    """
+    leading = w.view(np.int64) >> 31
+    order = leading.astype(np.uint16).argsort(kind="stable")
+    order = order[(leading >> 16).astype(np.uint16)[order].argsort(kind="stable")]
+    values = w[order]
+    mend = values.argsort(kind="stable")
+    return order[mend], values[mend]
 
 
 def exact_envelope(n: int, alpha: float) -> tuple[Array, Array, Array]:
@@ -31,8 +45,12 @@ def exact_envelope(n: int, alpha: float) -> tuple[Array, Array, Array]:
     spacing *= spacing
     deviation = np.sqrt(spacing.cumsum(out=spacing), out=spacing)
     known = (_limits(ranks, n, alpha) - mean[ranks - 1]) / deviation[ranks - 1]
-    limits = CubicSpline(ranks, known.T)(np.arange(1.0, n + 1))
-    return mean + deviation * limits[:, 0], mean, mean + deviation * limits[:, 1]
+    spline = CubicSpline(ranks, known.T)
+    limits = np.empty((2, n))
+    for block in row_blocks(mean):
+        at = np.arange(block.start + 1.0, min(block.stop, n) + 1)
+        limits[:, block] = mean[block] + deviation[block] * spline(at).T
+    return limits[0], mean, limits[1]
 
 
 def _limits(ranks: Array, n: int, alpha: float) -> Array:

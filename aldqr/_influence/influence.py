@@ -230,12 +230,10 @@ class ALDInfluence(InfluencePlots):
 
             count = 100 if reps is None else check_count(reps, "reps", least=2)
             lower, mean, upper = envelope.simulated_envelope(draw, count, alpha)
-        order = measures.w.argsort()
+        order, observed = envelope.ascending(measures.w)
         theoretical = -np.log1p(np.arange(-0.5, -n, -1.0) / n)
         names = ("theoretical", "observed", "lower", "mean", "upper")
-        return order, dict(
-            zip(names, (theoretical, measures.w[order], lower, mean, upper), strict=True)
-        )
+        return order, dict(zip(names, (theoretical, observed, lower, mean, upper), strict=True))
 
     def contamination(self, case: Any, deltas: ArrayLike | None = None) -> pd.DataFrame:
         """Move one response, and follow this fit and least squares.

@@ -41,24 +41,24 @@ def _screened(design: Design, qs: Sequence[float]) -> Iterator[Solved]:
         design = replace(design, X=np.asfortranarray(design.X))
     earlier: list[tuple[float, Vertex]] = []
     hints, tie_prone = Guess(np.zeros(k)), False
-    sides = np.empty(0)
+    sides = None
     for q in qs:
         problem = quantile_problem(design, q)
-        end = None
+        warm = None
         if len(earlier) > 1 and not tie_prone:
-            end = _continue(design, problem, q, earlier, hints)
-        last = None if end is None else earlier[-1][1]
-        if end is None:
+            warm = _continue(design, problem, q, earlier, hints)
+        if warm is None:
             problem, hints = pilot(design, problem, q)
             end, tie_prone = bounded(screen(problem, hints)), problem.tie_prone
-        solved = describe(design, problem, q, end, "screened simplex")
+            solved, sides = describe(design, problem, q, end, "screened simplex"), None
+        else:
+            end, last = warm, earlier[-1][1]
+            solved = describe(design, problem, q, end, "screened simplex")
+            sides = _sides(design.X, last.resid) if sides is None else sides
+            sides = _advance(design.X, sides, last, end)
+            solved = replace(solved, score_gram=q**2 * sides[0] + (1 - q) ** 2 * sides[1])
         earlier = [*earlier[-3:], (q, end)]
-        if last is None:
-            sides = np.empty(0)
-            yield solved
-            continue
-        sides = _advance(design.X, sides if sides.size else _sides(design.X, last.resid), last, end)
-        yield replace(solved, score_gram=q**2 * sides[0] + (1 - q) ** 2 * sides[1])
+        yield solved
 
 
 def _sides(X: Array, resid: Array) -> Array:

@@ -40,7 +40,7 @@ def pilot(
     sample = replace(problem, X=X, y=y, linear=q * total)
     window = int(max(min(60 * k, len(y) * tail), 0.2 * len(y) * tail, 8 * k))
     guess = Guess(start, spread=spread)
-    if not has_atoms(design):
+    if not _has_atoms(design):
         guess = newton(sample, guess, window)
     coef, error = guess.coef, guess.error
     if error == np.inf:
@@ -51,7 +51,7 @@ def pilot(
     return problem, replace(hints, coef=coef, error=float(np.hypot(sampling, error * n / size)))
 
 
-def has_atoms(design: Design) -> bool:
+def _has_atoms(design: Design) -> bool:
     """Tell whether some value of the response is common, as with counts."""
     stride = max(len(design.y) // 500, 1)
     y = design.y[::stride]
@@ -79,20 +79,13 @@ def _subsample(design: Design, size: int, tail: float) -> tuple[Array, Array, Ar
     if covered and largest < max(0.2 * tail, 5 * k / size):
         return X, y, None, Guess(np.zeros(k))
 
-    hints = leverage_hints(design, tail)
-    assert hints.spread is not None
+    spread = np.sqrt(design.leverage * (n / k)) + 1e-100
+    rare = design.leverage > max(tail / 15, 1e-3, 20 * k / n)
+    hints = Guess(np.zeros(k), spread=spread, rare=rare)
     if rng is None:
-        return X, y, hints.spread, hints
-    chance = np.minimum((1 + hints.spread**2) * (0.6 * size / n), 1.0)
+        return X, y, spread, hints
+    chance = np.minimum((1 + spread**2) * (0.6 * size / n), 1.0)
     rows = np.flatnonzero(rng.random(n, dtype=np.float32) < chance)
     weight = size / n / chance[rows]
     X = take_rows(design.X, rows) * weight[:, None]
-    return X, design.y[rows] * weight, hints.spread[rows] * weight, hints
-
-
-def leverage_hints(design: Design, tail: float) -> Guess:
-    """Return a guess with no fit yet, whose spread and rare rows follow the leverage."""
-    n, k = design.X.shape
-    spread = np.sqrt(design.leverage * (n / k)) + 1e-100
-    rare = design.leverage > max(tail / 15, 1e-3, 20 * k / n)
-    return Guess(np.zeros(k), spread=spread, rare=rare)
+    return X, design.y[rows] * weight, spread[rows] * weight, hints

@@ -5,6 +5,7 @@ from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import aldqr
+from aldqr._influence.envelope import ascending
 from tests.oracles import linear
 
 # The largest GD1, its case and its QD1; then the cases past each cut-off.
@@ -91,6 +92,13 @@ def test_exact_envelope_is_the_beta_law(n):
     for name, tail in (("lower", 0.025), ("upper", 0.975)):
         assert_allclose(qq[name].iloc[ranks - 1], stats.expon.ppf(law.ppf(tail)), rtol=1e-8)
     assert_allclose(qq.theoretical, stats.expon.ppf((np.arange(n) + 0.5) / n))
+
+
+def test_ordering_separates_values_that_differ_in_their_last_bits():
+    w = np.random.default_rng(0).choice([0, 1, 1 + 2e-16, 1 + 1e-13, 3], 5_000)
+    order, values = ascending(w)
+    assert (order == w.argsort(kind="stable")).all()
+    assert (values == np.sort(w)).all()
 
 
 def test_simulated_envelopes(ais_model):
