@@ -36,6 +36,13 @@ def estimates():
     return pd.concat(blocks, names=["q", None])
 
 
+def optimal_female_effects():
+    """Return both ends of each flat optimum: mirroring the response swaps them."""
+    mirrored = aldqr.quantreg("I(-BMI) ~ LBM + female", ais)
+    ends = {q: (model.fit(q).params.female, -mirrored.fit(1 - q).params.female) for q in QS}
+    return pd.DataFrame(ends, index=["lowest", "highest"])
+
+
 def row_of(count, **options):
     size = (4.4 * count, 3.8)
     return plt.subplots(1, count, figsize=size, layout="constrained", **options)
@@ -119,6 +126,7 @@ FIGURES = (densities, coefficients, contamination, envelopes, distances, fitted_
 
 if __name__ == "__main__":
     print(estimates().round(4))
+    print(f"\nOptimal female effects:\n{optimal_female_effects().round(4)}")
     print(f"\nOutside the Q-Q envelope: {outside_envelopes()}")
     folder = Path(sys.argv[1] if len(sys.argv) > 1 else "build/paper")
     folder.mkdir(parents=True, exist_ok=True)
