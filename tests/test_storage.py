@@ -82,7 +82,8 @@ def test_everything_works_after_loading(frame, engine):
 
 
 def test_a_function_that_cannot_be_saved_spoils_only_new_predictions(frame, monkeypatch):
-    monkeypatch.setitem(sys.modules, "cloudpickle", None)
+    for module in ("cloudpickle", "joblib.externals.cloudpickle"):
+        monkeypatch.setitem(sys.modules, module, None)
     res = aldqr.quantreg("y ~ local(x)", frame, eval_env={"local": lambda v: v**2}).fit()
     loaded = reloaded(res)
     assert str(loaded.summary()) == str(res.summary())

@@ -72,10 +72,11 @@ def _dump_variable(value: Any) -> dict[str, Any]:
     with contextlib.suppress(Exception):  # lambdas and local functions fail in several ways
         ways["pickle"] = pickle.dumps(value, protocol=4)
     if not ways or getattr(value, "__module__", None) == "__main__":
-        with contextlib.suppress(Exception):
-            # Only cloudpickle can save a function's code, and only for this Python version.
-            code = importlib.import_module("cloudpickle").dumps(value)
-            ways["code"] = tuple(sys.version_info[:2]), code
+        # Only cloudpickle can save a function's code, and only for this Python version.
+        for module in ("cloudpickle", "joblib.externals.cloudpickle"):
+            with contextlib.suppress(Exception):
+                code = importlib.import_module(module).dumps(value)
+                return ways | {"code": (tuple(sys.version_info[:2]), code)}
     return ways
 
 

@@ -35,6 +35,9 @@ def test_exact_measures_follow_their_definitions(frame):
     assert_allclose(infl.likelihood_displacement, fall, atol=1e-10)
     spread = res.get_distribution().std() * np.sqrt(1 - infl.hat_matrix_diag)
     assert_allclose(infl.resid_studentized, res.resid / spread)
+    deleted = frame.y - (model.exog * infl.params_not_obsi).sum(axis=1)
+    expected = deleted * (1 - infl.hat_matrix_diag) / spread * res.scale / infl.scale_not_obsi
+    assert_allclose(infl.resid_studentized_external, expected, atol=1e-12)
 
 
 def test_ties_fall_back_to_the_alds_covariance():
