@@ -82,7 +82,7 @@ def _dump_variable(value: Any) -> dict[str, Any]:
 
 def _load_variable(name: str, ways: dict[str, Any]) -> Any:
     """Load a variable, or else take its namesake in the running script."""
-    with contextlib.suppress(ImportError, AttributeError):
+    with contextlib.suppress(Exception):  # one stale function must not keep results shut
         if "module" in ways:
             return importlib.import_module(ways["module"])
         if "code" in ways and ways["code"][0] == sys.version_info[:2]:
