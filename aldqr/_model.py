@@ -363,6 +363,11 @@ class ALDQuantReg(ALDLikelihood):
             return self._formula.design(exog)
         return read_new_design(exog, self.exog_names, self._named)
 
+    def _predictors(self) -> Array:
+        """Return the columns in which a case can be far out: a spline's x, not its basis."""
+        X = self._sample.cases.X
+        return X if self._formula is None else self._formula.unexpanded(X, self.data.frame)
+
     def _at(self, q: float) -> ALDQuantReg:
         """Return a model for quantile `q` that shares this one's data."""
         model = _shallow_copy(self)

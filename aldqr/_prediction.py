@@ -19,6 +19,11 @@ def critical_value(alpha: float, df: float | None) -> float:
     return float(stats.norm.isf(tail) if df is None else stats.t.isf(tail, df))
 
 
+def interval(estimate: Array, se: Array, alpha: float, df: float | None) -> Array:
+    """Return the lower and upper confidence limits as two columns."""
+    return estimate[:, None] + np.outer(critical_value(alpha, df) * se, [-1, 1])
+
+
 class PredictionResults:
     """Predicted quantiles, from `ALDQuantRegResults.get_prediction`.
 
@@ -49,8 +54,8 @@ class PredictionResults:
         -------
         DataFrame or ndarray of shape (m, 2)
         """
-        margin = critical_value(alpha, self._df) * np.asarray(self.se)
-        return label(np.asarray(self.predicted)[:, None] + np.outer(margin, [-1, 1]), self._index)
+        limits = interval(np.asarray(self.predicted), np.asarray(self.se), alpha, self._df)
+        return label(limits, self._index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.

@@ -24,7 +24,7 @@ from ._input.cov_options import read_cov_options
 from ._labels import label
 from ._linalg import Array, gram
 from ._options import check_fraction, listing
-from ._prediction import PredictionResults, critical_value
+from ._prediction import PredictionResults, critical_value, interval
 from ._solvers.solution import Solved
 from ._summaries.fit import fit_summary, fit_summary2
 from ._summaries.tables import Summary, Summary2
@@ -185,8 +185,7 @@ class ALDQuantRegResults(WaldInference):
         -------
         DataFrame or ndarray of shape (k, 2)
         """
-        margin = critical_value(alpha, self._df_tests) * self.bse
-        return self.params[:, None] + np.outer(margin, [-1, 1])
+        return interval(self.params, self.bse, alpha, self._df_tests)
 
     def conf_int_rank(self, alpha: float = 0.05) -> Any:
         """Return rank-inversion intervals, those of R's ``summary.rq(se="rank")``.

@@ -25,7 +25,7 @@ _MOST_IN_LEGEND = 9
 
 def _least_squares(model: ALDQuantReg) -> Array:
     design = model._sample.design
-    return design.params(design.coef(design.y))
+    return design.params(design.least_squares)
 
 
 def plot_coefficients(

@@ -15,7 +15,7 @@ from .._solvers.neighbourhood import Neighbourhood, neighbourhood
 from .._solvers.resampling import refit_resamples
 from .._solvers.solution import Solution
 from .covariance import Covariance, CovOptions
-from .sandwich import TIES_ADVICE, heavily_tied, scale_se, too_few_clusters
+from .sandwich import TIES_ADVICE, heavily_tied, scale_se
 
 _TASKS = 16  # fixed, so that the batches are the same for every n_jobs
 _Refits = tuple[Array, list[Array | None]]
@@ -41,7 +41,7 @@ def bootstrap(design: Design, solution: Solution, resid: Array, options: CovOpti
     root = triangular_factor(draws).T
 
     typical = np.median(np.abs(resid[resid != 0]))
-    natural = typical * np.linalg.norm(design.whitened_to_params, axis=1)
+    natural = typical * design.unit_errors
     frozen = np.linalg.norm(root, axis=1) < 1e-9 * natural
     doubt, suspect = None, None
     if frozen.any():
@@ -67,8 +67,6 @@ def bootstrap(design: Design, solution: Solution, resid: Array, options: CovOpti
             f"{len(solution.interpolated):,} of {len(resid):,} cases are tied on the fit. Ties "
             f"make bootstrap standard errors unreliable. {TIES_ADVICE}"
         )
-    elif options.groups is not None and options.groups.max() < design.rank:
-        doubt = too_few_clusters(options.groups, design.rank)
     return Covariance(root, scale_se(resid, solution, options), frozen, doubt, suspect, draws=draws)
 
 

@@ -31,10 +31,21 @@ def estimate(design: Design, solved: Solved, options: CovOptions) -> Covariance:
         return empirical(design, solved)
     estimator = bootstrap if options.kind == "bootstrap" else sandwich
     covariance = estimator(design, solution, resid, options)
-    shortage = thin_tail(len(resid), solution.q)
-    if covariance.doubt is None and shortage is not None:
-        return replace(covariance, doubt=shortage)
-    return covariance
+    doubt = (
+        covariance.doubt
+        or _too_few_clusters(options.groups, design.rank)
+        or thin_tail(len(resid), solution.q)
+    )
+    return replace(covariance, doubt=doubt)
+
+
+def _too_few_clusters(groups: Array | None, k: int) -> str | None:
+    if groups is None or groups.max() >= k:
+        return None
+    return (
+        f"groups has only {groups.max() + 1} clusters for {k} coefficients, so the covariance "
+        "is singular and the standard errors are too small. Cluster at a finer level."
+    )
 
 
 def thin_tail(n: int, q: float) -> str | None:

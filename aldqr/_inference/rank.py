@@ -21,7 +21,7 @@ def rank_intervals(design: Design, solution: Solution, critical: float) -> Array
     """Return the lower and upper bound of each coefficient; infinite where there is none."""
     q = solution.q
     bounds = np.zeros((len(design.offset), 2))
-    lengths = np.linalg.norm(design.whitened_to_params, axis=1)
+    lengths = design.unit_errors
     for j in np.flatnonzero(lengths):
         for end, side in enumerate((-1.0, 1.0)):
             # Tilting by t times this moves the statistic to t.
@@ -34,12 +34,11 @@ def rank_intervals(design: Design, solution: Solution, critical: float) -> Array
 def _bound(design: Design, solution: Solution, unit: Array, critical: float) -> float:
     """Return ``unit @ coef`` at the bound, interpolated between steps as R does."""
     n, q = len(design.y), solution.q
-    guess = Guess(solution.coef, 0.5 * critical * (n * q * (1 - q)) ** 0.5)
 
-    def optimum(statistic: float) -> Vertex | Ray:
+    def optimum(statistic: float, guess: Guess) -> Vertex | Ray:
         return screen(quantile_problem(design, q, statistic * unit), guess)
 
-    vertex = optimum(critical)
+    vertex = optimum(critical, Guess(solution.coef, 0.5 * critical * (n * q * (1 - q)) ** 0.5))
     if isinstance(vertex, Ray):
         return np.inf
     # The vertex stays optimal while the tilt keeps every basic share within [0, 1].
@@ -49,8 +48,7 @@ def _bound(design: Design, solution: Solution, unit: Array, critical: float) -> 
     limits = np.array([-share, 1 - share])[:, moving] / rate[moving]
     before, after = critical + limits.min(axis=0).max(), critical + limits.max(axis=0).min()
     outer = float(unit @ vertex.coef)
-    guess = Guess(vertex.coef, 0.0)
-    previous = optimum(max(before - 1e-7, 0.0))
+    previous = optimum(max(before - 1e-7, 0.0), Guess(vertex.coef, 0.0))
     if isinstance(previous, Ray) or not after > before:
         return outer
     inner = float(unit @ previous.coef)

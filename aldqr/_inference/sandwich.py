@@ -39,7 +39,7 @@ def sandwich(design: Design, solution: Solution, resid: Array, options: CovOptio
     undefined = design.moved_by(null)
 
     doubt = None
-    n, k = design.X.shape
+    n = len(resid)
     if heavily_tied(design, solution):
         doubt = (
             f"{len(solution.interpolated):,} of {n:,} cases are tied on the fit. Ties leave the "
@@ -53,8 +53,6 @@ def sandwich(design: Design, solution: Solution, resid: Array, options: CovOptio
             'factor level, or beyond the quantile). Use cov_type="iid", a less extreme q or '
             "more data; jitter a response with ties."
         )
-    elif options.groups is not None and options.groups.max() < k:
-        doubt = too_few_clusters(options.groups, k)
     return Covariance(root, scale_se(resid, solution, options), undefined, doubt, undefined, bread)
 
 
@@ -66,13 +64,6 @@ def heavily_tied(design: Design, solution: Solution) -> bool:
         return False
     window = 2 * n * bandwidth_in_range(n, solution.q)
     return len(rows) - k > max(window / 3, 5)
-
-
-def too_few_clusters(groups: Array, k: int) -> str:
-    return (
-        f"groups has only {groups.max() + 1} clusters for {k} coefficients, so the covariance "
-        "is singular and the standard errors are too small. Cluster at a finer level."
-    )
 
 
 def _inverse_density(

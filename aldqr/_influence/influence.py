@@ -48,10 +48,7 @@ class ALDInfluence(InfluencePlots):
         self._results = results
         model = results.model
         self._labels = model._labels
-        predictors = model._sample.cases.X
-        if model._formula is not None:  # far out in a spline's basis is not far out in x
-            predictors = model._formula.unexpanded(predictors, model.data.frame)
-        self._measures = Measures(model._sample.design, results._fit.solution, predictors)
+        self._measures = Measures(model._sample.design, results._fit.solution, model._predictors)
 
     @property
     def w(self) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -38,7 +39,7 @@ def shift_cutoff(n: int, k: int, q: float) -> float:
 class Measures:
     design: Design
     solution: Solution
-    predictors: Array  # unweighted, for the robust distance
+    predictors: Callable[[], Array]  # built only if the robust distance is wanted
 
     @property
     def n(self) -> int:
@@ -71,7 +72,7 @@ class Measures:
     @cached_property
     def robust(self) -> RobustDistance | None:
         mcd = covariance_mcd()
-        return None if mcd is None else robust_distance(self.predictors, mcd)
+        return None if mcd is None else robust_distance(self.predictors(), mcd)
 
     @property
     def ald_sd(self) -> float:
@@ -111,7 +112,7 @@ class Measures:
     @cached_property
     def se(self) -> Array:
         """The standard errors that shifts are measured in; NaN for an empty column."""
-        length = np.linalg.norm(self.design.whitened_to_params, axis=1)
+        length = self.design.unit_errors
         return self.unit * np.where(length > 0, length, np.nan)
 
     def dfbeta(self, rows: Array | None = None) -> Array:

@@ -70,7 +70,7 @@ def contaminate(
     Returns the relative changes in the quantile's and in least squares' coefficients.
     """
     weight = 1.0 if design.weights is None else design.weights[position]
-    ols = design.params(design.coef(design.y))
+    ols = design.params(design.least_squares)
     pull = design.whitened_to_params @ (design.X[position] @ design.whiten)
     moved = []
     for shift in shifts:

@@ -187,22 +187,24 @@ def read_formula(
         rows, unwanted = rows.keep(wanted), unwanted[wanted]
         weight = None if weight is None else weight[wanted]
 
-    matrices = {
-        name: value[rows.positions]
-        for name, value in namespace.items()
-        if isinstance(value, np.ndarray) and value.shape[:1] == (len(data),)
-    }
+    scope = (
+        namespace
+        | {  # the caller's own matrices follow the rows too
+            name: value[rows.positions]
+            for name, value in namespace.items()
+            if isinstance(value, np.ndarray) and value.shape[:1] == (len(data),)
+        }
+    )
     frame = frame.iloc[rows.positions]
     warn_of_numbers_as_text(frame, terms)
     frame = plain_columns(frame, factors, fitting=True)
-    check_terms(terms, frame, namespace | matrices, max_design_gb)
-    y, X, kept, spec = _matrices(text, engine, frame, namespace | matrices)
+    check_terms(terms, frame, scope, max_design_gb)
+    y, X, kept, spec = _matrices(text, engine, frame, scope)
     if len(kept) < rows.count:
-        _explain_dropped(factors, frame, namespace | matrices, rows, unwanted, missing)
+        _explain_dropped(factors, frame, scope, rows, unwanted, missing)
+        rows, weight = rows.keep(kept), None if weight is None else weight[kept]
     if X.shape[1] == 0:
         raise ValueError(f"formula has no predictors, not even an intercept: {text!r}.")
-    if len(kept) < rows.count:
-        rows, weight = rows.keep(kept), None if weight is None else weight[kept]
     response = ":".join(factor.bare or factor.code for factor in terms.response)
     cases = Cases(_response(y, response), as_floats(X, "exog"), weight, rows, response, list(X))
     if unwanted[kept].any():

@@ -59,6 +59,16 @@ class Design:
         """The map from coefficients of ``X @ whiten`` to the user's."""
         return self.to_params @ self.whiten
 
+    @cached_property
+    def unit_errors(self) -> Array:
+        """The user's coefficients' standard errors if each whitened one's is one."""
+        return np.linalg.norm(self.whitened_to_params, axis=1)
+
+    @cached_property
+    def least_squares(self) -> Array:
+        """The working coefficients of least squares."""
+        return self.coef(self.y)
+
     def params(self, coef: Array) -> Array:
         return self.to_params @ coef + self.offset
 
@@ -73,7 +83,7 @@ class Design:
     def moved_by(self, directions: Array) -> Array:
         """Mark the user's coefficients that change along whitened `directions` (columns)."""
         change = np.linalg.norm(self.whitened_to_params @ directions, axis=1)
-        return change > 1e-7 * np.linalg.norm(self.whitened_to_params, axis=1)
+        return change > 1e-7 * self.unit_errors
 
 
 def constant_column(X: Array) -> int | None:

@@ -28,7 +28,7 @@ def moment_estimates(design: Design, q: float) -> tuple[Array, float] | None:
     or with uneven weights.
     """
     theta, _ = mixture_constants(q)
-    ols = design.coef(design.y)
+    ols = design.least_squares
     shift = theta * design.coef(np.ones(len(design.y)))
     resid, moved = design.y - design.X @ ols, design.X @ shift
     start = float(check_loss(resid, q).mean())

@@ -38,8 +38,7 @@ def fit_summary(
     title: str | None,
     alpha: float,
 ) -> Summary:
-    letter = "t" if res.use_t else "z"
-    headers = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    headers = ["coef", "std err", *_test_headers(res, alpha)]
     rows = [
         [
             number(coef, se),
@@ -63,15 +62,7 @@ def fit_summary2(
     alpha: float,
     float_format: str,
 ) -> Summary2:
-    letter = "t" if res.use_t else "z"
-    headers = [
-        "Coef.",
-        "Std.Err.",
-        letter,
-        f"P>|{letter}|",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-    ]
+    headers = ["Coef.", "Std.Err.", *_test_headers(res, alpha)]
     summary = Summary2()
     summary.add_title(_TITLE if title is None else title)
     summary.add_dict({f"{k}:": v for facts in _facts(res, yname) for k, v in facts.items()})
@@ -80,6 +71,11 @@ def fit_summary2(
     for paragraph in numbered(notes(res)):
         summary.add_text(paragraph)
     return summary
+
+
+def _test_headers(res: ALDQuantRegResults, alpha: float) -> list[str]:
+    letter = "t" if res.use_t else "z"
+    return [letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
 def _coefficients(res: ALDQuantRegResults, alpha: float) -> Any:
@@ -93,11 +89,10 @@ def _names(res: ALDQuantRegResults, xname: Sequence[str] | None) -> list[Any]:
 
 
 def _facts(res: ALDQuantRegResults, yname: str | None) -> tuple[dict[str, str], dict[str, str]]:
-    finished = res.method == "EM" and res.history["pivots"]
     left = {
         "Dep. Variable": str(res.model.endog_names if yname is None else yname),
         "Model": "ALDQuantReg",
-        "Method": "EM, then pivots" if finished else res.method,
+        "Method": "EM, then pivots" if res.method == "EM" else res.method,
         "Converged": str(res.converged),
         "No. Observations": f"{res.nobs:.0f}",
         "Df Residuals": f"{res.df_resid:.0f}",

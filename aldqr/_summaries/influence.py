@@ -43,7 +43,7 @@ def influence_summary(infl: ALDInfluence) -> Summary:
         )
         return Summary(tables, [verdict, *numbered(_caveats(infl))])
 
-    tables.append(_case_table(infl, rows[:_MOST_CASES], reasons))
+    tables.append(_case_table(infl, rows[:_MOST_CASES], reasons[:_MOST_CASES]))
     together, notes = _deleted_together(infl, rows)
     if together is not None:
         tables.append(together)
@@ -87,7 +87,7 @@ def _case_table(infl: ALDInfluence, rows: Array, reasons: Array) -> Table:
     measures, labels = infl._measures, infl._labels
     constant = infl._results.model._sample.constant
     lines = []
-    for row, change, why in zip(rows, measures.dfbeta(rows), reasons, strict=False):
+    for row, change, why in zip(rows, measures.dfbeta(rows), reasons, strict=True):
         shifts = np.nan_to_num(-change / measures.se)
         size = np.abs(shifts)
         if constant is not None:  # an intercept mirrors its slopes, which say more
@@ -139,11 +139,10 @@ def _reading_notes(infl: ALDInfluence, reasons: Array) -> list[str]:
         "the ALD's, since ties leave no density estimate" if measures.ties_hide_density else "iid"
     )
     joint = shift_cutoff(n, k, infl._results.q)
-    single = f", or one of them by over {COEFFICIENT_CUTOFF}" * (joint > COEFFICIENT_CUTOFF)
+    single = f", or one of them by over {COEFFICIENT_CUTOFF}." if joint > COEFFICIENT_CUTOFF else ""
     notes = [
         f"s.e. are standard errors ({kind}). A case moves the fit if deleting it shifts some "
-        f"combination of coefficients by over {joint:.2f} s.e.{single}".rstrip(".")
-        + "."
+        f"combination of coefficients by over {joint:.2f} s.e.{single}"
     ]
     if reasons[:, 0].any():
         cutoff = min(measures.against_cutoff(flag)[1] for flag in ("gd1", "qd1"))
