@@ -213,15 +213,20 @@ class QuantileProcess(Saveable):
             higher. Empty if nothing crosses.
         """
         X, index = self.model._new_design(exog, True)
-        params = self._params
-        gap = X @ (params[:-1] - params[1:]).T
-        # Two fits through the same case differ there by rounding error only.
-        rounding = 1e3 * EPS * (np.abs(X) @ np.abs(params).max(axis=0))
-        case, pair = np.nonzero(gap > rounding[:, None])
+        gap = self._overshoot(X)
+        case, pair = np.nonzero(gap)
         columns = {"q_low": self.qs[pair], "q_high": self.qs[pair + 1], "gap": gap[case, pair]}
         if exog is None:
             index = self.model._labels.index
         return pd.DataFrame(columns, index=case if index is None else index[case])
+
+    def _overshoot(self, X: Array) -> Array:
+        """Return by how much each quantile's fit exceeds the next one's, or zero."""
+        params = self._params
+        gap = X @ (params[:-1] - params[1:]).T
+        # Two fits through the same case differ there by rounding error only.
+        rounding = 1e3 * EPS * (np.abs(X) @ np.abs(params).max(axis=0))
+        return np.where(gap > rounding[:, None], gap, 0.0)
 
     def summary(self, *, title: str | None = None) -> Summary:
         """Tabulate the coefficients and standard errors side by side.

@@ -87,6 +87,16 @@ def test_crossings_and_their_repair(frame):
     assert aldqr.quantreg("y ~ x", frame).fit_process([0.1, 0.9]).crossings().empty
 
 
+def test_crossed_cases_are_counted_by_row_when_labels_repeat(frame):
+    distinct, repeated = (
+        aldqr.quantreg("y ~ x + z + g", data).fit_process(np.linspace(0.4, 0.6, 9))
+        for data in (frame, frame.set_axis(frame.g.to_numpy()))
+    )
+    count = distinct.crossings().index.nunique()
+    assert count > 3
+    assert f"cross at {count} of the cases" in words(repeated.summary())
+
+
 def test_doubts_make_one_warning_and_wide_tables_wrap(frame):
     with only_warning(InferenceWarning, ["q=0.01", "0.99"]):
         process = aldqr.quantreg("y ~ x", frame).fit_process(

@@ -66,7 +66,7 @@ def _notes(process: QuantileProcess, fits: list[ALDQuantRegResults]) -> list[str
     flat = [res for res in fits if not res.is_unique]
     if flat:
         found.append(f"The optimum is not unique at {where(flat)}.")
-    crossed = process.crossings().index.nunique()
+    crossed = np.count_nonzero(process._overshoot(process.model.exog).any(axis=1))
     if crossed:
         found.append(
             f"Fitted quantiles cross at {crossed:,} of the cases. See crossings(); "
