@@ -1,9 +1,10 @@
-"""Everything that differs between statsmodels 0.14 and 0.15."""
+"""Everything that differs between the supported versions of statsmodels and pandas."""
 
 from __future__ import annotations
 
 from typing import Any
 
+import pandas as pd
 import statsmodels.formula
 
 
@@ -11,6 +12,16 @@ def formula_engine() -> str:
     """Return "patsy" or "formulaic", as statsmodels is set up. 0.14 has only patsy."""
     options = getattr(statsmodels.formula, "options", None)
     return "patsy" if options is None else options.formula_engine
+
+
+def formulaic_ordering() -> str:
+    """Return how statsmodels 0.15 is set to order formulaic's terms."""
+    return statsmodels.formula.options.ordering
+
+
+def private_copy(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a frame that later edits of `frame` leave alone; pandas 3 copies on write."""
+    return frame.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
 
 
 def attach_spec(data: Any, spec: Any) -> None:

@@ -15,7 +15,8 @@ from ._compat import attach_spec
 from ._inference.covariance import CovType
 from ._input.arrays import Cases, as_floats, read_arrays, read_new_design
 from ._input.cov_options import read_cov_options
-from ._input.formula import Formula, read_formula, variables_in_reach
+from ._input.formula import Formula
+from ._input.reader import read_formula, variables_in_reach
 from ._labels import Labels, label
 from ._likelihood import ALDLikelihood
 from ._linalg import Array
@@ -362,6 +363,12 @@ class ALDQuantReg(ALDLikelihood):
         if transform and self._formula is not None:
             return self._formula.design(exog)
         return read_new_design(exog, self.exog_names, self._named)
+
+    def _design_along(self, grid: Mapping[Any, Any]) -> Array:
+        """Return the design of made-up cases, for drawing the fit along one variable."""
+        if self._formula is None:
+            return self._new_design(pd.DataFrame(grid)[self.exog_names], False)[0]
+        return self._formula.along(self._sample.cases.rows, grid)
 
     def _predictors(self) -> Array:
         """Return the columns in which a case can be far out: a spline's x, not its basis."""

@@ -49,6 +49,7 @@ def engine(request, monkeypatch):
         monkeypatch.setattr(statsmodels.formula.options, "formula_engine", request.param)
     elif request.param == "formulaic":
         pytest.skip("statsmodels 0.14 has only patsy")
+    return request.param
 
 
 @pytest.fixture

@@ -36,10 +36,7 @@ def reloaded(thing):
 
 
 def test_a_fresh_process_gives_the_same_summary_and_predictions(tmp_path):
-    saved, loaded = (
-        subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
-        for code in (SAVE, LOAD)
-    )
+    saved, loaded = run(SAVE, tmp_path), run(LOAD, tmp_path)
     assert "cube(Wt)" in saved
     assert loaded == saved
 
@@ -107,3 +104,51 @@ def test_remove_data_leaves_nothing_per_case(formula):
         with pytest.raises(ValueError, match="remove_data"):
             slim.get_influence()
     assert len(infl.gd1) == 20_000
+
+
+OWN_OBJECTS = """
+import aldqr, numpy as np, patsy, functools
+class Ranged:
+    def memorize_chunk(self, x): self.low, self.span = x.min(), np.ptp(x)
+    def memorize_finish(self): pass
+    def transform(self, x): return (x - self.low) / self.span
+class Signs:
+    def code_without_intercept(self, levels): return patsy.ContrastMatrix([[-1], [1]], [".sign"])
+    code_with_intercept = code_without_intercept
+def power(x, p): return x ** p
+ranged, signs, square = patsy.stateful_transform(Ranged), Signs(), functools.partial(power, p=2)
+halves = patsy.ContrastMatrix([[0], [0.5]], [".half"])
+ais = aldqr.datasets.load_ais()
+"""
+FIT_OWN = """
+formula = "BMI ~ ranged(LBM) + C(sex, signs) + square(Ht) + C(Wt > 70, halves) + C(Fe > 60, Signs)"
+res = aldqr.quantreg(formula, ais).fit()
+res.save("own.pickle")
+"""
+LOAD_OWN = "import aldqr; res = aldqr.ALDQuantRegResults.load('own.pickle')\n"
+NO_CLOUDPICKLE = (
+    "import sys; sys.modules['cloudpickle'] = sys.modules['joblib.externals.cloudpickle'] = None"
+)
+SHOW = """
+print(res.summary(), res.wald_test_terms(scalar=True))
+try: print(res.predict(aldqr.datasets.load_ais()[:5]))
+except ValueError as error: print(error)
+"""
+
+
+def run(code, folder):
+    return subprocess.check_output([sys.executable, "-c", code], cwd=folder, text=True)
+
+
+def test_a_scripts_own_transforms_and_contrasts_are_saved_as_code(tmp_path):
+    saved = run(OWN_OBJECTS + FIT_OWN + SHOW, tmp_path)
+    assert "dtype: float64" in saved
+    assert run(LOAD_OWN + SHOW, tmp_path) == saved
+
+
+def test_without_cloudpickle_they_are_looked_up_in_the_loading_script(tmp_path):
+    saved = run(NO_CLOUDPICKLE + OWN_OBJECTS + FIT_OWN + SHOW, tmp_path)
+    assert run(OWN_OBJECTS + LOAD_OWN + SHOW, tmp_path) == saved
+    tables, _, message = run(LOAD_OWN + SHOW, tmp_path).partition("The formula needs")
+    assert saved.startswith(tables)
+    assert "Ranged" in message

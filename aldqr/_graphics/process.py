@@ -28,6 +28,11 @@ def _least_squares(model: ALDQuantReg) -> Array:
     return design.params(design.least_squares)
 
 
+def _least_squares_label(model: ALDQuantReg) -> str:
+    """Weights multiply the rows, so least squares on those rows weighs by their squares."""
+    return "OLS" if model.weights is None else "WLS (squared weights)"
+
+
 def plot_coefficients(
     process: QuantileProcess, names: Any, alpha: float, ols: bool, ax: Any
 ) -> Figure:
@@ -45,7 +50,13 @@ def plot_coefficients(
         band = f"{100 * (1 - alpha):g}% band ({process.cov_type})"
         axis.fill_between(qs, *bounds[:, j].T, color=PLAIN, alpha=0.2, linewidth=0, label=band)
         if ols:
-            axis.axhline(mean_fit[j], color=FLAGGED, linestyle="--", linewidth=1, label="OLS")
+            axis.axhline(
+                mean_fit[j],
+                color=FLAGGED,
+                linestyle="--",
+                linewidth=1,
+                label=_least_squares_label(process.model),
+            )
         low, high = axis.get_ylim()
         if low < 0 < high:
             axis.axhline(0, color=GUIDE, linewidth=0.6)
@@ -78,7 +89,7 @@ def plot_fitted_lines(
         alike = np.isfinite(x)
     values = np.unique(x[alike])
     grid = values if len(values) <= _FEW_VALUES else np.linspace(values[0], values[-1], _GRID)
-    X = model._new_design(pd.DataFrame({name: grid} | held)[data.columns], True)[0]
+    X = model._design_along({name: grid} | held)
 
     figure, (ax,) = panels(ax)
     from matplotlib import cm, colormaps, colors
@@ -90,7 +101,14 @@ def plot_fitted_lines(
     few = len(process) <= _MOST_IN_LEGEND
     for q, params in list(zip(process.qs, np.asarray(process.params), strict=True))[::-1]:
         ax.plot(grid, X @ params, color=palette(q), label=f"q = {q:g}" if few else None)
-    ax.plot(grid, X @ _least_squares(model), "--", color=FLAGGED, linewidth=1.2, label="OLS")
+    ax.plot(
+        grid,
+        X @ _least_squares(model),
+        "--",
+        color=FLAGGED,
+        linewidth=1.2,
+        label=_least_squares_label(model),
+    )
     if not few:
         figure.colorbar(cm.ScalarMappable(cmap=palette), ax=ax, label="Quantile")
     ax.legend(fontsize="small")

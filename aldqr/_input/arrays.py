@@ -220,6 +220,8 @@ def as_frame(data: Any, columns: Sequence[Any]) -> pd.DataFrame:
         return data.to_frame().T.infer_objects()
     if isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
         return pd.DataFrame([dict(data)])
+    if hasattr(data, "collect"):  # a Polars LazyFrame
+        data = data.collect()
     if hasattr(data, "to_pandas"):
         return data.to_pandas()
     return data if isinstance(data, pd.DataFrame) else pd.DataFrame(data)

@@ -1,59 +1,91 @@
-"""Build matrices from a formula, for fitting and for prediction."""
+"""A formula with what it learned from the data, ready to apply to new cases."""
 
 from __future__ import annotations
 
-import warnings
-from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass
-from types import FrameType
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 
-from .._compat import formula_engine
 from .._linalg import Array
-from .._options import check_choice, listing, suggestion
+from .._options import counted, listing
 from .._warnings import DataWarning, warn
-from .arrays import (
-    MISSING_CHOICES,
-    Cases,
-    as_floats,
-    as_frame,
-    complete_cases,
-    finite_or_missing,
-    missing_error,
-    not_numeric,
-    read_weights,
-)
-from .factors import (
-    Factor,
-    Terms,
-    check_quoting,
-    check_terms,
-    evaluate,
-    parse,
-    plain_columns,
-    warn_of_numbers_as_text,
-)
+from .arrays import as_floats, as_frame, finite_or_missing
+from .columns import conform, unseen_levels
+from .factors import Engine, Source, complete_values, evaluate, open_engine, outside_sizes
 from .rows import Rows
+from .terms import Factor
+from .values import Value, stack
+
+_PROBES = 64  # rows in a fingerprint
+
+
+@dataclass(frozen=True)
+class Seen:
+    """What the fit saw of the data, beyond what the engine's spec records."""
+
+    kinds: dict[str, Any] = field(default_factory=dict)  # of each column; see `kind_of`
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # of splines' variables
+    pooled: tuple[str, ...] = ()  # factors such as x - x.mean(), which summarise all rows
+    count: int | None = None  # of the rows supplied
+    labels: int | None = None  # the fingerprint of their index
+    supplied: int | None = None  # of their values
+    chosen: int | None = None  # of the values that `subset` left
+
+
+def fingerprint(data: pd.DataFrame | pd.Index) -> int:
+    """Hash some rows, to recognise the fit's own data when they come back."""
+    rows = data.take(np.linspace(0, len(data) - 1, min(len(data), _PROBES)).astype(int))
+    columns = [rows] if isinstance(rows, pd.Index) else [rows[name] for name in rows.columns]
+    text = repr([len(data), *([str(value) for value in column] for column in columns)])
+    return int(pd.util.hash_array(np.array([text], dtype=object), categorize=False)[0])
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A formula with all that it learned from the data: levels, centres, knots."""
+    """A formula with all that it learned from the data: levels, centres, knots, types."""
 
     text: str
     engine: str
     spec: Any  # patsy's DesignInfo or formulaic's ModelSpec, of the predictors
     variables: tuple[str, ...]  # what new data must supply
     namespace: dict[str, Any]  # the caller's functions, modules and constants that it uses
+    seen: Seen
     lost: tuple[str, ...] = ()  # names that did not survive saving
+
+    @cached_property
+    def _engine(self) -> Engine:
+        return open_engine(self.engine, self.text, self.namespace, self.spec)
+
+    @cached_property
+    def _factors(self) -> list[Factor]:
+        return self._engine.parse().factors(response=False)
 
     def design(self, data: Any) -> tuple[Array, pd.Index]:
         """Return the design matrix of new data, NaN in incomplete rows, and its labels."""
+        source = self._read(data)
+        frame, absent = source.frame, np.zeros(source.count, bool)
+        for gap in source.gaps(self._factors).values():
+            absent |= gap
+        if self.seen.pooled and fingerprint(frame) != self.seen.chosen:
+            warn(
+                f"{listing(self.seen.pooled)} is computed from the rows of exog, not the fit's, so "
+                "a prediction depends on the other new cases. Fit with center() or standardize(), "
+                "which remember the fit's values, or make it a column of the data.",
+                DataWarning,
+            )
+        rows = np.flatnonzero(~absent)
+        values, rows = self._evaluate(source, rows)
+        X = self._engine.encode(values, len(rows)) if len(rows) else np.nan
+        if len(rows) < len(frame) or not len(rows):
+            built, X = X, np.full((len(frame), len(self.spec.column_names)), np.nan, order="F")
+            X[rows] = built
+        return finite_or_missing(np.asarray(X), list(self.spec.column_names)), frame.index
+
+    def _read(self, data: Any) -> Source:
         if isinstance(data, np.ndarray) and data.dtype.names is None:
             raise ValueError(
                 f"The model has a formula, so exog needs the named columns "
@@ -64,249 +96,137 @@ class Formula:
                 f"The formula needs {listing(self.lost)}, which could not be saved with the "
                 "results. Define it in a module, or under this name in your script, before loading."
             )
-        frame = as_frame(data, self.variables)
-        absent = [name for name in self.variables if name not in frame.columns]
+        given = as_frame(data, self.variables)
+        absent = [name for name in self.variables if name not in given.columns]
         if absent:
             raise ValueError(f"exog lacks the formula's columns {listing(map(repr, absent))}.")
-        factors = parse(self.text, self.engine).factors(response=False)
-        frame = frame[list(self.variables)]
-        complete = ~_gaps(frame, factors).any(axis=1).to_numpy()
-        rows = np.flatnonzero(complete | (not _may_drop_first(factors)))
-        X = np.full((len(frame), len(self.spec.column_names)), np.nan)
-        if len(rows):
-            built, kept = self._build(plain_columns(frame.iloc[rows], factors, fitting=False))
-            X[rows[kept]] = built
-            X[~complete] = np.nan
-        return finite_or_missing(X, list(self.spec.column_names)), frame.index
+        outside = [f for f in self._factors if self.seen.count in outside_sizes(f, self.namespace)]
+        lists = [
+            name
+            for name, value in self.namespace.items()
+            if name in given and isinstance(value, list | tuple) and len(value) == self.seen.count
+        ]
+        for factor in outside:
+            if not factor.names & set(lists) and fingerprint(given.index) != self.seen.labels:
+                raise ValueError(
+                    f"{factor.code} reads the fit's own rows from outside the data, so it cannot "
+                    "be applied to other cases. Make it a column of the data, and fit again."
+                )
+        columns = {}
+        for name in (*self.variables, *lists):
+            column = given[name]
+            if isinstance(column, pd.DataFrame):
+                raise ValueError(f"exog has several columns named {name!r}. Rename all but one.")
+            if name in self.seen.kinds:
+                column = conform(column, self.seen.kinds[name], name, self._factors)
+            columns[name] = column.array
+        return Source(pd.DataFrame(columns, index=given.index, copy=False))
+
+    def _evaluate(self, source: Source, rows: Array) -> tuple[dict[Factor, Value], Array]:
+        """Evaluate every factor in those `rows` that the fit has a column for."""
+        values: dict[Factor, Value] = {}
+        for factor in self._factors if len(rows) else ():
+            try:
+                values[factor] = evaluate(self._engine, factor, source, rows)
+            except ValueError as error:
+                beyond, reason = self._beyond_knots(factor, source.frame, rows)
+                if not beyond.any():
+                    raise
+                return self._evaluate(source, self._excuse(source, rows, beyond, reason, error))
+            unseen, reason = self._unseen_levels(factor, values[factor])
+            if unseen.any():
+                return self._evaluate(source, self._excuse(source, rows, unseen, reason, None))
+        return complete_values(values, rows)
+
+    def _excuse(
+        self, source: Source, rows: Array, odd: Array, reason: str, cause: Exception | None
+    ) -> Array:
+        """Leave out the `odd` rows if they are ones that the fit dropped; otherwise raise."""
+        if fingerprint(source.frame) != self.seen.supplied:
+            raise ValueError(reason) from cause
+        warn(
+            f"The prediction is NaN in {counted(int(odd.sum()), 'row')} that the fit left out. "
+            + reason,
+            DataWarning,
+        )
+        return rows[~odd]
+
+    def _beyond_knots(self, factor: Factor, frame: pd.DataFrame, rows: Array) -> tuple[Array, str]:
+        for name in sorted(factor.names & set(self.seen.ranges)) if factor.basis else ():
+            low, high = self.seen.ranges[name]
+            x = as_floats(frame[name], name)[rows]
+            beyond = (x < low) | (x > high)
+            if beyond.any():
+                return beyond, (
+                    f"exog column {name!r} has values such as {x[beyond][0]:g}, beyond the knots "
+                    f"of {factor.code}; the fit saw {low:g} to {high:g}. Give bs() a wider "
+                    "lower_bound and upper_bound, or use cr(), which extends as a straight line."
+                )
+        return np.zeros(len(rows), bool), ""
+
+    def _unseen_levels(self, factor: Factor, value: Value) -> tuple[Array, str]:
+        levels = self._engine.levels(factor)
+        if levels is None and value.categorical:
+            raise ValueError(f"{factor.code!r} was numeric in the fit, but is not in exog.")
+        if levels is None:
+            return np.zeros(0, bool), ""
+        codes, labels = pd.factorize(value.data)
+        known = set(levels)
+        new = np.array([*(label not in known for label in labels), False])
+        return new[codes], unseen_levels(repr(factor.code), labels[new[:-1]], levels)
+
+    def along(self, fitted: Rows, grid: Mapping[str, Any]) -> Array:
+        """Return the design of made-up cases, with lags and the like held at typical values."""
+        assert fitted.frame is not None
+        frame = fitted.frame[list(self.variables)]
+        source = Source(frame, fitted.chosen)
+        new = self._read_grid(grid)
+        rows = np.arange(new.count)
+        linked = [
+            f
+            for f in self._factors
+            if f.opaque or self.seen.count in outside_sizes(f, self.namespace)
+        ]
+        values = {f: evaluate(self._engine, f, new, rows) for f in self._factors if f not in linked}
+        if linked:  # each case in turn takes the place of a typical one among the fit's own
+            kept = fitted.among_chosen
+            host = kept[[_typical_row([evaluate(self._engine, f, source, kept) for f in linked])]]
+            both = pd.concat([frame, new.frame], ignore_index=True)
+            order, found = np.arange(len(frame)), []
+            for row in rows:
+                order[source.supplied(host)] = len(frame) + row
+                probe = Source(both.take(order).set_axis(frame.index), source.chosen)
+                found.append([evaluate(self._engine, f, probe, host) for f in linked])
+            values |= dict(zip(linked, map(stack, zip(*found, strict=True)), strict=True))
+        values, rows = complete_values(values, rows)
+        X = np.full((new.count, len(self.spec.column_names)), np.nan)
+        X[rows] = self._engine.encode(values, len(rows))
+        return X
+
+    def _read_grid(self, grid: Mapping[str, Any]) -> Source:
+        frame = pd.DataFrame(grid)
+        for name, kind in self.seen.kinds.items():
+            frame[name] = conform(frame[name], kind, name, self._factors)
+        return Source(frame)
 
     def unexpanded(self, X: Array, frame: pd.DataFrame) -> Array:
         """Return the design `X` with each spline basis replaced by its variables in `frame`."""
-        bases = [f for f in parse(self.text, self.engine).factors(response=False) if f.basis]
+        bases = [factor for factor in self._factors if factor.basis]
         if not bases:
             return X
-        plain = [not any(f.code in name for f in bases) for name in self.spec.column_names]
+        plain = [not any(f.expr in name for f in bases) for name in self.spec.column_names]
         variables = frame[sorted({name for f in bases for name in f.names if name in frame})]
-        return np.column_stack([X[:, plain], as_floats(variables.select_dtypes("number"), "data")])
-
-    def _build(self, frame: pd.DataFrame) -> tuple[Array, Array]:
-        problem = "The formula cannot be applied to exog: "
-        with np.errstate(all="ignore"):
-            if self.engine == "patsy":
-                for factor, info in self.spec.factor_infos.items():
-                    column = frame.get(factor.code)
-                    if info.type == "numerical" and column is not None and column.dtype == object:
-                        raise not_numeric(column, f"exog column {factor.code!r}")
-                dropper = _Dropper(len(frame))
-                try:
-                    (X,) = patsy.build_design_matrices([self.spec], frame, NA_action=dropper)
-                except patsy.PatsyError as error:
-                    raise ValueError(problem + error.message) from error
-                return np.asarray(X), dropper.kept
-            from formulaic.errors import DataMismatchWarning, FormulaicError
-
-            with warnings.catch_warnings():
-                # formulaic would go on, and code an unseen level as the reference level.
-                warnings.simplefilter("error", DataMismatchWarning)
-                try:
-                    X = self.spec.get_model_matrix(
-                        frame.reset_index(drop=True), context=self.namespace
-                    )
-                except (DataMismatchWarning, FormulaicError) as error:
-                    raise ValueError(problem + str(error).partition(" They are")[0]) from error
-            return X.to_numpy(dtype=float), X.index.to_numpy()
+        numbers = as_floats(variables.select_dtypes("number"), "data")
+        return np.column_stack([X[:, plain], numbers[:, np.isfinite(numbers).all(axis=0)]])
 
 
-class _Dropper(patsy.NAAction):
-    """Drops incomplete rows as patsy does, and records which rows remain."""
-
-    def __init__(self, count: int) -> None:
-        super().__init__()
-        self.kept = np.arange(count)
-
-    def handle_NA(self, values: list[Array], is_NAs: list[Array], origins: Any) -> list[Array]:
-        if is_NAs:  # an intercept alone has nothing that could be missing
-            self.kept = np.flatnonzero(~np.any(is_NAs, axis=0))
-        return super().handle_NA(values, is_NAs, origins)
-
-
-def variables_in_reach(eval_env: Any, caller: FrameType | None) -> Mapping[str, Any]:
-    """Resolve statsmodels' ``eval_env`` option, counting frames up from `caller`."""
-    if isinstance(eval_env, patsy.EvalEnvironment):
-        return eval_env.namespace
-    if isinstance(eval_env, Mapping):
-        return eval_env
-    if eval_env is not None and not isinstance(eval_env, int):
-        raise ValueError("eval_env must be a number of frames, a dict or an EvalEnvironment.")
-    for _ in range(eval_env or 0):
-        caller = caller and caller.f_back
-    if caller is None or eval_env == -1:
-        return {}
-    return ChainMap(caller.f_locals, caller.f_globals)
-
-
-def read_formula(
-    text: str,
-    data: Any,
-    subset: Any,
-    weights: Any,
-    missing: str,
-    reach: Mapping[str, Any],
-    max_design_gb: float,
-) -> tuple[Cases, Formula]:
-    """Evaluate a formula on the complete rows of `data`."""
-    if not isinstance(text, str):
-        raise ValueError(f'formula must be text such as "y ~ x", not {type(text).__name__}.')
-    check_choice(missing, "missing", MISSING_CHOICES)
-    engine = formula_engine()
-    data = as_frame(data, ()).copy(deep=False)
-    check_quoting(text, data)
-    terms = parse(text, engine)
-    factors = terms.factors()
-    frame, namespace = _gather(terms, data, reach)
-    rows = Rows(len(data), data.index, data)
-    if subset is not None:
-        rows = rows.keep(_subset_positions(subset, rows))
-
-    gaps = _gaps(frame.iloc[rows.positions], factors)
-    weight = read_weights(weights, rows)
-    unwanted = np.zeros(rows.count, bool) if weight is None else weight == 0
-    if weight is not None:
-        gaps["weights"] = np.isnan(weight)
-    for name, absent in gaps.items():
-        if missing != "drop" and absent[~unwanted].any():
-            raise missing_error(repr(name), rows, absent.to_numpy() & ~unwanted)
-    unwanted |= gaps.any(axis=1).to_numpy()
-    if unwanted.all():
-        empty = listing(repr(name) for name, absent in gaps.items() if len(absent) and absent.all())
-        raise ValueError(
-            "data has no rows left after subset, missing values and zero weights."
-            + (f" Always missing: {empty}." if empty else "")
-        )
-    if unwanted.any() and _may_drop_first(factors):
-        wanted = np.flatnonzero(~unwanted)
-        rows, unwanted = rows.keep(wanted), unwanted[wanted]
-        weight = None if weight is None else weight[wanted]
-
-    scope = (
-        namespace
-        | {  # the caller's own matrices follow the rows too
-            name: value[rows.positions]
-            for name, value in namespace.items()
-            if isinstance(value, np.ndarray) and value.shape[:1] == (len(data),)
-        }
-    )
-    frame = frame.iloc[rows.positions]
-    warn_of_numbers_as_text(frame, terms)
-    frame = plain_columns(frame, factors, fitting=True)
-    check_terms(terms, frame, scope, max_design_gb)
-    y, X, kept, spec = _matrices(text, engine, frame, scope)
-    if len(kept) < rows.count:
-        _explain_dropped(factors, frame, scope, rows, unwanted, missing)
-        rows, weight = rows.keep(kept), None if weight is None else weight[kept]
-    if X.shape[1] == 0:
-        raise ValueError(f"formula has no predictors, not even an intercept: {text!r}.")
-    response = ":".join(factor.bare or factor.code for factor in terms.response)
-    cases = Cases(_response(y, response), as_floats(X, "exog"), weight, rows, response, list(X))
-    if unwanted[kept].any():
-        cases = cases.keep(np.flatnonzero(~unwanted[kept]))
-    variables = tuple(name for name in terms.names(response=False) if name in frame)
-    namespace = {k: v for k, v in namespace.items() if k in terms.names(response=False)}
-    return complete_cases(cases, missing), Formula(text, engine, spec, variables, namespace)
-
-
-def _gather(
-    terms: Terms, data: pd.DataFrame, reach: Mapping[str, Any]
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Collect the columns that a formula reads, and its other variables.
-
-    The caller's own vectors count as columns, so that they follow dropped rows.
-    """
-    columns, namespace = {}, {}
-    for name in terms.names():
-        if name in data.columns:
-            if isinstance(data[name], pd.DataFrame):
-                raise ValueError(f"data has several columns named {name!r}. Rename all but one.")
-            columns[name] = data[name].array
-        elif name in reach:
-            value = reach[name]
-            if getattr(value, "shape", None) == (len(data),):
-                columns[name] = Rows(len(data), data.index).align(value, name)
-            else:
-                namespace[name] = value
-        elif any(factor.bare == name for factor in terms.factors()):
-            raise ValueError(
-                f"The formula uses {name!r}, which is not a column of the data."
-                + suggestion(name, data.columns)
-            )
-    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(data)))
-    return frame.set_axis(data.index), namespace
-
-
-def _subset_positions(subset: Any, rows: Rows) -> Array:
-    """Select rows as ``data.loc[subset]`` does."""
-    if pd.api.types.is_list_like(subset) and pd.api.types.infer_dtype(subset) == "boolean":
-        chosen = pd.Series(rows.align(subset, "subset")).astype("boolean").fillna(False)
-        return np.flatnonzero(chosen.to_numpy(dtype=bool))
-    try:
-        return pd.Series(np.arange(rows.count), index=rows.labels).loc[subset].to_numpy()
-    except KeyError as error:
-        raise ValueError(f"subset has labels that are not in the data: {error}") from error
-
-
-def _gaps(frame: pd.DataFrame, factors: list[Factor]) -> pd.DataFrame:
-    """Mark missing values, in the columns where a gap must make the row incomplete."""
-    needed = {name for factor in factors if not factor.opaque for name in factor.names}
-    return frame[[name for name in frame.columns if name in needed]].isna()
-
-
-def _may_drop_first(factors: list[Factor]) -> bool:
-    """Tell whether to drop incomplete rows before evaluating; a lag needs them in place."""
-    return any(f.stateful for f in factors) or not any(f.opaque for f in factors)
-
-
-def _matrices(
-    text: str, engine: str, frame: pd.DataFrame, namespace: dict[str, Any]
-) -> tuple[pd.DataFrame, pd.DataFrame, Array, Any]:
-    """Return the response, the design, the positions of their rows, and the design's spec."""
-    with np.errstate(all="ignore"):
-        if engine == "patsy":
-            dropper = _Dropper(len(frame))
-            y, X = patsy.dmatrices(
-                text, frame, patsy.EvalEnvironment([namespace]), dropper, "dataframe"
-            )
-            return y, X, dropper.kept, X.design_info
-        from statsmodels.formula.formulatools import handle_formula_data
-
-        (y, X), _, spec = handle_formula_data(frame.reset_index(drop=True), None, text, namespace)
-        return pd.DataFrame(y), pd.DataFrame(X), X.index.to_numpy(), spec
-
-
-def _response(y: pd.DataFrame, name: str) -> Array:
-    if [str(column).rpartition("[")[2] for column in y] == ["False]", "True]"]:
-        y = y.iloc[:, 1:]  # patsy makes two dummies of a boolean
-    if y.shape[1] != 1:
-        raise ValueError(f"The response {name!r} must be one numeric column, not {y.shape[1]}.")
-    return as_floats(y, "endog")[:, 0]
-
-
-def _explain_dropped(
-    factors: list[Factor],
-    frame: pd.DataFrame,
-    namespace: dict[str, Any],
-    rows: Rows,
-    known: Array,
-    missing: str,
-) -> None:
-    """Speak up if an expression, rather than the data, left rows without a value."""
-    for factor in factors:
-        values = evaluate(factor.categorised or factor.code, frame, namespace)
-        if values is None:
-            continue
-        absent = values.isna().any(axis=1).to_numpy() & ~known
-        if absent.any() and missing != "drop":
-            raise missing_error(repr(factor.code), rows, absent)
-        if absent.any() and not factor.opaque and not factor.bare:
-            warn(
-                f"{factor.code} is undefined in {rows.describe(absent)}, which the fit leaves out.",
-                DataWarning,
-            )
+def _typical_row(values: list[Value]) -> int:
+    """Return the row whose values lie nearest to the medians and the commonest levels."""
+    distance = np.zeros(len(values[0].data))
+    for value in values:
+        if value.categorical:
+            distance += (value.data != value.data.mode().iloc[0]).to_numpy(dtype=float)
+        else:
+            ranks = pd.DataFrame(value.data).rank(pct=True)
+            distance += (ranks - ranks.median()).abs().mean(axis=1).to_numpy()
+    return int(distance.argmin())

@@ -21,11 +21,18 @@ class Rows:
     frame: pd.DataFrame | None = None  # all rows supplied to a formula
     # For each selection so far: how many rows it started from, and where the kept ones stood.
     stages: tuple[tuple[int, Array], ...] = ()
+    chosen: Array | None = None  # the rows that `subset` chose, which is the first selection
 
     @property
     def positions(self) -> Array | slice:
         """Where the kept rows stood among those supplied."""
         return self.stages[0][1] if self.stages else slice(None)
+
+    @property
+    def among_chosen(self) -> Array:
+        """Where the kept rows stand among those that `subset` chose."""
+        later = self.stages[self.chosen is not None :]
+        return later[0][1] if later else np.arange(self.count)
 
     @property
     def names(self) -> pd.Index:

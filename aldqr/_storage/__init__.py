@@ -25,8 +25,9 @@ from .._results import ALDQuantRegResults, ALDQuantRegResultsWrapper
 from .._solvers.simplex import interpolate
 from .._solvers.solution import Solution
 from .formula import dump_formula, load_formula
+from .migrations import State, migrate
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _SOLUTION = (
     "q", "loss", "basis", "interpolated", "share", "converged", "unique", "route", "steps",
@@ -34,8 +35,6 @@ _SOLUTION = (
 )  # fmt: skip
 _COVARIANCE = ("root", "scale_se", "undefined", "doubt", "suspect", "draws")
 _STATISTICS = {"prsquared": "prsquared", "information": "_information", "misfit": "_misfit"}
-
-State = dict[str, Any]
 
 
 def reduce_model(model: ALDQuantReg) -> tuple[Any, ...]:
@@ -78,6 +77,7 @@ def restore(state: State) -> Any:
             f"These results were saved in format version {state['format_version']}, and this "
             f"aldqr reads up to version {FORMAT_VERSION}. Upgrade aldqr."
         )
+    state = migrate(state)
     model = _load_model(state["model"])
     if state["kind"] == "model":
         return model
@@ -109,7 +109,7 @@ def _dump_model(model: ALDQuantReg) -> State:
     rows = cases.rows
     return state | {
         "cases": {"y": cases.y, "X": cases.X, "weights": cases.weights},
-        "rows": {"labels": rows.labels, "frame": rows.frame, "stages": rows.stages},
+        "rows": {name: getattr(rows, name) for name in ("labels", "frame", "stages", "chosen")},
     }
 
 

@@ -1,0 +1,116 @@
+"""The terms of a formula, and what their code says before any of it runs."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import patsy.builtins
+
+BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+BASES = {"bs", "cr", "cs", "cc", "te", "poly"}
+LEARNERS = {"center", "standardize", "scale", *BASES}
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One Python expression in a formula."""
+
+    code: str
+    expr: str  # the engine's own spelling of `code`
+    tree: ast.expr
+    names: frozenset[str]  # of the columns and other variables it reads
+    bare: str | None  # the variable, if the expression is nothing else
+    categorised: bool  # whether the expression is C(...)
+    # Opaque code, such as x.shift() or x.fillna(0), may read other rows or expect NaN.
+    opaque: bool
+    basis: bool  # it expands a variable into several columns
+
+    def has(self, *kinds: type[ast.AST]) -> bool:
+        """Tell whether the code uses one of these operators or constructs."""
+        return any(isinstance(node, kinds) for node in ast.walk(self.tree))
+
+    def accesses(self, name: str, attribute: str) -> bool:
+        """Tell whether the code has ``name.attribute``."""
+        return any(
+            isinstance(node, ast.Attribute)
+            and node.attr == attribute
+            and variable(node.value) == name
+            for node in ast.walk(self.tree)
+        )
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A parsed formula."""
+
+    response: tuple[Factor, ...]
+    predictors: tuple[tuple[Factor, ...], ...]
+
+    def factors(self, response: bool = True) -> list[Factor]:
+        found = [factor for term in self.predictors for factor in term]
+        return list(dict.fromkeys([*self.response, *found] if response else found))
+
+    def names(self, response: bool = True) -> list[str]:
+        return sorted({name for factor in self.factors(response) for name in factor.names})
+
+
+def read_terms(
+    text: str, left: Sequence[Sequence[tuple[str, str]]], right: Sequence[Sequence[tuple[str, str]]]
+) -> Terms:
+    """Inspect the terms on each side of `text`, whose factors are (code, expr) pairs."""
+    if len(left) != 1:
+        raise ValueError(f'formula needs one response, as in "y ~ x", but is {text!r}.')
+    found = {pair: _inspect(*pair) for term in (*left, *right) for pair in term}
+    response, *predictors = (tuple(found[pair] for pair in term) for term in (*left, *right))
+    return Terms(response, tuple(predictors))
+
+
+def check_quoting(formula: str, columns: Iterable[object]) -> None:
+    """Catch column names with dots or spaces, which R accepts as they are and Python does not."""
+    unquoted = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`""", "", formula)
+    for name in columns:
+        if not (isinstance(name, str) and re.fullmatch(r"[^\W\d]\w*([. ]\w+)+", name)):
+            continue
+        if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", unquoted):
+            raise ValueError(f"The column name {name!r} needs quoting in a formula: Q({name!r}).")
+
+
+def variable(node: ast.AST) -> str | None:
+    """Return the name that `node` stands for, if it is a name or Q('name')."""
+    if isinstance(node, ast.Name):
+        return node.id
+    if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and node.args:
+        return str(node.args[0].value) if isinstance(node.args[0], ast.Constant) else None
+    return None
+
+
+def _inspect(code: str, expr: str) -> Factor:
+    try:
+        tree = ast.parse(code.strip(), mode="eval").body
+    except SyntaxError as error:
+        raise ValueError(
+            f"{code!r} in the formula is not valid Python. Quote an odd column name as Q('name')."
+        ) from error
+    nodes = list(ast.walk(tree))
+    calls = {ast.unparse(node.func) for node in nodes if isinstance(node, ast.Call)}
+    return Factor(
+        code,
+        expr,
+        tree,
+        frozenset(name for name in map(variable, nodes) if name is not None),
+        variable(tree),
+        categorised=isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C",
+        opaque=not all(map(_keeps_to_its_row, calls)),
+        basis=bool(calls & BASES),
+    )
+
+
+def _keeps_to_its_row(call: str) -> bool:
+    name = call.removeprefix("np.").removeprefix("numpy.")
+    if name in BUILTINS or name in LEARNERS or name.startswith("contr."):
+        return True
+    return isinstance(getattr(np, name, None), np.ufunc) and name not in ("isnan", "isfinite")
