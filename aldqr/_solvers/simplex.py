@@ -94,7 +94,7 @@ def _descend(
         resid = problem.y - problem.X @ start
         vertex = Vertex(start, basis, resid, share, True, pivots)
         if len(misplaced(problem, vertex)):
-            strength = max(strength / 100, 1e-14)
+            strength /= 100  # down to the residuals of rows that are tiny beside the rest
         elif feasible:
             return vertex
         if max_pivots is not None and pivots >= max_pivots:

@@ -142,3 +142,16 @@ def test_running_out_of_pivots_is_reported():
     assert loss(res.resid, 0.5) > best_loss(X, y, 0.5) * (1 + 1e-9)
     with pytest.raises(ValueError, match="optimal fit"):
         res.get_influence()
+
+
+@pytest.mark.parametrize("tiny", [1e-9, 1e-13, 1e-16, 1e-30])
+@pytest.mark.parametrize(("n", "k"), [(600, 2), (600, 3), (6_000, 3)])
+def test_rows_that_are_tiny_beside_the_rest_converge(tiny, n, k):
+    for seed in range(4):
+        X, y = linear(n, k, seed)
+        X[:, 1:] = 50 + 10 * X[:, 1:]
+        y = X[:, 1] + y - y.mean()
+        y[: n // 5], X[: n // 5, 1] = tiny * np.random.default_rng(seed).random((2, n // 5))
+        res = ALDQuantReg(y, X).fit(0.25 * (1 + seed % 2))
+        assert res.converged
+        assert_optimal(X, y, res.q, res.params)
