@@ -4,18 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from ._distribution import check_loss, log_likelihood
-from ._inference.covariance import Covariance, CovOptions
+from ._inference.covariance import Covariance, CovOptions, Doubt, moved
 from ._inference.estimate import estimate
+from ._inference.misfit import Misfit
 from ._linalg import Array
-from ._options import listing
 from ._solvers.design import Design
 from ._solvers.solution import Solution, Solved
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """What summaries need of the data, kept when those are removed."""
+
+    prsquared: float
+    information: Array
+    misfit: Misfit | None
 
 
 @dataclass(frozen=True)
@@ -29,13 +37,28 @@ class Fit:
     options: CovOptions
     use_t: bool
     history: dict[str, Any]
-    lost: Array | None = None  # marks coefficients that a deletion left undetermined
+    lost: Array | None = None  # its columns span what a deletion left undetermined
+    statistics: Statistics | None = None  # once the data are gone
 
-    def without_data(self) -> Fit:
+    @property
+    def reported(self) -> Covariance:
+        """The covariance, without errors for coefficients that were lost."""
+        if self.lost is None:
+            return self.covariance
+        doubt = Doubt(
+            "Without the deleted cases nothing determines {columns} (a factor level has no "
+            "case left), so these coefficients are NaN.",
+            moved(self.lost),
+        )
+        null = np.hstack([self.covariance.null, self.lost])
+        return replace(self.covariance, null=null, doubts=(doubt, *self.covariance.doubts))
+
+    def without_data(self, statistics: Statistics) -> Fit:
         """Return the record without anything that grows with the number of cases."""
         nothing = np.empty(0, int)
         solution = replace(self.solution, interpolated=nothing, share=nothing)
-        return replace(self, solution=solution, options=replace(self.options, groups=None))
+        options = replace(self.options, groups=None)
+        return replace(self, solution=solution, options=options, statistics=statistics)
 
 
 def record(design: Design, solved: Solved, options: CovOptions, use_t: bool) -> Fit:
@@ -57,11 +80,8 @@ def record(design: Design, solved: Solved, options: CovOptions, use_t: bool) -> 
 
 
 def doubt(covariance: Covariance, names: Sequence[Any]) -> str | None:
-    """Return the covariance's warning, with the names of the columns it concerns."""
-    if covariance.doubt is None or covariance.suspect is None:
-        return covariance.doubt
-    columns = listing(map(repr, compress(names, covariance.suspect)))
-    return covariance.doubt.replace("{columns}", columns)
+    """Return the covariance's doubts as one warning."""
+    return " ".join(each.worded(names) for each in covariance.doubts) or None
 
 
 def null_loss(y: Array, weights: Array | None, q: float) -> float:

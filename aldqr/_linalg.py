@@ -48,6 +48,14 @@ def gram(X: Array) -> Array:
     return product
 
 
+def weighted_gram(X: Array, weights: Array) -> Array:
+    """Return ``X' diag(weights) X``."""
+    product = np.zeros((X.shape[1],) * 2)
+    for block in row_blocks(X):
+        product += (X[block].T * weights[block]) @ X[block]
+    return product
+
+
 # NumPy's wrappers cost several times what LAPACK does on a few columns. Large matrices
 # stay with NumPy, as SciPy's own BLAS threads would compete with NumPy's.
 _FEW_COLUMNS = 24

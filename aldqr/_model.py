@@ -240,9 +240,8 @@ class ALDQuantReg(ALDLikelihood):
             fitted = self.predict(self._per_column(start_params, "start_params") - design.offset)
             start = design.coef(fitted if self.weights is None else fitted * self.weights)
         self._sample.warn_of_redundancy()
-        return results_from(
-            model, solve(design, model.q, method, start, maxiter, tol), options, use_t
-        )
+        solved = solve(design, model.q, method, start, maxiter, tol)
+        return results_from(model, solved, options, use_t, limited=maxiter is not None)
 
     def fit_process(
         self,
@@ -281,6 +280,9 @@ class ALDQuantReg(ALDLikelihood):
 
     def fit_regularized(self, q: float | None = None, *, alpha: ArrayLike) -> RegularizedResults:
         """Fit the exact lasso: minimise mean check loss + sum of ``alpha_j * abs(beta_j)``.
+
+        With `weights` the weighted loss is divided by the number of cases. scikit-learn
+        divides by the sum of the weights, so its `alpha` is ours over their mean.
 
         There may be more columns than rows. The penalty depends on the columns' units,
         so standardise them first unless they are comparable.
@@ -384,6 +386,10 @@ class ALDQuantReg(ALDLikelihood):
     def _without_data(self) -> ALDQuantReg:
         """Return a model that can still name and predict, but holds nothing per case."""
         model = _shallow_copy(self)
+        try:
+            model.df_model, model.df_resid = self.df_model, self.df_resid
+        except ValueError:  # a lasso's design may have more columns than rows
+            model.df_model = model.df_resid = np.nan
         model.data = data = _shallow_copy(self.data)
         model._kept = model.endog = model.exog = model.weights = None
         data.endog = data.exog = data.orig_endog = data.orig_exog = data.frame = None

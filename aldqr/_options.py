@@ -81,6 +81,14 @@ def listing(items: Iterable[Any], most: int = 8) -> str:
     return ", ".join(names[:most]) + rest
 
 
+def column_listing(names: Iterable[Any]) -> str:
+    """Join columns' names. A long list keeps its end, where a formula puts the numbers."""
+    quoted = [repr(name) for name in names]
+    if len(quoted) > 8:
+        quoted[4:-3] = [f"{len(quoted) - 7:,} more"]
+    return ", ".join(quoted)
+
+
 def counted(number: int, noun: str) -> str:
     """Return a count with its noun in the right number."""
     return f"{number:,} {noun}" + ("" if number == 1 else "s")

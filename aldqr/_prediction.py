@@ -33,13 +33,15 @@ class PredictionResults:
     ----------
     predicted, se : Series or ndarray
         The predictions and their standard errors.
+    predicted_mean, se_mean : Series or ndarray
+        The same, under the names that statsmodels' regressions use.
     """
 
     def __init__(
         self, predicted: Array, se: Array, index: pd.Index | None, df: float | None
     ) -> None:
-        self.predicted = label(predicted, index)
-        self.se = label(se, index)
+        self.predicted = self.predicted_mean = label(predicted, index)
+        self.se = self.se_mean = label(se, index)
         self._index, self._df = index, df
 
     def conf_int(self, alpha: float = 0.05) -> Any:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,12 +16,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ._fit import Fit, doubt, record
 from ._graphics.process import plot_coefficients, plot_fitted_lines
-from ._inference.covariance import Covariance, CovOptions
+from ._inference.covariance import Covariance, CovOptions, moved
 from ._inference.estimate import estimate, joint_covariance
+from ._inference.hypotheses import wald_statistic
 from ._input.cov_options import read_cov_options
 from ._labels import label
 from ._linalg import EPS, Array
-from ._options import check_fraction, listing
+from ._options import check_fraction, column_listing, listing
 from ._progress import progress
 from ._results import ALDQuantRegResults, ALDQuantRegResultsWrapper
 from ._saving import Saveable
@@ -35,6 +38,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ._model import ALDQuantReg
+
+
+KEPT_WITHOUT_DATA = ("_across", "_crossed", "_least_squares", "_weighted")
+
+
+@dataclass(frozen=True)
+class Across:
+    """What inference across quantiles needs of the data, kept when those are removed."""
+
+    joint: Covariance
+    doubt: str | None  # of the "nid" errors that stand in for the empirical ones
+    slopes: Array  # contrasts that span all but the intercept, and stay well conditioned
 
 
 class QuantileProcess(Saveable):
@@ -125,55 +140,79 @@ class QuantileProcess(Saveable):
             A row and a column for each quantile and coefficient.
         """
         index = self._stacked_index()
-        return self.model._labels.attach(self._joint, index, index)
+        if self._across.doubt is not None:
+            warn(self._across.doubt, InferenceWarning)
+        return self.model._labels.attach(self._across.joint.matrix, index, index)
 
     @cached_property
-    def _joint(self) -> Array:
-        design, options = self.model._sample.design, self._fits[0].options
+    def _across(self) -> Across:
+        sample, options = self.model._sample, self._fits[0].options
+        design, doubts = sample.design, None
         solutions = [fit.solution for fit in self._fits]
         covariances = [fit.covariance for fit in self._fits]
         if options.kind == "empirical":
-            options = read_cov_options("nid", None, self.model._sample.cases.rows)
+            options = read_cov_options("nid", None, sample.cases.rows)
         if options.kind != "bootstrap" and any(c.bread is None for c in covariances):
             covariances = [estimate(design, Solved(s, s.resid(design)), options) for s in solutions]
             if options.kind != self.cov_type:
-                _warn_of_doubts(self.qs, covariances, self.model.exog_names)
-        return joint_covariance(design, solutions, covariances, options)
+                doubts = _doubts(self.qs, covariances, self.model.exog_names)
+        slopes = design.whiten.T @ (design.X.T @ self.model._weighted_exog())
+        size = np.linalg.norm(slopes, axis=0)
+        if sample.level is not None:
+            slopes = null_space(np.linalg.solve(design.whiten, sample.level)[None]).T @ slopes
+        slopes[np.abs(slopes) < 1e-13 * size] = 0.0
+        return Across(joint_covariance(design, solutions, covariances, options), doubts, slopes)
+
+    @cached_property
+    def _crossed(self) -> int:
+        return int(np.count_nonzero(self._overshoot(self.model.exog).any(axis=1)))
+
+    @cached_property
+    def _least_squares(self) -> Array:
+        design = self.model._sample.design
+        return design.params(design.least_squares)
+
+    @cached_property
+    def _weighted(self) -> bool:
+        return self.model.weights is not None
 
     def test_equal_slopes(self) -> ContrastResults:
         """Test that the quantiles differ in their intercept only, as R's ``anova.rq`` does.
 
         The test uses `cov_params`, so "nid" stands in for the empirical covariance.
+        Differences whose errors are undefined are left out, with a warning.
 
         Returns
         -------
         ContrastResults
             With ``fvalue``, ``pvalue``, ``df_num`` and ``df_denom``.
         """
-        sample = self.model._sample
-        design = sample.design
-        # Contrasts of the whitened coefficients, which stay well conditioned.
-        whitening = design.whiten.T @ (design.X.T @ self.model._weighted_exog())
-        if sample.level is not None:
-            whitening = null_space(np.linalg.solve(design.whiten, sample.level)[None]).T @ whitening
-        if len(self) < 2 or not len(whitening):
+        if len(self) < 2 or not len(self._across.slopes):
             raise ValueError("The test needs at least two quantiles and one slope.")
-        if np.isnan(self._joint).any():
+        joint, names = self._across.joint, self.model.exog_names
+        contrasts = np.kron(np.diff(np.eye(len(self)), axis=0), self._across.slopes)
+        test = wald_statistic(contrasts, contrasts @ self._params.ravel(), joint.root, joint.null)
+        cause = self._across.doubt or _doubts(self.qs, [f.covariance for f in self._fits], names)
+        if test.untestable == len(contrasts):
+            raise ValueError(f"No slope can be tested, as their errors are undefined. {cause}")
+        if test.singular:
             raise ValueError(
-                "Some standard errors are undefined, so the slopes cannot be tested. "
-                'Fit the process with cov_type="bootstrap" or "iid".'
+                f"The joint covariance cannot test {test.df + test.singular} constraints. Use "
+                "fewer quantiles, or more resamples or clusters."
             )
-        contrasts = np.kron(np.diff(np.eye(len(self)), axis=0), whitening)
-        difference = contrasts @ self._params.ravel()
-        covariance = contrasts @ self._joint @ contrasts.T
-        df = len(difference)
-        if np.linalg.matrix_rank(covariance, hermitian=True) < df:
-            raise ValueError(
-                f"The joint covariance cannot test {df} constraints. Use fewer quantiles, or "
-                "more resamples or clusters."
+        cautions = [self._across.doubt]
+        if test.untestable:
+            left_out = compress(names, moved(joint.undefined.reshape(len(self), -1).T))
+            cautions.insert(
+                0,
+                f"The test leaves out {test.untestable} of {len(contrasts)} constraints, as the "
+                f"errors of {column_listing(left_out)} are undefined at some quantiles.",
             )
-        statistic = float(difference @ np.linalg.solve(covariance, difference)) / df
-        return ContrastResults(F=statistic, df_num=df, df_denom=self.model.nobs * len(self) - df)
+        if any(cautions):
+            warn(" ".join(filter(None, cautions)), InferenceWarning)
+        clusters = self._fits[0].options.settings.get("n_groups")
+        df_denom = self.model.nobs * len(self) - test.df if clusters is None else clusters - 1
+        return ContrastResults(F=test.chi2 / test.df, df_num=test.df, df_denom=df_denom)
 
     def predict(self, exog: Any = None, rearrange: bool = False, *, transform: bool = True) -> Any:
         """Predict every quantile.
@@ -281,6 +320,16 @@ class QuantileProcess(Saveable):
         """
         return plot_fitted_lines(self, name, dict(at or {}), ax)
 
+    def remove_data(self) -> None:
+        """Drop everything held per case, to make the saved process small.
+
+        Summaries, tests, `plot` and predictions for new cases keep working.
+        """
+        for name in KEPT_WITHOUT_DATA:
+            getattr(self, name)  # cached now, while the data are here
+        self._fits = [results._results._fit_without_data() for results in self]
+        self.model = self.model._without_data()
+
     def __reduce__(self) -> tuple[Any, ...]:
         from ._storage import reduce_process
 
@@ -302,15 +351,18 @@ def fit_process(
         warn(
             f"Rounding error prevents a verified optimum at q={listing(short)}.", ConvergenceWarning
         )
-    _warn_of_doubts(qs, [fit.covariance for fit in fits], model.exog_names)
+    message = _doubts(qs, [fit.covariance for fit in fits], model.exog_names)
+    if message is not None:
+        warn(message, InferenceWarning)
     return QuantileProcess(model, fits)
 
 
-def _warn_of_doubts(qs: Any, covariances: Sequence[Covariance], names: list[Any]) -> None:
-    """Give one warning for all quantiles, led by the gravest doubt."""
-    doubted = [(q, c) for q, c in zip(qs, covariances, strict=True) if c.doubt is not None]
-    if doubted:
-        q, gravest = max(doubted, key=lambda pair: bool(pair[1].undefined.any()))
-        others = listing(f"{other:g}" for other, _ in doubted if other != q)
-        more = f" There are doubts at q={others} too; see their summaries." if others else ""
-        warn(f"At q={q:g}: {doubt(gravest, names)}{more}", InferenceWarning)
+def _doubts(qs: Any, covariances: Sequence[Covariance], names: list[Any]) -> str | None:
+    """Word one warning for all quantiles, led by the gravest doubt."""
+    doubted = [(q, c) for q, c in zip(qs, covariances, strict=True) if c.doubts]
+    if not doubted:
+        return None
+    q, gravest = max(doubted, key=lambda pair: bool(pair[1].undefined.any()))
+    others = listing(f"{other:g}" for other, _ in doubted if other != q)
+    more = f" There are doubts at q={others} too; see their summaries." if others else ""
+    return f"At q={q:g}: {doubt(gravest, names)}{more}"

@@ -66,12 +66,12 @@ class RegularizedResults(Saveable):
     @property
     def fittedvalues(self) -> Any:
         """The fitted quantile of each case."""
-        return self.predict()
+        return None if self.model.endog is None else self.predict()
 
     @property
     def resid(self) -> Any:
         """The response less the fit, unweighted."""
-        return self.model.endog - self.predict()
+        return None if self.model.endog is None else self.model.endog - self.predict()
 
     def predict(self, exog: Any = None, transform: bool = True) -> Any:
         """Predict the quantile.
@@ -96,6 +96,10 @@ class RegularizedResults(Saveable):
         Summary
         """
         return lasso_summary(self)
+
+    def remove_data(self) -> None:
+        """Drop everything held per case. The summary and new predictions keep working."""
+        self.model = self.model._without_data()
 
     def __getattr__(self, name: str) -> Any:
         if name in _INFERENCE:

@@ -13,10 +13,12 @@ from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ._distribution import ald
-from ._fit import Fit, doubt, null_loss, record
+from ._fit import Fit, Statistics, doubt, null_loss, record
 from ._inference.covariance import CovOptions, CovType
-from ._inference.empirical import information, misfit_factor
+from ._inference.empirical import information
 from ._inference.estimate import estimate
+from ._inference.hypotheses import involves
+from ._inference.misfit import Misfit, check_ald
 from ._inference.rank import rank_intervals
 from ._influence.influence import ALDInfluence
 from ._influence.refits import fit_without
@@ -55,7 +57,8 @@ class ALDQuantRegResults(WaldInference):
     llf : float
         The maximised log-likelihood.
     nobs, df_model, df_resid : float
-        As for OLS.
+        As for OLS. With clusters, t and F tests have one degree of freedom less than
+        there are clusters.
     converged : bool
         Whether the optimality condition was verified.
     is_unique : bool
@@ -69,15 +72,17 @@ class ALDQuantRegResults(WaldInference):
         final fit. ``"pivots"`` counts the pivots that ended it.
     cov_type : str
     cov_kwds : dict
-        The covariance's options, with their defaults filled in.
+        The covariance's options, with their defaults filled in. They can be passed
+        to another fit.
     """
 
     model: ALDQuantReg
 
     def __init__(self, model: ALDQuantReg, fit: Fit) -> None:
-        params = fit.params.copy() if fit.lost is None else np.where(fit.lost, np.nan, fit.params)
+        self._lost = np.empty((len(fit.params), 0)) if fit.lost is None else fit.lost
+        params = np.where(self._lost.any(axis=1), np.nan, fit.params)
         super().__init__(model, params, use_t=fit.use_t)
-        self._fit = fit
+        self._fit, self._estimates, self._covariance = fit, fit.params, fit.reported
         solution = fit.solution
         self.q, self.nobs = solution.q, model.nobs
         self.df_model, self.df_resid = model.df_model, model.df_resid
@@ -86,7 +91,17 @@ class ALDQuantRegResults(WaldInference):
         self.method, self.history = solution.route, fit.history
         self.iterations = solution.pivots if "simplex" in solution.route else solution.steps
         self.cov_type, self.cov_kwds = fit.options.kind, dict(fit.options.settings)
-        self.cov_params_default = fit.covariance.matrix
+        if fit.options.groups is not None:
+            codes = label(fit.options.groups.copy(), model._sample.index)
+            self.cov_kwds["groups"] = fit.options.groups_name or codes
+        if "n_groups" in self.cov_kwds:
+            self.df_resid_inference = self.cov_kwds["n_groups"] - 1.0
+        self.cov_params_default = self._covariance.matrix
+        if fit.statistics is not None:
+            kept = fit.statistics
+            self.__dict__.update(
+                prsquared=kept.prsquared, _information=kept.information, _misfit=kept.misfit
+            )
 
     @property
     def llf(self) -> float:
@@ -142,10 +157,10 @@ class ALDQuantRegResults(WaldInference):
         return information(X, gram(X), self._solved()) / self.scale**2
 
     @cached_property
-    def _misfit(self) -> float | None:
+    def _misfit(self) -> Misfit | None:
         if self.cov_type != "empirical" or self.scale == 0:
             return None
-        return misfit_factor(self._solved().resid, self._fit.solution)
+        return check_ald(self.model._sample.design, self._solved(), self.bse)
 
     def _solved(self) -> Solved:
         solution = self._fit.solution
@@ -153,25 +168,24 @@ class ALDQuantRegResults(WaldInference):
 
     @property
     def _df_tests(self) -> float | None:
-        return self.df_resid if self.use_t else None
+        return getattr(self, "df_resid_inference", self.df_resid) if self.use_t else None
 
     def _predicted(self, X: Array) -> Array:
-        predicted = X @ self._fit.params
-        if self._fit.lost is not None and self.model._kept is not None:
-            null = self.model._sample.design.redundant
-            predicted[(np.abs(X @ null) > 1e-8 * (np.abs(X) @ np.abs(null))).any(axis=1)] = np.nan
-        elif self._fit.lost is not None:
-            predicted[X[:, self._fit.lost].any(axis=1)] = np.nan
-        return predicted
+        return np.where(involves(X, self._lost), np.nan, X @ self._fit.params)
 
     def _without(self, positions: Array) -> ALDQuantRegResultsWrapper:
-        return _announce(*fit_without(self.model, positions, self._fit.options, self.use_t))
+        fit = self._fit
+        return _announce(*fit_without(self.model, positions, fit.options, self.use_t, fit.lost))
+
+    def _fit_without_data(self) -> Fit:
+        statistics = Statistics(self.prsquared, self._information, self._misfit)
+        return self._fit.without_data(statistics)
 
     def _require_regular(self, purpose: str) -> None:
         if self.scale == 0:
             raise ValueError(f"{purpose} is undefined: the fit is perfect, so scale is 0.")
         if not self.converged:
-            raise ValueError(f"{purpose} needs an optimal fit. Fit again without maxiter.")
+            raise ValueError(f"{purpose} needs an optimal fit; see the warning that fit() gave.")
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Return confidence intervals from the standard errors.
@@ -205,6 +219,7 @@ class ALDQuantRegResults(WaldInference):
         self._require_regular("A rank interval")
         critical = critical_value(alpha, self.df_resid)
         bounds = rank_intervals(self.model._sample.design, self._fit.solution, critical)
+        bounds[self._lost.any(axis=1)] = np.nan
         labels = self.model._labels
         for odd, message in (
             (np.isinf(bounds).any(axis=1), "unbounded: too few cases lie beyond the quantile"),
@@ -287,9 +302,8 @@ class ALDQuantRegResults(WaldInference):
         PredictionResults
         """
         X, index = self.model._new_design(exog, transform)
-        covariance = self._fit.covariance
-        se = np.linalg.norm(X @ covariance.root, axis=1)
-        se[X[:, covariance.undefined].any(axis=1)] = np.nan
+        se = np.linalg.norm(X @ self._covariance.root, axis=1)
+        se[involves(X, self._covariance.null)] = np.nan
         return PredictionResults(self._predicted(X), se, index, self._df_tests)
 
     def get_distribution(self, exog: Any = None, transform: bool = True) -> Any:
@@ -375,9 +389,9 @@ class ALDQuantRegResults(WaldInference):
         Summaries, tests and predictions for new cases keep working. The model that was
         fitted and its other results keep their data.
         """
-        for name in ("prsquared", "_information", "_misfit"):
-            getattr(self, name)  # cached now, while the data are here
-        self.model, self._fit = self.model._without_data(), self._fit.without_data()
+        self._fit, self.model = self._fit_without_data(), self.model._without_data()
+        if self._fit.options.groups_name is None:
+            self.cov_kwds.pop("groups", None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         from ._storage import reduce_results
@@ -422,20 +436,23 @@ populate_wrapper(ALDQuantRegResultsWrapper, ALDQuantRegResults)
 
 
 def results_from(
-    model: ALDQuantReg, solved: Solved, options: CovOptions, use_t: bool
+    model: ALDQuantReg, solved: Solved, options: CovOptions, use_t: bool, limited: bool
 ) -> ALDQuantRegResultsWrapper:
     """Turn a solution into results, with a warning for each doubt."""
     if not solved.solution.converged:
-        warn(
+        message = (
             f"The fit stopped after {solved.solution.pivots} pivots, short of the optimum. "
-            "Raise maxiter or leave it out.",
-            ConvergenceWarning,
+            "Raise maxiter or leave it out."
+            if limited
+            else "Rounding error prevents a verified optimum. Drop nearly collinear columns, or "
+            "rows whose values are tiny or huge beside the rest."
         )
+        warn(message, ConvergenceWarning)
     return _announce(model, record(model._sample.design, solved, options, use_t))
 
 
 def _announce(model: ALDQuantReg, fit: Fit) -> ALDQuantRegResultsWrapper:
-    message = doubt(fit.covariance, model.exog_names)
+    message = doubt(fit.reported, model.exog_names)
     if message is not None:
         warn(message, InferenceWarning)
     return ALDQuantRegResultsWrapper(ALDQuantRegResults(model, fit))

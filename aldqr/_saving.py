@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 from statsmodels.iolib.smpickle import load_pickle, save_pickle
 
 
-class Saveable:
-    def save(self, fname: Any) -> None:
+class Saveable(ABC):
+    @abstractmethod
+    def remove_data(self) -> None:
+        """Drop everything held per case."""
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save these results as a pickle that later releases can open.
 
         Parameters
         ----------
         fname : path or binary file
+        remove_data : bool, default False
+            Whether to call `remove_data` first.
         """
+        if remove_data:
+            self.remove_data()
         save_pickle(self, fname)
 
     @classmethod

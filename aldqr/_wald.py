@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
+from itertools import compress
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import patsy
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
 
-from ._inference.covariance import blank
+from ._inference.covariance import Covariance, blank
+from ._inference.hypotheses import WaldStatistic, involves, wald_statistic
 from ._linalg import Array
+from ._options import column_listing, listing
+from ._warnings import InferenceWarning, warn
 
 
 class WaldInference(LikelihoodModelResults):
     """The inherited tests, on a covariance that is set rather than scaled by sigma."""
 
     cov_params_default: Array
+    _covariance: Covariance
+    _estimates: Array  # `params`, with numbers where those are NaN
+    _lost: Array  # its columns span the directions in which the estimates mean nothing
 
     def cov_params(
         self,
@@ -36,17 +45,92 @@ class WaldInference(LikelihoodModelResults):
         -------
         DataFrame or ndarray
         """
-        undefined = np.isnan(self.cov_params_default.diagonal())
         if cov_p is not None:
             return super().cov_params(r_matrix, column, scale, cov_p, other)
-        if r_matrix is None or other is not None or not undefined.any():
+        if r_matrix is None or other is not None or not self._covariance.null.size:
             return super().cov_params(
                 r_matrix, column, scale, self.cov_params_default.copy(), other
             )
         # Zero times NaN would spread one undefined error to every contrast.
         contrasts = np.atleast_2d(r_matrix)
-        matrix = contrasts @ np.nan_to_num(self.cov_params_default) @ contrasts.T
-        return blank(matrix, np.abs(contrasts) @ undefined > 0)
+        spread = contrasts @ self._covariance.root
+        return blank(spread @ spread.T, involves(contrasts, self._covariance.null))
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test each of some linear hypotheses.
+
+        Parameters
+        ----------
+        r_matrix, cov_p, use_t
+            As in statsmodels' ``LikelihoodModelResults.t_test``.
+
+        Returns
+        -------
+        ContrastResults
+            NaN for a hypothesis that the data cannot test.
+        """
+        test = LikelihoodModelResults.t_test(self._with_numbers(), r_matrix, cov_p, use_t)
+        parsed = self._parse(r_matrix) if self._lost.size else None
+        if parsed is not None:
+            test.effect = np.where(involves(parsed.coefs, self._lost), np.nan, test.effect)
+        return test
+
+    def _with_numbers(self) -> WaldInference:
+        """Return a twin whose coefficients are all numbers, as zero times NaN is NaN."""
+        if not self._lost.size:
+            return self
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__, params=self._estimates)
+        return twin
+
+    def wald_test_terms(self, *args: Any, **kwargs: Any) -> Any:
+        """Test each term of the formula, or each column.
+
+        Constraints that the data cannot test are left out, with a warning.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            As in statsmodels' ``LikelihoodModelResults.wald_test_terms``.
+
+        Returns
+        -------
+        WaldTestResults
+        """
+        found: list[WaldStatistic] = []
+        df_denom = getattr(self, "df_resid_inference", self.df_resid)
+
+        def test(hypothesis: Any, scalar: bool | None) -> Any:
+            found.append(self._statistic(hypothesis))
+            df = found[-1].df
+            value: Any = found[-1].chi2 if scalar else np.array([[found[-1].chi2]])
+            if self.use_t:
+                return ContrastResults(F=value / max(df, 1), df_denom=df_denom, df_num=df)
+            return ContrastResults(
+                chi2=value, df_denom=df, statistic=value, distribution="chi2", distargs=(df,)
+            )
+
+        # statsmodels finds the terms and lays out the table, and is handed this test.
+        stand_in = SimpleNamespace(
+            model=self.model, params=self.params, use_t=self.use_t, wald_test=test
+        )
+        results = LikelihoodModelResults.wald_test_terms(stand_in, *args, **kwargs)
+        results.table["df_constraint"] = results.df_constraints = [each.df for each in found]
+        partial = [
+            f"{term} ({each.df} of {each.df + each.untestable + each.singular} tested)"
+            for term, each in zip(results.table.index, found, strict=True)
+            if each.untestable or each.singular
+        ]
+        if partial:
+            names = list(compress(self.model.exog_names, self._covariance.undefined))
+            reasons = [f"the errors of {column_listing(names)} are undefined"] * bool(names)
+            if any(each.singular for each in found):
+                reasons.append("the covariance is singular (collinear columns, or few clusters)")
+            warn(
+                f"Some constraints are left out, as {' and '.join(reasons)}: {listing(partial)}.",
+                InferenceWarning,
+            )
+        return results
 
     def wald_test(
         self,
@@ -70,9 +154,9 @@ class WaldInference(LikelihoodModelResults):
         """
         if invcov is None:
             r_matrix = self._standardised(r_matrix, cov_p)
-        return super().wald_test(
-            r_matrix, cov_p=cov_p, invcov=invcov, use_f=use_f, df_constraints=df_constraints,
-            scalar=scalar,
+        return LikelihoodModelResults.wald_test(
+            self._with_numbers(), r_matrix, cov_p=cov_p, invcov=invcov, use_f=use_f,
+            df_constraints=df_constraints, scalar=scalar,
         )  # fmt: skip
 
     def _standardised(self, hypothesis: Any, cov_p: Any) -> Any:
@@ -81,11 +165,9 @@ class WaldInference(LikelihoodModelResults):
         statsmodels takes a pseudo-inverse of their covariance, which would drop the
         constraints on columns with very large units.
         """
-        try:
-            names = [str(name) for name in self.model.exog_names]
-            parsed = patsy.DesignInfo(names).linear_constraint(hypothesis)
-        except (patsy.PatsyError, AssertionError):
-            return hypothesis  # formulaic's syntax, or a mistake for statsmodels to report
+        parsed = self._parse(hypothesis)
+        if parsed is None:
+            return hypothesis
         variance = np.diag(self.cov_params(r_matrix=parsed.coefs, cov_p=cov_p))
         if np.isnan(variance).any():
             raise ValueError(
@@ -94,3 +176,20 @@ class WaldInference(LikelihoodModelResults):
             )
         se = np.sqrt(np.where(variance > 0, variance, 1.0))[:, None]
         return parsed.coefs / se, parsed.constants / se
+
+    def _statistic(self, hypothesis: Any) -> WaldStatistic:
+        if isinstance(hypothesis, np.ndarray) and not hypothesis.size:  # a factor of one level
+            return WaldStatistic(np.nan, 0, 0, 0)
+        parsed = self._parse(hypothesis)
+        if parsed is None:
+            raise ValueError(f"The constraint {hypothesis!r} cannot be read.")
+        excess = parsed.coefs @ self._estimates - parsed.constants[:, 0]
+        return wald_statistic(parsed.coefs, excess, self._covariance.root, self._covariance.null)
+
+    def _parse(self, hypothesis: Any) -> Any:
+        """Return the constraints; None for formulaic's syntax, or a mistake."""
+        try:
+            names = [str(name) for name in self.model.exog_names]
+            return patsy.DesignInfo(names).linear_constraint(hypothesis)
+        except (patsy.PatsyError, AssertionError):
+            return None

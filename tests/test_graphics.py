@@ -80,3 +80,10 @@ def test_process_plots_show_the_fits(plt, ais_model, ais):
     assert_allclose(y, process[0.9].predict({"LBM": x, "sex": ["female"] * len(x)}))
     with pytest.raises(ValueError, match="Did you mean 'LBM'"):
         process.plot_fit("lbm")
+
+
+def test_the_least_squares_line_says_how_it_is_weighted(plt, frame):
+    process = aldqr.quantreg("y ~ x", frame, weights="w").fit_process([0.3, 0.6])
+    line = process.plot("x").axes[0].lines[1]
+    assert line.get_label() == "WLS (squared weights)"
+    assert line.get_ydata()[0] == pytest.approx(np.polyfit(frame.x, frame.y, 1, w=frame.w)[0])

@@ -61,3 +61,11 @@ def test_a_large_offset_goes_to_the_intercept():
 def test_bad_penalty(ais_model, alpha):
     with pytest.raises(ValueError, match="alpha"):
         ais_model.fit_regularized(alpha=alpha)
+
+
+def test_weighted_lasso_is_scikit_learns_with_alpha_over_the_mean_weight():
+    X, y = linear(80, 5)
+    w = 1.0 + np.arange(80) % 7
+    ours = aldqr.ALDQuantReg(y, X, weights=w).fit_regularized(0.3, alpha=0.4)
+    theirs = QuantileRegressor(quantile=0.3, alpha=0.4 / w.mean()).fit(X[:, 1:], y, w)
+    assert_allclose(ours.params, [theirs.intercept_, *theirs.coef_], atol=1e-9)

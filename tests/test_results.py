@@ -91,6 +91,7 @@ def test_prediction_intervals_match_t_tests(frame):
     table = res.get_prediction(frame.head(4)).summary_frame(alpha=0.1)
     test = res.t_test(res.model.exog[:4])
     assert list(table) == ["predicted", "se", "ci_lower", "ci_upper"]
+    assert_allclose(res.get_prediction(frame.head(4)).predicted_mean, table.predicted)
     assert table.index.equals(frame.index[:4])
     assert_allclose(table, np.column_stack([test.effect, test.sd, test.conf_int(0.1)]))
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import aldqr
 from aldqr._storage import FORMAT_VERSION
-from tests.oracles import linear
+from tests.oracles import linear, words
 
 FORMULA = "y ~ np.log(x) + center(z) + g"
 SAVE = """
@@ -152,3 +152,40 @@ def test_without_cloudpickle_they_are_looked_up_in_the_loading_script(tmp_path):
     tables, _, message = run(LOAD_OWN + SHOW, tmp_path).partition("The formula needs")
     assert saved.startswith(tables)
     assert "Ranged" in message
+
+
+@pytest.mark.parametrize("cov_type", ["empirical", "nid"])
+def test_a_process_and_a_lasso_can_be_saved_without_data(tmp_path, plt, cov_type):
+    X, y = linear(20_000)
+    model = aldqr.ALDQuantReg(y, X)
+    process, lasso = (
+        model.fit_process([0.3, 0.6], cov_type=cov_type),
+        model.fit_regularized(alpha=0.1),
+    )
+    before = process.cov_params(), process.test_equal_slopes().pvalue
+    for results in (lasso, process):
+        text, predicted = str(results.summary()), results.predict(X)
+        results.save(tmp_path / "slim", remove_data=True)
+        assert (tmp_path / "slim").stat().st_size < 8_000
+        loaded = results.load(tmp_path / "slim")
+        assert str(loaded.summary()) == text
+        assert_allclose(loaded.predict(X), predicted)
+    assert_allclose(loaded.cov_params(), before[0])
+    assert loaded.test_equal_slopes().pvalue == before[1]
+    assert len(loaded.plot().axes) == 3
+    with pytest.raises(ValueError, match="remove_data"):
+        loaded.plot_fit("x1")
+
+
+def test_version_1_keeps_its_numbers_and_loses_its_faults(ais):
+    path = Path(__file__).parent / "reference" / "saved_v1_awkward.pickle"
+    saved, expected = pickle.loads(path.read_bytes())
+    for name, res in saved.items():
+        assert_allclose([res.params, res.bse], expected[name])
+    new = saved["ordered"].predict({"size": ["short", "tall"]})
+    assert_allclose(new, saved["ordered"].params.cumsum())
+    assert saved["lost"].t_test("LBM").tvalue.item() == pytest.approx(10.109, abs=5e-4)
+    assert saved["lost reference"].predict(ais).isna().equals(ais.sport == "B_Ball")
+    assert "as wide as that spacing" in words(saved["ties"].summary())
+    assert "narrower" not in words(saved["slim ties"].summary())
+    assert "times too small" in words(saved["slim"].summary())

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._linalg import Array
 from .._options import listing, suggestion
 from .canvas import FLAGGED, GUIDE, PLAIN, literal, panels, scatter
 
@@ -23,14 +22,9 @@ _FEW_VALUES = 12  # a number with no more is treated as a level
 _MOST_IN_LEGEND = 9
 
 
-def _least_squares(model: ALDQuantReg) -> Array:
-    design = model._sample.design
-    return design.params(design.least_squares)
-
-
-def _least_squares_label(model: ALDQuantReg) -> str:
+def _least_squares_label(process: QuantileProcess) -> str:
     """Weights multiply the rows, so least squares on those rows weighs by their squares."""
-    return "OLS" if model.weights is None else "WLS (squared weights)"
+    return "WLS (squared weights)" if process._weighted else "OLS"
 
 
 def plot_coefficients(
@@ -44,7 +38,7 @@ def plot_coefficients(
     figure, axes = panels(ax, len(chosen))
     params, qs = np.asarray(process.params), process.qs
     bounds = np.asarray(process.conf_int(alpha)).reshape(len(qs), -1, 2)
-    mean_fit = _least_squares(process.model)
+    mean_fit = process._least_squares
     for axis, j in zip(axes, chosen, strict=True):
         axis.plot(qs, params[:, j], "o-" if len(qs) < 30 else "-", color=PLAIN, markersize=3)
         band = f"{100 * (1 - alpha):g}% band ({process.cov_type})"
@@ -55,7 +49,7 @@ def plot_coefficients(
                 color=FLAGGED,
                 linestyle="--",
                 linewidth=1,
-                label=_least_squares_label(process.model),
+                label=_least_squares_label(process),
             )
         low, high = axis.get_ylim()
         if low < 0 < high:
@@ -103,11 +97,11 @@ def plot_fitted_lines(
         ax.plot(grid, X @ params, color=palette(q), label=f"q = {q:g}" if few else None)
     ax.plot(
         grid,
-        X @ _least_squares(model),
+        X @ process._least_squares,
         "--",
         color=FLAGGED,
         linewidth=1.2,
-        label=_least_squares_label(model),
+        label=_least_squares_label(process),
     )
     if not few:
         figure.colorbar(cm.ScalarMappable(cmap=palette), ax=ax, label="Quantile")
@@ -125,8 +119,9 @@ def plot_fitted_lines(
 
 def _predictors(model: ALDQuantReg) -> pd.DataFrame:
     """Return the variables that the user would predict from."""
+    X = model._sample.cases.X
     if model._formula is None:
-        return pd.DataFrame(model.exog, columns=model.exog_names)
+        return pd.DataFrame(X, columns=model.exog_names)
     absent = [name for name in model._formula.variables if name not in model.data.frame]
     if absent:
         raise ValueError(f"plot_fit needs {listing(absent)} as columns of the model's data.")

@@ -14,8 +14,10 @@ from .._solvers.design import Design
 from .._solvers.neighbourhood import Neighbourhood, neighbourhood
 from .._solvers.resampling import refit_resamples
 from .._solvers.solution import Solution
-from .covariance import Covariance, CovOptions
-from .sandwich import TIES_ADVICE, heavily_tied, scale_se
+from .covariance import Covariance, CovOptions, Doubt
+from .doubts import cluster_doubts
+from .sandwich import scale_se
+from .ties import heavily_tied, ties_advice
 
 _TASKS = 16  # fixed, so that the batches are the same for every n_jobs
 _Refits = tuple[Array, list[Array | None]]
@@ -43,31 +45,40 @@ def bootstrap(design: Design, solution: Solution, resid: Array, options: CovOpti
     typical = np.median(np.abs(resid[resid != 0]))
     natural = typical * design.unit_errors
     frozen = np.linalg.norm(root, axis=1) < 1e-9 * natural
-    doubt, suspect = None, None
+    doubts = _doubts(design, solution, options, frozen, reps - count)
+    null = np.eye(len(frozen))[:, frozen]
+    return Covariance(root, scale_se(resid, solution, options), null, doubts, draws=draws)
+
+
+def _doubts(
+    design: Design, solution: Solution, options: CovOptions, frozen: Array, absences: Array
+) -> tuple[Doubt, ...]:
+    """`absences` counts, for each coefficient, the resamples that did not determine it."""
+    same = (
+        "Every resample gave the same value for {columns}, so the bootstrap standard error is "
+        "undefined (NaN). "
+    )
+    if heavily_tied(design, solution):
+        text = (
+            f"{len(solution.interpolated):,} of {len(design.y):,} cases are tied on the fit. Ties "
+            "make bootstrap standard errors unreliable. "
+        )
+        advice = ties_advice(design.response, solution.interpolated)
+        return (Doubt(text + same * bool(frozen.any()) + advice, frozen),)
+    found = [] if options.groups is None else cluster_doubts(design, options.groups, False)
     if frozen.any():
-        suspect, doubt = (
-            frozen,
-            (
-                "Every resample gave the same value for {columns}, so the bootstrap standard error "
-                "is undefined (NaN). Ties hold the fit in place, or one case alone decides it. "
-                + TIES_ADVICE
-            ),
+        found.append(Doubt(same + "One case or a few tied ones decide it.", frozen))
+    rare = absences > 0
+    for doubt in found:
+        rare &= ~doubt.columns if doubt.columns is not None else True
+    if rare.any():
+        text = (
+            f"Up to {absences[rare].max():,} of {options.settings['reps']:,} resamples lost a rare "
+            "factor level. The standard errors of {columns} come from the other resamples and are "
+            "too small if the level has very few cases. Merge rare levels."
         )
-    elif (count < reps).any():
-        suspect, doubt = (
-            count < reps,
-            (
-                f"Up to {reps - count.min():,} of {reps:,} resamples lost a rare factor level. The "
-                "standard errors of {columns} come from the other resamples and are too small if "
-                "the level has very few cases. Merge rare levels."
-            ),
-        )
-    elif heavily_tied(design, solution):
-        doubt = (
-            f"{len(solution.interpolated):,} of {len(resid):,} cases are tied on the fit. Ties "
-            f"make bootstrap standard errors unreliable. {TIES_ADVICE}"
-        )
-    return Covariance(root, scale_se(resid, solution, options), frozen, doubt, suspect, draws=draws)
+        found.append(Doubt(text, rare))
+    return tuple(found)
 
 
 def _run(near: Neighbourhood, options: CovOptions, report: Callable[[int], object]) -> _Refits:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
 
 from .._linalg import Array
+from .._options import column_listing
 
 CovType = Literal["empirical", "nid", "robust", "iid", "cluster", "HAC", "bootstrap"]
 
@@ -19,6 +22,19 @@ class CovOptions:
     kind: str = "empirical"
     settings: dict[str, Any] = field(default_factory=dict)
     groups: Array | None = None  # each case's cluster, numbered from zero
+    groups_name: str | None = None  # the column that they came from, if they were named
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A reason to distrust standard errors, and the way out."""
+
+    text: str  # "{columns}" in it stands for the names of `columns`
+    columns: Array | None = None  # marks the coefficients concerned
+
+    def worded(self, names: Sequence[Any]) -> str:
+        marked = [] if self.columns is None else list(compress(names, self.columns))
+        return self.text.replace("{columns}", column_listing(marked))
 
 
 @dataclass(frozen=True)
@@ -29,15 +45,24 @@ class Covariance:
     # product first would cancel their digits when columns are nearly collinear.
     root: Array
     scale_se: float
-    undefined: Array  # marks the coefficients that have no standard error
-    doubt: str | None = None  # "{columns}" in it stands for the names of `suspect`
-    suspect: Array | None = None
+    null: Array  # its columns span the directions in which the variance is unknown
+    doubts: tuple[Doubt, ...] = ()
     bread: Array | None = None  # of a sandwich: from whitened scores to coefficients
     draws: Array | None = None  # of the bootstrap: standardised deviations, by resample
 
     @property
+    def undefined(self) -> Array:
+        """Marks the coefficients that have no standard error."""
+        return moved(self.null)
+
+    @property
     def matrix(self) -> Array:
         return blank(self.root @ self.root.T, self.undefined)
+
+
+def moved(directions: Array) -> Array:
+    """Mark the coefficients that change along any of `directions` (columns)."""
+    return np.asarray(directions.any(axis=1))
 
 
 def blank(matrix: Array, undefined: Array) -> Array:
@@ -48,10 +73,11 @@ def blank(matrix: Array, undefined: Array) -> Array:
 
 
 def undefined_covariance(k: int, doubt: str) -> Covariance:
-    return Covariance(np.zeros((k, 1)), np.nan, np.ones(k, bool), doubt)
+    return Covariance(np.zeros((k, 1)), np.nan, np.eye(k), (Doubt(doubt),))
 
 
 def square_root(matrix: Array) -> Array:
     """Return R with ``R R' = matrix`` for a positive semidefinite matrix."""
     values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.sqrt(np.maximum(values, 0.0))
+    # The root of a rounding error would pass for variance.
+    return vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0.0))

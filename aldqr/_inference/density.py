@@ -21,9 +21,18 @@ def _estimators() -> Any:
     return quantile_regression
 
 
+def _half_width(n: int, q: float, rule: str) -> float:
+    if rule == "bofinger":
+        z = ndtri(q)
+        return float((4.5 * (np.exp(-z * z) / (2 * np.pi)) ** 2 / (2 * z * z + 1) ** 2 / n) ** 0.2)
+    # statsmodels' own "bofinger" has the normal density at 2 z where Bofinger has it at z.
+    name = {"hsheather": "hall_sheather", "statsmodels bofinger": "bofinger"}.get(rule, rule)
+    return float(getattr(_estimators(), name)(n, q))
+
+
 def bandwidth_in_range(n: int, q: float, rule: str = "hsheather", margin: float = 1.0) -> float:
     """Return a half-width in quantile units, halved until it fits inside (0, 1), as R does."""
-    h = float(getattr(_estimators(), "hall_sheather" if rule == "hsheather" else rule)(n, q))
+    h = _half_width(n, q, rule)
     while h >= margin * min(q, 1 - q):
         h /= 2
     return h
@@ -43,7 +52,8 @@ def sparsity(
 
     Zero means that ties leave no estimate.
     """
-    window = residual_window(resid, float(np.std(y)), q, bandwidth)
+    rule = "statsmodels bofinger" if bandwidth == "bofinger" else bandwidth
+    window = residual_window(resid, float(np.std(y)), q, rule)
     if window == 0:
         return 0.0
     weigh: Callable[[Array], Array] = _estimators().kernels[kernel]

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from .._linalg import Array, gram, inverse_root, row_blocks, take_rows
 from .._solvers.design import Design
-from .._solvers.solution import Solution, Solved
+from .._solvers.solution import Solved
 from .covariance import Covariance
-from .density import bandwidth_in_range
 
 
 def information(X: Array, cross: Array, solved: Solved) -> Array:
@@ -58,24 +55,6 @@ def empirical(design: Design, solved: Solved) -> Covariance:
     """Invert the whole information matrix, and keep the coefficients' block."""
     n, k = design.X.shape
     root = inverse_root(information(design.X, design.gram, solved)) * (solved.solution.loss / n)
-    undefined = np.zeros(len(design.offset), bool)
-    return Covariance(design.to_params @ root[:k], float(root[k, k]), undefined)
-
-
-def misfit_factor(resid: Array, solution: Solution) -> float | None:
-    """Return by what factor the ALD understates standard errors; None if it seems right.
-
-    Errors are proportional to the spacing of the residuals around the fit, which the
-    ALD ties to sigma. The test compares the two over a window of 2 n h cases, whose
-    log spacing has variance 1 / (2 n h), at the 2% level. Misfits within 15% pass.
-    """
-    q, scale = solution.q, solution.loss / len(resid)
-    resid = np.delete(resid, solution.basis[1:])  # fitting forced these to zero
-    h = bandwidth_in_range(len(resid), q, margin=0.9)
-    low, high = np.quantile(resid, [q - h, q + h])
-    if high == low:
-        return 0.0
-    expected = -scale * (math.log1p(-h / q) / (1 - q) + math.log1p(-h / (1 - q)) / q)
-    if abs(math.log((high - low) / expected)) < max(2.33 / math.sqrt(2 * len(resid) * h), 0.14):
-        return None
-    return float((high - low) / (2 * h) * q * (1 - q) / scale)
+    return Covariance(
+        design.to_params @ root[:k], float(root[k, k]), np.empty((len(design.offset), 0))
+    )

@@ -52,4 +52,22 @@ def _bound(design: Design, solution: Solution, unit: Array, critical: float) -> 
     if isinstance(previous, Ray) or not after > before:
         return outer
     inner = float(unit @ previous.coef)
+    leaving = np.flatnonzero(moving)[critical + limits.min(axis=0) > before - 1e-9]
+    if len(leaving) > 1:
+        inner = max(inner, outer - _shortest_edge(design, vertex, leaving, rate))
     return inner + (outer - inner) * (critical - before) / (after - before)
+
+
+def _shortest_edge(design: Design, vertex: Vertex, leaving: Array, rate: Array) -> float:
+    """Return how far back towards the estimate the nearest vertex lies, along these edges.
+
+    Several rows leave at once where the other coefficients are not unique, as at the
+    median of an even count. The step then has vertices on its sides, and R interpolates
+    from whichever its pivots pass last. The nearest gives the widest such interval.
+    """
+    edges = np.linalg.inv(design.X[vertex.basis])[:, leaving] * -np.sign(rate[leaving])
+    others = np.delete(np.arange(len(design.y)), vertex.basis)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        steps = vertex.resid[others, None] / (design.X[others] @ edges) * np.abs(rate[leaving])
+    floor = 1e-9 * np.median(np.abs(vertex.resid)) * np.abs(rate[leaving]).max()
+    return float(steps[steps > floor].min(initial=np.inf))

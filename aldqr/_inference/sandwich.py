@@ -18,67 +18,82 @@ from functools import reduce
 
 import numpy as np
 
-from .._linalg import EPS, Array, gram, null_space, row_blocks, take_rows, triangular_factor
+from .._linalg import (
+    EPS,
+    Array,
+    gram,
+    null_space,
+    order_statistic,
+    row_blocks,
+    take_rows,
+    triangular_factor,
+)
 from .._solvers.design import Design
 from .._solvers.solution import Solution
 from .._solvers.solve import solve
-from .covariance import Covariance, CovOptions, square_root
+from .covariance import Covariance, CovOptions, Doubt, square_root
 from .density import bandwidth_in_range, residual_window, sparsity
-
-TIES_ADVICE = (
-    "Add uniform noise narrower than the spacing of the response's values (jittering), "
-    "and fit again."
-)
+from .doubts import cluster_doubts, collapsed_density, dominant_case, thin_tail
+from .ties import heavily_tied, ties_advice
 
 
 def sandwich(design: Design, solution: Solution, resid: Array, options: CovOptions) -> Covariance:
     """Estimate one of the covariances in this module's table."""
-    inverse, null = _inverse_density(design, solution, resid, options)
+    q, k, kind, rule = solution.q, design.rank, options.kind, options.settings["bandwidth"]
+    if kind in ("iid", "robust"):
+        level = sparsity(resid, design.y, q, options.settings["kernel"], rule)
+        inverse, null = level * np.eye(k), np.eye(k)[:, : 0 if level else k]
+    elif kind == "nid":  # Hendricks and Koenker's difference quotients
+        h = bandwidth_in_range(len(resid), q, rule)
+        gap = neighbours_gap(design, resid, q, h)
+        inverse, null = _invert(design, np.divide(2 * h, gap, out=0 * gap, where=gap > 0))
+    else:
+        window = residual_window(resid, float(np.std(resid)), q, rule)
+        inverse, null = _invert(design, (np.abs(resid) < window) / (2 * window or 1.0))
     bread = design.whitened_to_params @ inverse
     root = bread @ square_root(meat(design, [solution], options))
     undefined = design.moved_by(null)
 
-    doubt = None
-    n = len(resid)
+    doubts: list[Doubt | None] = [_without_density(design, solution, kind, undefined)]
+    if not heavily_tied(design, solution):
+        if options.groups is not None:
+            doubts += cluster_doubts(design, options.groups)
+        elif kind != "iid" and thin_tail(len(resid), q) is None:
+            doubts.append(dominant_case(design, undefined))
+        if kind == "nid" and thin_tail(len(resid), q) is None:
+            cleared = undefined if doubts[-1] is None else undefined | doubts[-1].columns
+            se = np.where(cleared, np.nan, np.linalg.norm(root, axis=1))
+            doubts.append(collapsed_density(design, q, resid, gap, h, se))
+    return Covariance(
+        root, scale_se(resid, solution, options), design.in_params(null),
+        tuple(filter(None, doubts)), bread,
+    )  # fmt: skip
+
+
+def _without_density(
+    design: Design, solution: Solution, kind: str, undefined: Array
+) -> Doubt | None:
     if heavily_tied(design, solution):
-        doubt = (
-            f"{len(solution.interpolated):,} of {n:,} cases are tied on the fit. Ties leave the "
-            f"response without a density there, so {options.kind} standard errors are "
-            f"{'undefined (NaN) for {columns}' if undefined.any() else 'unreliable'}. {TIES_ADVICE}"
+        verdict = "undefined (NaN) for {columns}" if undefined.any() else "unreliable"
+        return Doubt(
+            f"{len(solution.interpolated):,} of {len(design.y):,} cases are tied on the fit. Ties "
+            f"leave the response without a density there, so {kind} standard errors are "
+            f"{verdict}. {ties_advice(design.response, solution.interpolated)}",
+            undefined,
         )
-    elif undefined.any():
-        doubt = (
-            f"The {options.kind} standard errors of {{columns}} are undefined (NaN): the fitted "
-            "quantile does not move with q there, because of ties or too few cases (in a "
-            'factor level, or beyond the quantile). Use cov_type="iid", a less extreme q or '
-            "more data; jitter a response with ties."
-        )
-    return Covariance(root, scale_se(resid, solution, options), undefined, doubt, undefined, bread)
+    if not undefined.any():
+        return None
+    return Doubt(
+        f"The {kind} standard errors of {{columns}} are undefined (NaN): too few cases, or only "
+        "tied ones, lie near the fit there, as in a small factor level or at an extreme "
+        "quantile. Merge rare levels, or use a less extreme q or more data.",
+        undefined,
+    )
 
 
-def heavily_tied(design: Design, solution: Solution) -> bool:
-    """Tell whether ties on the fit fill much of the window that a density is taken over."""
-    n, k = design.X.shape
-    rows = solution.interpolated
-    if len(rows) <= 2 * k:
-        return False
-    window = 2 * n * bandwidth_in_range(n, solution.q)
-    return len(rows) - k > max(window / 3, 5)
-
-
-def _inverse_density(
-    design: Design, solution: Solution, resid: Array, options: CovOptions
-) -> tuple[Array, Array]:
+def _invert(design: Design, density: Array) -> tuple[Array, Array]:
     """Invert the whitened sum of f_i x_i x_i'; also return the directions without density."""
-    q, k, settings = solution.q, design.rank, options.settings
-    if options.kind in ("iid", "robust"):
-        level = sparsity(resid, design.y, q, settings["kernel"], settings["bandwidth"])
-        return level * np.eye(k), np.eye(k)[:, : 0 if level else k]
-    if options.kind == "nid":
-        density = _difference_quotients(design, solution, settings["bandwidth"])
-    else:
-        window = residual_window(resid, float(np.std(resid)), q, settings["bandwidth"])
-        density = (np.abs(resid) < window) / (2 * window or 1.0)
+    k = design.rank
     rows = np.flatnonzero(density)
     whitened = take_rows(design.X, rows) @ design.whiten
     null = null_space(gram(whitened))[1] if len(rows) else np.eye(k)
@@ -91,14 +106,17 @@ def _inverse_density(
     return root @ root.T, null
 
 
-def _difference_quotients(design: Design, solution: Solution, rule: str) -> Array:
-    """Estimate each case's density from the fits at q - h and q + h (Hendricks and Koenker)."""
-    q = solution.q
-    h = bandwidth_in_range(len(design.y), q, rule)
+def neighbours_gap(design: Design, resid: Array, q: float, h: float) -> Array:
+    """Return how far the fit at q + h lies above that at q - h.
+
+    The gap is zero where the two cross, or differ by rounding error alone.
+    """
     gap = solve(design, q - h).resid - solve(design, q + h).resid
     # R cuts at an absolute 1.5e-8, which would tie the result to the response's unit.
-    positive = gap > np.sqrt(EPS) * np.median(np.abs(gap)) + 16 * EPS * np.abs(design.y)
-    return np.divide(2 * h, gap, out=np.zeros(len(gap)), where=positive)
+    # The gaps themselves are no yardstick: the two fits may agree on most cases.
+    typical = order_statistic(np.abs(resid[resid != 0]), 0.5)
+    gap[gap <= np.sqrt(EPS) * 2 * h * typical + 16 * EPS * np.abs(design.y)] = 0.0
+    return gap
 
 
 def meat(design: Design, solutions: Sequence[Solution], options: CovOptions) -> Array:

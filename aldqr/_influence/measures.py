@@ -11,7 +11,7 @@ import numpy as np
 from .._compat import covariance_mcd
 from .._distribution import check_loss
 from .._inference.density import sparsity
-from .._inference.sandwich import heavily_tied
+from .._inference.ties import heavily_tied
 from .._linalg import Array
 from .._progress import progress
 from .._solvers.deletion import Deletions, delete_each

@@ -19,7 +19,11 @@ if TYPE_CHECKING:
 
 
 def fit_without(
-    model: ALDQuantReg, positions: Array, options: CovOptions, use_t: bool
+    model: ALDQuantReg,
+    positions: Array,
+    options: CovOptions,
+    use_t: bool,
+    lost: Array | None = None,
 ) -> tuple[ALDQuantReg, Fit]:
     """Fit the other cases; coefficients that they do not determine are marked as lost."""
     cases, full = model._sample.cases, model._sample.design
@@ -38,20 +42,12 @@ def fit_without(
         options = replace(options, groups=groups, settings=settings)
     design = smaller._sample.design
     fit = record(design, solve(design, model.q), options, use_t)
-    if design.rank == full.rank:
-        return smaller, fit
-    # The remaining rows' least determined directions are the ones that were lost.
-    whitened = full.X[kept] @ full.whiten
-    directions = np.linalg.eigh(whitened.T @ whitened)[1][:, : full.rank - design.rank]
-    lost = full.moved_by(directions)
-    covariance = replace(
-        fit.covariance,
-        undefined=fit.covariance.undefined | lost,
-        suspect=fit.covariance.undefined | lost,
-        doubt="Without the deleted cases nothing determines {columns} (a factor level has no "
-        "case left), so these coefficients are NaN.",
-    )
-    return smaller, replace(fit, covariance=covariance, lost=lost)
+    if design.rank < full.rank:
+        # The remaining rows' least determined directions are the ones that were lost.
+        whitened = full.X[kept] @ full.whiten
+        directions = np.linalg.eigh(whitened.T @ whitened)[1][:, : full.rank - design.rank]
+        lost = np.hstack([full.in_params(directions), *([] if lost is None else [lost])])
+    return smaller, replace(fit, lost=lost)
 
 
 def params_without(model: ALDQuantReg, params: Array, resid: Array, positions: Array) -> Array:
@@ -59,7 +55,7 @@ def params_without(model: ALDQuantReg, params: Array, resid: Array, positions: A
     _, fit = fit_without(model, positions, CovOptions(), use_t=False)
     loss = check_loss(np.delete(resid, positions), model.q).sum()
     after = params if loss <= fit.solution.loss * (1 + 1e-12) else fit.params
-    return after if fit.lost is None else np.where(fit.lost, np.nan, after)
+    return after if fit.lost is None else np.where(fit.lost.any(axis=1), np.nan, after)
 
 
 def contaminate(

@@ -24,19 +24,33 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "HAC": {"maxlags": None, "bandwidth": "hsheather"},
     "bootstrap": {"reps": 1000, "rng": None, "groups": None, "n_jobs": 1},
 }
+_ELSEWHERE = {  # the names of least squares, and of R
+    **dict.fromkeys(("hc0", "hc1", "hc2", "hc3", "hc", "ker"), ("nid", "unequal spread")),
+    **dict.fromkeys(("nonrobust", "unadjusted", "classical"), ("iid", "identical errors")),
+    **dict.fromkeys(("hac-panel", "hac-groupsum", "crv1"), ("cluster", "dependence in groups")),
+}
 
 
 def read_cov_options(cov_type: str, cov_kwds: Mapping[str, Any] | None, rows: Rows) -> CovOptions:
     """Check the options of a covariance type, and fill in its defaults."""
+    if isinstance(cov_type, str) and cov_type.lower() in _ELSEWHERE:
+        meant, reason = _ELSEWHERE[cov_type.lower()]
+        raise ValueError(
+            f"cov_type={cov_type!r} is not available for quantiles. For {reason}, use {meant!r}."
+        )
     check_choice(cov_type, "cov_type", _DEFAULTS)
-    known = _DEFAULTS[cov_type]
-    for name in cov_kwds or ():
+    known, cov_kwds = _DEFAULTS[cov_type], dict(cov_kwds or {})
+    # A result's own cov_kwds also hold what was derived from the options.
+    seed = cov_kwds.pop("seed", None) if cov_type == "bootstrap" else None
+    if "groups" in known and cov_kwds.pop("n_groups", None) and cov_kwds.get("groups") is None:
+        raise ValueError("cov_kwds has n_groups but no groups. Pass the groups themselves.")
+    for name in cov_kwds:
         if name not in known:
             raise ValueError(
                 f"cov_type={cov_type!r} has no option {name!r}; it takes "
                 f"{listing(known) or 'none'}." + suggestion(name, known)
             )
-    settings = {**known, **(cov_kwds or {})}
+    settings = {**known, **cov_kwds}
     for name, choices in (("kernel", KERNELS), ("bandwidth", BANDWIDTHS)):
         if name in settings:
             check_choice(settings[name], name, choices)
@@ -53,14 +67,18 @@ def read_cov_options(cov_type: str, cov_kwds: Mapping[str, Any] | None, rows: Ro
     if cov_type == "bootstrap":
         settings["reps"] = check_count(settings["reps"], "reps", least=2)
         # One seed serves every quantile of a process, so that they share resamples.
-        settings["seed"] = int(np.random.default_rng(settings.pop("rng")).integers(2**63))
+        rng = settings.pop("rng")
+        if seed is None or rng is not None:
+            seed = int(np.random.default_rng(rng).integers(2**63))
+        settings["seed"] = check_count(seed, "seed", least=0)
         n_jobs = settings["n_jobs"] = 1 if settings["n_jobs"] is None else settings["n_jobs"]
         if not isinstance(n_jobs, Integral) or n_jobs == 0:
             raise ValueError(f"n_jobs must be a positive integer or -1 for all, not {n_jobs!r}.")
+    column = groups if isinstance(groups, str) else None
     if groups is not None:
         groups = _codes(groups, rows)
         settings["n_groups"] = int(groups.max()) + 1
-    return CovOptions(cov_type, settings, groups)
+    return CovOptions(cov_type, settings, groups, column)
 
 
 def _codes(groups: Any, rows: Rows) -> Array:

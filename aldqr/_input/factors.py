@@ -78,6 +78,10 @@ def evaluate(engine: Engine, factor: Factor, source: Source, rows: Array) -> Val
     frame = source.frame[[name for name in source.frame.columns if name in factor.names]]
     frame = frame if seen is None else frame.iloc[seen]
     columns = {name: as_seen_by(factor, str(name), column) for name, column in frame.items()}
+    if factor.calls & set(columns):  # a column named C or Q must not hide the function
+        quoted = columns.copy()
+        columns = {name: each for name, each in columns.items() if name not in factor.calls}
+        columns |= {"Q": quoted.__getitem__} if "Q" in factor.calls and "Q" in quoted else {}
     try:
         with np.errstate(all="ignore"):
             value, index = engine.evaluate(factor, columns)

@@ -23,6 +23,7 @@ class Factor:
     expr: str  # the engine's own spelling of `code`
     tree: ast.expr
     names: frozenset[str]  # of the columns and other variables it reads
+    calls: frozenset[str]  # of the functions that it calls
     bare: str | None  # the variable, if the expression is nothing else
     categorised: bool  # whether the expression is C(...)
     # Opaque code, such as x.shift() or x.fillna(0), may read other rows or expect NaN.
@@ -102,6 +103,7 @@ def _inspect(code: str, expr: str) -> Factor:
         expr,
         tree,
         frozenset(name for name in map(variable, nodes) if name is not None),
+        frozenset(calls),
         variable(tree),
         categorised=isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C",
         opaque=not all(map(_keeps_to_its_row, calls)),

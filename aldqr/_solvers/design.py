@@ -44,6 +44,7 @@ class Design:
     # the centre taken from y, and the size of the terms behind each working column.
     removed_y: float
     removed_X: Array
+    response: Array  # as the user gave it
 
     @property
     def rank(self) -> int:
@@ -85,6 +86,10 @@ class Design:
         change = np.linalg.norm(self.whitened_to_params @ directions, axis=1)
         return change > 1e-7 * self.unit_errors
 
+    def in_params(self, directions: Array) -> Array:
+        """Express whitened `directions` in the user's coefficients, rid of rounding error."""
+        return (self.whitened_to_params @ directions) * self.moved_by(directions)[:, None]
+
 
 def constant_column(X: Array) -> int | None:
     """Return the position of the first column that is constant and not zero."""
@@ -108,7 +113,7 @@ def prepare(
     ``X'X`` if the caller has it already.
     """
     k = X.shape[1]
-    offset, centre = np.zeros(k), 0.0
+    offset, centre, response = np.zeros(k), 0.0, y
     if constant is not None:
         centre = far_centre(y)
         if centre:
@@ -134,7 +139,7 @@ def prepare(
         total = np.ones(len(y)) @ weighted
     return Design(
         weighted, y, cross, total, whiten, to_params, offset, weights, redundant,
-        abs(centre), removed,
+        abs(centre), removed, response,
     )  # fmt: skip
 
 

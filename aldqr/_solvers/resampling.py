@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from .._linalg import Array, gram, null_space
+from .design import prepare
 from .neighbourhood import Band, Neighbourhood
+from .solve import solve
 
 
 def refit_resamples(
@@ -60,10 +62,15 @@ def _solve(
     crossed = (step @ near.X.T > near.resid) != (near.resid < 0)
     crossed[:, band.rows] = False
     again = ~end.optimal | (crossed & (weights > 0)).any(axis=1)
-    if again.any():
-        if band.limit == np.inf:
-            raise np.linalg.LinAlgError(
-                "Rounding error prevents a resample's fit. Drop nearly collinear columns."
-            )
+    if band.limit == np.inf:  # only rounding error is left, on rows of very different sizes
+        for lane in np.flatnonzero(again):
+            step[lane], absent[lane] = _solve_afresh(near, weights[lane]), True
+    elif again.any():
         step[again], absent[again] = _solve(near, bands, 3 * size, weights[again])
     return step, absent
+
+
+def _solve_afresh(near: Neighbourhood, weights: Array) -> Array:
+    rows = np.flatnonzero(weights)
+    design = prepare(near.X[rows], near.resid[rows], weights[rows])
+    return design.params(solve(design, near.q).solution.coef)

@@ -9,17 +9,19 @@ and must keep reading every earlier `FORMAT_VERSION`.
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._fit import Fit
-from .._inference.covariance import Covariance, CovOptions
+from .._fit import Fit, Statistics
+from .._inference.covariance import Covariance, CovOptions, Doubt
+from .._inference.misfit import Misfit
 from .._input.arrays import Cases
 from .._input.rows import Rows
 from .._model import ALDQuantReg
-from .._process import QuantileProcess
+from .._process import Across, QuantileProcess
 from .._regularized import RegularizedResults
 from .._results import ALDQuantRegResults, ALDQuantRegResultsWrapper
 from .._solvers.simplex import interpolate
@@ -33,8 +35,6 @@ _SOLUTION = (
     "q", "loss", "basis", "interpolated", "share", "converged", "unique", "route", "steps",
     "pivots",
 )  # fmt: skip
-_COVARIANCE = ("root", "scale_se", "undefined", "doubt", "suspect", "draws")
-_STATISTICS = {"prsquared": "prsquared", "information": "_information", "misfit": "_misfit"}
 
 
 def reduce_model(model: ALDQuantReg) -> tuple[Any, ...]:
@@ -42,17 +42,22 @@ def reduce_model(model: ALDQuantReg) -> tuple[Any, ...]:
 
 
 def reduce_results(results: ALDQuantRegResults, wrapped: bool) -> tuple[Any, ...]:
-    return _reduce(
-        "results",
-        results.model,
-        fit=_dump_fit(replace(results._fit, use_t=results.use_t)),
-        statistics={key: getattr(results, name) for key, name in _STATISTICS.items()},
-        wrapped=wrapped,
-    )
+    fit = _dump_fit(replace(results._fit, use_t=results.use_t))
+    return _reduce("results", results.model, fit=fit, wrapped=wrapped)
 
 
 def reduce_process(process: QuantileProcess) -> tuple[Any, ...]:
-    return _reduce("process", process.model, fits=[_dump_fit(fit) for fit in process._fits])
+    kept = None
+    if process.model._kept is None:
+        across = process._across
+        kept = {
+            "across": vars(across) | {"joint": _dump_covariance(across.joint)},
+            "crossed": process._crossed,
+            "least_squares": process._least_squares,
+            "weighted": process._weighted,
+        }
+    fits = [_dump_fit(fit) for fit in process._fits]
+    return _reduce("process", process.model, fits=fits, kept=kept)
 
 
 def reduce_regularized(results: RegularizedResults) -> tuple[Any, ...]:
@@ -84,10 +89,13 @@ def restore(state: State) -> Any:
     if state["kind"] == "regularized":
         return RegularizedResults(model, *state["lasso"])
     if state["kind"] == "process":
-        return QuantileProcess(model, [_load_fit(fit, model) for fit in state["fits"]])
+        process = QuantileProcess(model, [_load_fit(fit, model) for fit in state["fits"]])
+        if state["kept"] is not None:
+            across = state["kept"]["across"]
+            across = Across(**across | {"joint": _load_covariance(across["joint"])})
+            vars(process).update({f"_{k}": v for k, v in state["kept"].items()}, _across=across)
+        return process
     results = ALDQuantRegResults(model, _load_fit(state["fit"], model))
-    for key, name in _STATISTICS.items():
-        setattr(results, name, state["statistics"][key])
     return ALDQuantRegResultsWrapper(results) if state["wrapped"] else results
 
 
@@ -130,12 +138,26 @@ def _load_model(state: State) -> ALDQuantReg:
     return model
 
 
+def _dump_covariance(covariance: Covariance) -> State:
+    state = {name: getattr(covariance, name) for name in ("root", "scale_se", "null", "draws")}
+    return state | {"doubts": [(doubt.text, doubt.columns) for doubt in covariance.doubts]}
+
+
+def _load_covariance(state: State) -> Covariance:
+    doubts = tuple(starmap(Doubt, state["doubts"]))
+    return Covariance(state["root"], state["scale_se"], state["null"], doubts, None, state["draws"])
+
+
 def _dump_fit(fit: Fit) -> State:
-    options = fit.options
+    statistics = None
+    if fit.statistics is not None:
+        misfit = fit.statistics.misfit
+        statistics = vars(fit.statistics) | {"misfit": misfit and dict(vars(misfit))}
     return {
         "solution": {name: getattr(fit.solution, name) for name in _SOLUTION},
-        "covariance": {name: getattr(fit.covariance, name) for name in _COVARIANCE},
-        "options": {"kind": options.kind, "settings": options.settings, "groups": options.groups},
+        "covariance": _dump_covariance(fit.covariance),
+        "options": dict(vars(fit.options)),
+        "statistics": statistics,
         "params": fit.params,
         "llf": fit.llf,
         "use_t": fit.use_t,
@@ -150,13 +172,18 @@ def _load_fit(state: State, model: ALDQuantReg) -> Fit:
     if model._kept is not None:
         design, basis = model._kept.design, state["solution"]["basis"]
         coef = interpolate(design.X[basis], design.y[basis])[0]
+    statistics = state["statistics"]
+    if statistics is not None:
+        misfit = statistics["misfit"] and Misfit(**statistics["misfit"])
+        statistics = Statistics(**statistics | {"misfit": misfit})
     return Fit(
         Solution(coef=coef, **state["solution"]),
         state["params"],
         state["llf"],
-        Covariance(**state["covariance"]),
+        _load_covariance(state["covariance"]),
         CovOptions(**state["options"]),
         state["use_t"],
         state["history"],
         state["lost"],
+        statistics,
     )

@@ -4,9 +4,20 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
+from .._inference.ties import ties_advice
 from .._input.columns import kind_of
+from .._linalg import Array, gram, null_space
 
 State = dict[str, Any]
+
+_OLD_ADVICE = {  # None stands for the advice on ties
+    "Add uniform noise narrower than the spacing of the response's values (jittering), "
+    "and fit again.": None,
+    "; jitter a response with ties.": ".",
+    " Cluster at a finer level.": "",
+}
 
 
 def migrate(state: State) -> State:
@@ -23,4 +34,38 @@ def _from_version_1(state: State) -> State:
         names = [] if frame is None else [n for n in model["formula"]["variables"] if n in frame]
         seen = {"kinds": {name: kind_of(frame[name]) for name in names}}
         model = model | {"formula": model["formula"] | {"foreign": [], "seen": seen}}
-    return state | {"model": model}
+    state = state | {"model": model}
+    if state["kind"] == "process":
+        fits = [_fit_from_version_1(fit, model, None) for fit in state["fits"]]
+        return state | {"fits": fits, "kept": None}
+    if state["kind"] == "results":
+        statistics = None if "cases" in model else state["statistics"]
+        return state | {"fit": _fit_from_version_1(state["fit"], model, statistics)}
+    return state
+
+
+def _fit_from_version_1(fit: State, model: State, statistics: State | None) -> State:
+    """Version 1 marked coefficients where directions are now kept, and gave unsafe advice."""
+    covariance, k = dict(fit["covariance"]), len(fit["params"])
+    undefined, text, suspect = (covariance.pop(key) for key in ("undefined", "doubt", "suspect"))
+    lost, cases = fit["lost"], model.get("cases")
+    advice = "Fit again for advice on the ties."
+    if cases is not None and text is not None:
+        advice = ties_advice(cases["y"], fit["solution"]["interpolated"])
+    if lost is not None:
+        undefined, text = undefined & ~lost, None
+        lost = np.eye(k)[:, lost] if cases is None else _unseen_directions(cases["X"], lost)
+    for old, new in _OLD_ADVICE.items():
+        text = text and text.replace(old, advice if new is None else new)
+    covariance |= {"null": np.eye(k)[:, undefined], "doubts": [(text, suspect)] if text else []}
+    if statistics is not None and statistics["misfit"] is not None:
+        factor = statistics["misfit"]
+        misfit = {"factors": np.array([factor]), "ties": None if factor else advice}
+        statistics = statistics | {"misfit": misfit}
+    return fit | {"covariance": covariance, "lost": lost, "statistics": statistics}
+
+
+def _unseen_directions(X: Array, lost: Array) -> Array:
+    size = np.linalg.norm(X[:, lost], axis=0) + ~X[:, lost].any(axis=0)
+    vanishing = null_space(gram(X[:, lost] / size))[1] / size[:, None]
+    return np.eye(len(lost))[:, lost] @ vanishing

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._fit import doubt
-from .._inference.estimate import thin_tail
+from .._inference.doubts import thin_tail
+from .._linalg import Array
 from .._options import counted
 from .tables import Summary, Summary2, facts_table, number, numbered, table
 
@@ -29,6 +29,10 @@ _ASSUMPTIONS = {
     "bootstrap": "come from {reps:,} resamples of {units}",
 }
 _FEW_CLUSTERS = 30
+TIED = (
+    "Many cases are tied on the fit, which no continuous distribution allows, so do not trust "
+    "these standard errors."
+)
 
 
 def fit_summary(
@@ -122,33 +126,40 @@ def assumption(res: ALDQuantRegResults) -> str:
     return text
 
 
-def misfit(factor: float) -> str:
-    """Put a factor from `misfit_factor` into words."""
-    if factor >= 1:
-        return f"about {factor:.1f} times too small"
-    return f"about {1 / factor:.1f} times too large"
+def misfit(factors: Array, names: Sequence[Any]) -> str:
+    """Put into words by how much errors are off: all alike, or else the worst of them."""
+
+    def times(factor: float) -> str:
+        return f"{max(factor, 1 / factor):.1f} times too {'small' if factor >= 1 else 'large'}"
+
+    low, high = int(np.nanargmin(factors)), int(np.nanargmax(factors))
+    if factors[high] < 1.5 * factors[low]:
+        return f"about {times(float(np.sqrt(factors[low] * factors[high])))}"
+    worst, other = (high, low) if factors[high] > 1.25 else (low, high)  # too small harms more
+    rest = "about right" if 0.8 < factors[other] < 1.25 else times(factors[other])
+    return f"about {times(factors[worst])} for {names[worst]!r} ({rest} for {names[other]!r})"
+
+
+def cautions(res: ALDQuantRegResults) -> list[str]:
+    """Word the doubts about the standard errors."""
+    thin = thin_tail(int(res.nobs), res.q)
+    doubts = [*res._covariance.doubts, *([] if thin is None else [thin])]
+    return list(dict.fromkeys(each.worded(res.model.exog_names) for each in doubts))
 
 
 def notes(res: ALDQuantRegResults) -> list[str]:
     found = [] if res.scale == 0 else [assumption(res)]
-    if res._misfit == 0:
-        found.append(
-            "Many cases are tied on the fit, which no continuous distribution allows, so do not "
-            'trust these standard errors. Jitter the response and use cov_type="nid".'
-        )
+    if res._misfit is not None and res._misfit.ties is not None:
+        found.append(f"{TIED} {res._misfit.ties}")
     elif res._misfit is not None:
         found.append(
             "The residuals do not follow the ALD: these standard errors are probably "
-            f'{misfit(res._misfit)}. Use cov_type="nid" (or "bootstrap") for inference.'
+            f'{misfit(res._misfit.factors, res.model.exog_names)}. Use cov_type="nid" (or '
+            '"bootstrap") for inference.'
         )
-    for caution in (
-        doubt(res._fit.covariance, res.model.exog_names),
-        thin_tail(int(res.nobs), res.q),
-    ):
-        if caution is not None and caution not in found:
-            found.append(caution)
+    found += cautions(res)
     if not res.converged:
-        found.append("The fit stopped short of the optimum. Raise maxiter or leave it out.")
+        found.append("The optimum is not verified. If you set maxiter, raise it or leave it out.")
     if not res.is_unique:
         found.append("The optimum is not unique: other coefficients have the same check loss.")
     if res.nobs - res.df_resid < len(res.params):

@@ -6,10 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._fit import doubt
-from .._inference.estimate import thin_tail
 from .._options import listing
-from .fit import assumption, misfit
+from .fit import TIED, assumption, cautions, misfit
 from .tables import WIDTH, Summary, facts_table, number, numbered, table
 
 if TYPE_CHECKING:
@@ -47,26 +45,26 @@ def _notes(process: QuantileProcess, fits: list[ALDQuantRegResults]) -> list[str
         return "q=" + listing(f"{res.q:g}" for res in chosen)
 
     found = [assumption(fits[0]) + " They are in parentheses."]
-    off = [res for res in fits if res._misfit is not None]
+    off = [(res, res._misfit) for res in fits if res._misfit and res._misfit.ties is None]
     if off:
-        factors = [res._misfit for res in off if res._misfit]
-        worst = misfit(max(factors, key=lambda f: abs(np.log(f)))) if factors else "undone by ties"
+        worst = max((m.factors for _, m in off), key=lambda f: np.nanmax(np.abs(np.log(f))))
         found.append(
-            f"The residuals do not follow the ALD at {where(off)}: at worst, the standard errors "
-            f'are {worst}. Use cov_type="nid" (or "bootstrap") for inference.'
+            f"The residuals do not follow the ALD at {where([res for res, _ in off])}: at worst, "
+            f"the standard errors are {misfit(worst, process.model.exog_names)}. "
+            'Use cov_type="nid" (or "bootstrap") for inference.'
         )
-    cautions = [
-        (res, doubt(res._fit.covariance, res.model.exog_names) or thin_tail(int(res.nobs), res.q))
-        for res in fits
-    ]
-    doubted = [(res, text) for res, text in cautions if text is not None]
+    doubted = []
+    for res in fits:
+        ties = [f"{TIED} {res._misfit.ties}"] if res._misfit and res._misfit.ties else []
+        if ties or cautions(res):
+            doubted.append((res, " ".join([*ties, *cautions(res)])))
     found += [f"At {where([res])}: {text}" for res, text in doubted[:3]]
     if doubted[3:]:
         found.append(f"See also the summaries at {where([res for res, _ in doubted[3:]])}.")
     flat = [res for res in fits if not res.is_unique]
     if flat:
         found.append(f"The optimum is not unique at {where(flat)}.")
-    crossed = np.count_nonzero(process._overshoot(process.model.exog).any(axis=1))
+    crossed = process._crossed
     if crossed:
         found.append(
             f"Fitted quantiles cross at {crossed:,} of the cases. See crossings(); "

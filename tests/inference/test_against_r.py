@@ -28,6 +28,8 @@ def test_one_quantile(case, q):
     res = model.fit(q, cov_type="nid")
     assert_allclose(res.params, stored[q, "params"], rtol=1e-9)
     assert_allclose(np.ravel(res.cov_params()), stored[q, "nid"], rtol=1e-6)
+    bofinger = res.get_robustcov_results("nid", bandwidth="bofinger")
+    assert_allclose(bofinger.bse, stored[q, "bofinger"], rtol=1e-6)
     if model.weights is None:  # with weights, R's AIC uses the unweighted loss: no likelihood
         assert_allclose(res.aic, stored[q, "aic"], rtol=1e-9)
 
@@ -46,3 +48,15 @@ def test_equal_slopes(case, cov_type):
     test = model.fit_process([0.25, 0.5, 0.75], cov_type=cov_type).test_equal_slopes()
     found = [test.fvalue, test.df_num, test.df_denom, test.pvalue]
     assert_allclose(found, stored[0, "equal_slopes"], rtol=1e-6)
+
+
+def test_rank_intervals_at_the_median_of_an_even_count_are_rs_or_just_wider():
+    sample, sizes = pd.read_csv(FOLDER / "sample.csv"), range(20, 301, 20)
+    ours = np.array(
+        [aldqr.quantreg("y ~ x", sample[:n]).fit().conf_int_rank().loc["x"] for n in sizes]
+    )
+    theirs = np.array([STORED["even", n, "rank"] for n in sizes])
+    wider = (ours - theirs) * [-1, 1] / np.diff(theirs)
+    assert wider.min() > -1e-9
+    assert wider.mean() < 0.02
+    assert (wider < 1e-9).mean() > 0.4

@@ -48,3 +48,37 @@ def test_the_note_gives_the_true_factor():
     factor = float(re.search(r"about (\S+) times too small", words(res.summary()))[1])
     assert factor == pytest.approx(0.09 / 0.17550**2, rel=0.05)  # q (1 - q) / phi(z_q)^2
     assert "times too" not in words(res.get_robustcov_results("nid").summary())
+
+
+def spread_design(kind, rng, n=2_000):
+    x, e, w = rng.uniform(size=n), rng.normal(size=n), None
+    if kind == "weights":
+        w = np.where(rng.random(n) < 0.1, 20.0, 1.0)
+    elif kind == "a noisy group":
+        x = 1.0 * (x < 0.1)
+        e *= 1 + 9 * x
+    else:
+        x = rng.normal(size=n)
+        e *= np.exp(0.7 * np.abs(x))
+    return aldqr.ALDQuantReg(x + e, np.column_stack([np.ones(n), x]), weights=w)
+
+
+@pytest.mark.parametrize("kind", ["weights", "a noisy group", "noisy at both ends"])
+@pytest.mark.parametrize("q", [0.5, 0.9])
+def test_the_note_sees_weights_and_unequal_spread(kind, q):
+    rng = np.random.default_rng(0)
+    fits = [spread_design(kind, rng).fit(q) for _ in range(200)]
+    truth = np.std([res.params[1] for res in fits]) / np.mean([res.bse[1] for res in fits])
+    told = [re.search(r"about (\S+) times too small", words(res.summary())) for res in fits[:30]]
+    off = np.abs(np.log([float(found[1]) / truth for found in told]))
+    assert np.mean(off < np.log(1.5)) >= 0.9
+
+
+@pytest.mark.parametrize(("n", "k", "q"), [(100, 3, 0.5), (400, 12, 0.8), (3_000, 4, 0.1)])
+def test_the_note_is_rare_for_weighted_ald_errors(n, k, q):
+    rng, shown = np.random.default_rng(0), []
+    for seed in range(100):
+        X, w = linear(n, k, seed)[0], rng.choice([1.0, 20.0], n, p=[0.9, 0.1])
+        y = aldqr.ald(q, X.sum(axis=1), 1 / w).rvs(random_state=rng)
+        shown.append("times too" in words(aldqr.ALDQuantReg(y, X, weights=w).fit(q).summary()))
+    assert np.mean(shown) <= 0.06

@@ -6,6 +6,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
 from scipy.stats import iqr, norm
+from scipy.stats import t as student
 from statsmodels.regression.quantile_regression import hall_sheather
 
 import aldqr
@@ -110,6 +111,8 @@ def test_switching_the_covariance_equals_fitting_with_it(cov_type):
     ("cov_type", "kwds", "message"),
     [
         ("hac", {}, "Did you mean 'HAC'"),
+        ("HC1", {}, "use 'nid'"),
+        ("nonrobust", {}, "use 'iid'"),
         ("HAC", {"maxlag": 2}, "Did you mean 'maxlags'"),
         ("HAC", {"maxlags": 500}, "maxlags"),
         ("empirical", {"kernel": "epa"}, "no option 'kernel'"),
@@ -136,3 +139,35 @@ def test_rank_intervals_that_the_data_cannot_bound():
     with only_warning(InferenceWarning, "unbounded"):
         bounds = ALDQuantReg(y, X).fit(0.98).conf_int_rank()
     assert bounds[0, 1] == np.inf
+
+
+@pytest.mark.parametrize("cov_type", ["empirical", *SAFE_TYPES])
+@pytest.mark.parametrize("named", [False, True])
+def test_a_results_options_can_be_passed_back(frame, cov_type, named):
+    frame.loc["r3", "x"] = np.nan
+    model, groups = aldqr.quantreg("y ~ x", frame), "school" if named else frame.school.to_numpy()
+    kwds = {"cluster": {"groups": groups}, "bootstrap": {"groups": groups, "reps": 30}}
+    res = model.fit(cov_type=cov_type, cov_kwds=kwds.get(cov_type))
+    assert_allclose(model.fit(cov_type=res.cov_type, cov_kwds=res.cov_kwds).bse, res.bse)
+    assert_allclose(res.get_robustcov_results(cov_type, **res.cov_kwds).bse, res.bse)
+
+
+def test_bofingers_bandwidth_is_rs(ais):
+    res = aldqr.quantreg("BMI ~ LBM + sex", ais).fit(0.9)
+    se = res.get_robustcov_results("nid", bandwidth="bofinger").bse["sex[T.male]"]
+    assert se == pytest.approx(1.063, abs=5e-4)
+
+
+@pytest.mark.parametrize("cov_type", ["cluster", "bootstrap"])
+def test_clustered_t_tests_count_the_clusters(ais, cov_type):
+    options = {"cov_kwds": {"groups": ais.sport.factorize()[0]}, "use_t": True}
+    df = smf.ols("BMI ~ LBM + sex", ais).fit(cov_type="cluster", **options).df_resid_inference
+    model = aldqr.quantreg("BMI ~ LBM + sex", ais)
+    res = model.fit(0.9, cov_type=cov_type, **options)
+    assert_allclose(res.pvalues, 2 * student.sf(abs(res.tvalues), 9))
+    assert_allclose(res.conf_int()[1], res.params + student.ppf(0.975, 9) * res.bse)
+    predicted = res.get_prediction(ais[:2]).summary_frame()
+    assert_allclose(predicted.ci_upper - predicted.predicted, student.ppf(0.975, 9) * predicted.se)
+    process = model.fit_process([0.5, 0.9], cov_type=cov_type, **options)
+    tests = res.t_test("LBM"), res.f_test("LBM"), process.test_equal_slopes()
+    assert {test.df_denom for test in tests} == set(res.wald_test_terms().table.df_denom) == {df}

@@ -27,6 +27,7 @@ for (data in names(fitters)) {
     keep(data, q, "params", coef(fit))
     keep(data, q, "aic", AIC(fit)[1])
     keep(data, q, "nid", summary(fit, se = "nid", covariance = TRUE)$cov)
+    keep(data, q, "bofinger", summary(fit, se = "nid", hs = FALSE)$coefficients[, 2])
     keep(data, q, "rank", t(summary(fit, se = "rank", alpha = 0.05)$coefficients[, 2:3]))
     if (data == "engel") {
       steps <- summary(fit, se = "rank", alpha = 0.05, interp = FALSE)$coefficients
@@ -35,5 +36,10 @@ for (data in names(fitters)) {
   }
   test <- do.call(anova, lapply(c(0.25, 0.5, 0.75), fitters[[data]]))$table
   keep(data, 0, "equal_slopes", unlist(test[c("Tn", "ndf", "ddf", "pvalue")]))
+}
+# At the median of an even count the intercept alone is not unique, which changes R's steps.
+for (n in seq(20, 300, 20)) {
+  fit <- suppressWarnings(rq(y ~ x, 0.5, sample[1:n, ]))
+  keep("even", n, "rank", suppressWarnings(summary(fit, se = "rank", alpha = 0.05))$coefficients[2, 2:3])
 }
 write.csv(do.call(rbind, rows), "tests/reference/quantreg.csv", row.names = FALSE, quote = FALSE)

@@ -1,0 +1,52 @@
+"""Linear hypotheses, when the data leave some directions of the coefficients open."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg import Array
+
+
+@dataclass(frozen=True)
+class WaldStatistic:
+    """A test of as much of a hypothesis as can be tested."""
+
+    chi2: float
+    df: int
+    untestable: int  # constraints that involve an open direction
+    singular: int  # others for which the covariance has no variance left
+
+
+def involves(contrasts: Array, directions: Array) -> Array:
+    """Mark the rows of `contrasts` that change along any of `directions` (columns)."""
+    if not directions.size:
+        return np.zeros(len(contrasts), bool)
+    change = np.linalg.norm(contrasts @ directions, axis=1)
+    return change > 1e-7 * np.linalg.norm(np.abs(contrasts) @ np.abs(directions), axis=1)
+
+
+def wald_statistic(contrasts: Array, excess: Array, root: Array, null: Array) -> WaldStatistic:
+    """Test that `excess`, an estimate of ``contrasts @ params`` less its target, is zero.
+
+    The coefficients' covariance is ``root @ root.T``, except along the columns of `null`.
+    """
+    spread, count = contrasts @ root, len(contrasts)
+    open_rows = involves(contrasts, null)
+    if open_rows.any():  # keep the combinations of these in which the open directions cancel
+        rows = contrasts[open_rows]
+        terms = np.abs(rows) @ np.abs(null)
+        change = np.where(np.abs(rows @ null) > 1e-9 * terms, rows @ null, 0.0)
+        change /= np.linalg.norm(change, axis=0) + 1e-300
+        size = np.linalg.norm(change, axis=1)
+        left, values, _ = np.linalg.svd(change / size[:, None])
+        steady = np.linalg.qr(left[:, np.count_nonzero(values > 1e-7) :] / size[:, None])[0].T
+        spread = np.vstack([spread[~open_rows], steady @ spread[open_rows]])
+        excess = np.concatenate([excess[~open_rows], steady @ excess[open_rows]])
+    size = np.linalg.norm(spread, axis=1)
+    size[size == 0] = 1.0
+    left, values, _ = np.linalg.svd(spread / size[:, None], full_matrices=False)
+    df = int(np.count_nonzero(values > 1e-11))
+    chi2 = float(np.sum(((excess / size) @ left[:, :df] / values[:df]) ** 2)) if df else np.nan
+    return WaldStatistic(chi2, df, count - len(spread), len(spread) - df)

@@ -1,0 +1,74 @@
+"""Why many cases lie on a fit, and what helps: it differs for a lattice and a floor."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg import Array
+from .._solvers.design import Design
+from .._solvers.solution import Solution
+from .density import bandwidth_in_range
+
+
+def heavily_tied(design: Design, solution: Solution) -> bool:
+    """Tell whether ties on the fit fill much of the window that a density is taken over."""
+    n, k = design.X.shape
+    rows = solution.interpolated
+    if len(rows) <= 2 * k:
+        return False
+    window = 2 * n * bandwidth_in_range(n, solution.q)
+    return len(rows) - k > max(window / 3, 5)
+
+
+def ties_advice(y: Array, tied: Array) -> str:
+    """Name the kind of tie among the `tied` cases, and the way out.
+
+    Noise as wide as a lattice's spacing gives it a density. Narrower noise leaves gaps,
+    and noise on a lone mass only makes up a density there; both give false effects.
+    """
+    values, counts = np.unique(y, return_counts=True)
+    at = int(np.bincount(np.searchsorted(values, y[tied])).argmax())
+    share, value = counts[at] / len(y), f"{values[at]:.6g}"
+    if counts[at] < 5:
+        return "For them the response is an exact function of the predictors; check the formula."
+    if not _stands_alone(values, counts, at):
+        steps = np.diff(values[max(at - 3, 0) : at + 4])
+        multiples = steps / steps.min()
+        if np.abs(multiples - multiples.round()).max() > 1e-3:
+            return (
+                "The response takes few, unevenly spaced values. If it is a transformed count, "
+                "add uniform noise of width 1 to the count (jittering) before transforming it."
+            )
+        half = steps.min() / 2
+        return (
+            f"The response's values lie {2 * half:.4g} apart. Add uniform noise as wide as that "
+            f"spacing (jittering), as in y + rng.uniform(-{half:.4g}, {half:.4g}, n), "
+            "and fit again."
+        )
+    if at == 0:
+        return (
+            f"The response has a floor: {share:.0%} of the cases equal its minimum, {value}, and "
+            f"the fit rests on it. Choose a q well above {share:.2f}."
+        )
+    if at == len(values) - 1:
+        return (
+            f"The response has a ceiling: {share:.0%} of the cases equal its maximum, {value}, and "
+            f"the fit rests on it. Choose a q well below {1 - share:.2f}."
+        )
+    below = counts[:at].sum() / len(y)
+    return (
+        f"The response is heaped: {share:.0%} of the cases equal {value}, and the fit rests "
+        f"there. Choose a q well outside {below:.2f} to {below + share:.2f}."
+    )
+
+
+def _stands_alone(values: Array, counts: Array, at: int) -> bool:
+    """Tell whether a value is far commoner than the trend of its neighbours explains."""
+    if at == 0 and values[:2].tolist() == [0, 1] and counts[1] > counts[0] / 10:
+        return False  # counts, which often have extra zeros
+    expected = 0.0
+    for side in (counts[at + 1 :], counts[:at][::-1]):
+        near, far = np.append(side[:2], [1, 1])[:2]
+        if near >= 3:
+            expected = max(expected, near * max(near / (far + 2 * far**0.5), 1.0))
+    return counts[at] > (2 if at in (0, len(values) - 1) else 4) * expected
