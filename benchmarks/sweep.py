@@ -1,0 +1,187 @@
+"""The whole interface on public data: python -m benchmarks.sweep [--save]"""
+
+import pickle
+import sys
+import traceback
+import warnings
+from collections import Counter
+from contextlib import contextmanager
+from pathlib import Path
+
+import joblib
+import matplotlib
+import numpy as np
+from scipy.optimize import linprog
+from statsmodels.tools.sm_exceptions import CollinearityWarning
+from tqdm import tqdm
+
+import aldqr
+
+from . import harness, public_data
+
+OURS = (aldqr.DataWarning, aldqr.InferenceWarning, CollinearityWarning)
+PACKAGE = Path(aldqr.__file__).parent
+FAULTS = ("not converged", "wrong prediction", "foreign exception", "leaked warning")
+
+
+class Log:
+    """What happened on one data set."""
+
+    def __init__(self, name):
+        self.name, self.counts, self.remarks = name, Counter(), []
+
+    def note(self, event, happened=True, remark=""):
+        self.counts[event] += bool(happened)
+        if happened and (remark or event in FAULTS):
+            self.remarks.append(f"{self.name}: {event}: {remark}")
+
+    @contextmanager
+    def step(self, name):
+        """Run a step, and sort what it raises into the package's own messages and the rest."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                yield caught
+            except Exception as error:
+                last = traceback.extract_tb(error.__traceback__)[-1]
+                own = type(error) is ValueError and PACKAGE in Path(last.filename).parents
+                own = own and last.line.startswith("raise")
+                where = f"{name}, {Path(last.filename).name}:{last.lineno}, {error!r:.200}"
+                self.note(f"refused {name}" if own else "foreign exception", remark=where)
+        for each in caught:
+            if not issubclass(each.category, OURS):
+                where = f"{name}, {Path(each.filename).name}:{each.lineno}, {each.message}"
+                self.note("leaked warning", remark=where)
+
+
+def excess_loss(model, res):
+    """Return the check loss over that of HiGHS's fit, less one."""
+    X, y, q = model.exog, model.endog, res.q
+    size, unit = np.linalg.norm(X, axis=0) + 1e-300, np.std(y) or 1.0
+    left, values, right = np.linalg.svd(X / size, full_matrices=False)
+    kept = values > 1e-11 * values[0]
+    basis = left[:, kept]
+    dual = linprog(-y / unit, A_eq=basis.T, b_eq=(1 - q) * basis.sum(axis=0), bounds=(0, 1))
+    params = -unit * dual.eqlin.marginals / values[kept] @ right[kept] / size
+    # Both on the user's own columns, whose products cancel if they are nearly collinear.
+    fits = (X.astype(np.longdouble) @ each for each in (np.asarray(res.params), params))
+    ours, theirs = (np.maximum(q * (y - fit), (q - 1) * (y - fit)).sum() for fit in fits)
+    return (ours - theirs) / (theirs + 1e-4 * np.abs(y).sum())
+
+
+def check_fit(log, case, model, res):
+    with log.step("fit"):
+        excess = excess_loss(model, res)
+        log.note("excess loss", excess > 1e-9, f"{excess:.1e}")
+        log.note("not converged", not res.converged)
+        str(res.summary()), res.summary2().as_html(), res.summary().as_latex()
+    with log.step("prediction"):
+        used = case.data.loc[res.fittedvalues.index]
+        loaded = pickle.loads(pickle.dumps(res))
+        error = np.abs([res.predict(used), loaded.predict(used)] - res.fittedvalues.to_numpy())
+        log.note("wrong prediction", not error.max() <= 1e-7 * np.abs(model.endog).max())
+        res.predict(case.data), res.get_prediction(used).summary_frame()
+    with log.step("lasso"):
+        log.note("not converged", not model.fit_regularized(case.q, alpha=0.01).converged)
+
+
+def check_errors(log, case, model, res):
+    with log.step("nid") as caught:
+        nid = res.get_robustcov_results("nid")
+        warned = any(each.category is aldqr.InferenceWarning for each in caught)
+        resampled = res.get_robustcov_results("bootstrap", reps=200, rng=case.seed)
+        short = (nid.bse < resampled.bse / 3).any()
+        log.note("warned", warned), log.note("short", short)
+        log.note("short in silence", short and not warned)
+        str(nid.summary())
+    with log.step("test"):
+        nid.wald_test_terms(scalar=True)
+    with log.step("errors"):
+        groups = np.arange(int(res.nobs)) // 3
+        for kind, options in [
+            ("iid", {}),
+            ("robust", {}),
+            ("HAC", {}),
+            ("cluster", {"groups": groups}),
+        ]:
+            str(res.get_robustcov_results(kind, **options).summary())
+        if res.scale > 0:
+            res.conf_int_rank()
+
+
+def check_process(log, case, model, res):
+    with log.step("process"):
+        process = model.fit_process([0.25, 0.5, 0.75], cov_type="nid")
+        log.note("not converged", not all(each.converged for each in process))
+        str(process.summary()), process.predict(rearrange=True), process.crossings()
+        if case.seed % 10 == 0:
+            process.plot(), process.plot_fit(case.numbers[0])
+    with log.step("test"):
+        process.test_equal_slopes()
+
+
+def check_influence(log, case, model, res):
+    if res.scale == 0:
+        return
+    with log.step("influence"):
+        infl = res.get_influence()
+        str(infl.summary()), infl.summary_frame(), infl.qq_data()
+        str(infl.delete(infl.gd1.idxmax()).summary())
+        if case.seed % 10 == 0:
+            infl.plot_diagnostics()
+
+
+def visit(package, item, draw):
+    matplotlib.use("Agg")
+    import matplotlib.pyplot as plt
+
+    case = public_data.generate(package, item, draw)
+    if case is None:
+        return None
+    log, res = Log(case.name), None
+    with log.step("fit"):
+        model = aldqr.quantreg(case.formula, case.data)
+        res = model.fit(case.q)
+    for check in (check_fit, check_errors, check_process, check_influence) if res else ():
+        check(log, case, model, res)
+    plt.close("all")
+    return log
+
+
+def share(part, whole):
+    return f"{part:,} of {whole:,} ({part / whole:.1%})"
+
+
+def main():
+    parser = harness.parser(__doc__)
+    parser.add_argument("--draw", type=int, default=0, help="another number, other formulas")
+    parser.add_argument("--every", type=int, default=1, help="take every so many data sets")
+    args = parser.parse_args()
+    sets = public_data.catalogue()[:: args.every]
+    calls = (joblib.delayed(visit)(*each, args.draw) for each in sets)
+    finished = joblib.Parallel(-1, return_as="generator")(calls)
+    logs = [log for log in tqdm(finished, total=len(sets), disable=None) if log is not None]
+    print(*(remark for log in logs for remark in log.remarks), sep="\n", file=sys.stderr)
+    n, total = len(logs), sum((log.counts for log in logs), Counter())
+    others = sum(v for k, v in total.items() if k.startswith("refused") and k != "refused test")
+    rows = [
+        ["check loss over 1e-9 above that of HiGHS", total["excess loss"]],
+        ["fits, processes or lassos that did not converge", total["not converged"]],
+        ["predictions unlike the fitted values, live or loaded", total["wrong prediction"]],
+        ["exceptions that are not the package's own", total["foreign exception"]],
+        ["warnings that are not the package's own", total["leaked warning"]],
+        ["tests of terms or of equal slopes refused", share(total["refused test"], 2 * n)],
+        ["other calls refused", others],
+        ["some `nid` error under a third of the bootstrap's", share(total["short"], n)],
+        ["`nid` fits that warn", share(total["warned"], n)],
+        [
+            "so short, among those that do not warn",
+            share(total["short in silence"], n - total["warned"]),
+        ],
+    ]
+    harness.publish("sweep", args.save, harness.table([f"on {n:,} data sets", "count"], rows))
+    return int(any(total[fault] for fault in FAULTS))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
