@@ -2,15 +2,15 @@
 
 from importlib.metadata import PackageNotFoundError, version
 
-from . import datasets
-from ._distribution import ald
-from ._influence.influence import ALDInfluence
-from ._model import ALDQuantReg
-from ._prediction import PredictionResults
-from ._process import QuantileProcess
-from ._regularized import RegularizedResults
-from ._results import ALDQuantRegResults
-from ._warnings import DataWarning, InferenceWarning
+from . import _storage, datasets  # noqa: F401  (importing it registers the saved format)
+from ._api.distribution import ald
+from ._api.influence import ALDInfluence
+from ._api.model import ALDQuantReg
+from ._api.prediction import PredictionResults
+from ._api.process import QuantileProcess
+from ._api.regularized import RegularizedResults
+from ._api.results import ALDQuantRegResults
+from ._base.warnings import DataWarning, InferenceWarning
 
 quantreg = ALDQuantReg.from_formula
 

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import Array, triangular_factor
-from .._progress import progress
-from .._solvers.design import Design
-from .._solvers.neighbourhood import Neighbourhood, neighbourhood
-from .._solvers.resampling import refit_resamples
-from .._solvers.solution import Solution
+from aldqr._base.linalg import Array, triangular_factor
+from aldqr._base.progress import progress
+from aldqr._solvers.design import Design
+from aldqr._solvers.resolving.neighbourhood import Neighbourhood, neighbourhood
+from aldqr._solvers.resolving.resampling import refit_resamples
+from aldqr._solvers.solution import Solution
+
 from .covariance import Covariance, CovOptions, Doubt
 from .doubts import cluster_doubts
 from .sandwich import scale_se

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
 
-from .._linalg import Array
-from .._options import column_listing
+from aldqr._base.linalg import Array
+from aldqr._base.options import column_listing, listing
 
 CovType = Literal["empirical", "nid", "robust", "iid", "cluster", "HAC", "bootstrap"]
 
@@ -23,6 +23,13 @@ class CovOptions:
     settings: dict[str, Any] = field(default_factory=dict)
     groups: Array | None = None  # each case's cluster, numbered from zero
     groups_name: str | None = None  # the column that they came from, if they were named
+
+    def keep(self, rows: Array) -> CovOptions:
+        """Return the options for some of the cases."""
+        if self.groups is None:
+            return self
+        clusters, groups = np.unique(self.groups[rows], return_inverse=True)
+        return replace(self, groups=groups, settings=self.settings | {"n_groups": len(clusters)})
 
 
 @dataclass(frozen=True)
@@ -57,7 +64,29 @@ class Covariance:
 
     @property
     def matrix(self) -> Array:
-        return blank(self.root @ self.root.T, self.undefined)
+        product = self.root @ self.root.T
+        return blank(product, self.undefined) if self.null.size else product
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(self.matrix.diagonal())
+
+    def warning(self, names: Sequence[Any]) -> str | None:
+        """Word the doubts as one warning."""
+        return " ".join(doubt.worded(names) for doubt in self.doubts) or None
+
+
+def doubts_across(
+    qs: Sequence[float], covariances: Sequence[Covariance], names: Sequence[Any]
+) -> str | None:
+    """Word one warning for all quantiles, led by the gravest doubt."""
+    doubted = [(q, c) for q, c in zip(qs, covariances, strict=True) if c.doubts]
+    if not doubted:
+        return None
+    q, gravest = max(doubted, key=lambda pair: bool(pair[1].undefined.any()))
+    others = listing(f"{other:g}" for other, _ in doubted if other != q)
+    more = f" There are doubts at q={others} too; see their summaries." if others else ""
+    return f"At q={q:g}: {gravest.warning(names)}{more}"
 
 
 def moved(directions: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from .._linalg import Array
+from aldqr._base.linalg import Array
 
 KERNELS = ("epa", "gau", "biw", "cos", "par")
 BANDWIDTHS = ("hsheather", "bofinger", "chamberlain")

@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg import Array, order_statistic, take_rows, weighted_gram
-from .._options import counted
-from .._solvers.design import Design
+from aldqr._base.linalg import Array, order_statistic
+from aldqr._base.options import counted
+from aldqr._solvers.design import Design
+
 from .covariance import Doubt
 
 _DOMINANT_SHARE = 0.7  # of a coefficient's variance, from one case
@@ -35,7 +36,7 @@ def thin_tail(n: int, q: float) -> Doubt | None:
 def dominant_case(design: Design, cleared: Array) -> Doubt | None:
     """Find the coefficients, of those not `cleared` up already, that one case decides."""
     rows = np.flatnonzero(design.leverage > _DOMINANT_SHARE)  # no share exceeds the leverage
-    pull = design.X[rows] @ design.whiten @ design.whitened_to_params.T
+    pull = design.whitened_rows(rows) @ design.whitened_to_params.T
     carried = (pull**2 > _DOMINANT_SHARE * design.unit_errors**2).any(axis=0) & ~cleared
     if not carried.any():
         return None
@@ -59,7 +60,7 @@ def cluster_doubts(design: Design, groups: Array, sandwich: bool = True) -> list
     order, ends = groups.argsort(kind="stable"), np.bincount(groups).cumsum()
     for group in np.flatnonzero(np.bincount(groups, design.leverage) > _DOMINANT_CLUSTER):
         rows = order[ends[group - 1] if group else 0 : ends[group]]
-        whitened = take_rows(design.X, rows) @ design.whiten
+        whitened = design.whitened_rows(rows)
         _, values, vectors = np.linalg.svd(whitened, full_matrices=False)
         shares = values**2
         own.append(vectors[shares > 1 - 1e-9].T)
@@ -98,7 +99,7 @@ def cluster_doubts(design: Design, groups: Array, sandwich: bool = True) -> list
 
 def sandwich_errors(design: Design, q: float, density: Array, ridge: float = 0.0) -> Array:
     """Return the standard errors of independent cases that have these densities."""
-    hessian = design.whiten.T @ weighted_gram(design.X, density) @ design.whiten
+    hessian = design.whitened_gram(density)
     hessian += (ridge + 1e-12) * density.mean() * np.eye(design.rank)
     bread = np.linalg.solve(hessian, design.whitened_to_params.T)
     return np.sqrt(q * (1 - q)) * np.linalg.norm(bread, axis=0)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg import Array, gram, inverse_root, row_blocks, take_rows
-from .._solvers.design import Design
-from .._solvers.solution import Solved
+from aldqr._base.linalg import Array, gram, inverse_root, row_blocks, take_rows
+from aldqr._solvers.design import Design
+from aldqr._solvers.solution import Solved
+
 from .covariance import Covariance
 
 
@@ -23,7 +24,7 @@ def information(X: Array, cross: Array, solved: Solved) -> Array:
     for block in row_blocks(X[: len(solution.interpolated)]):
         on_fit = take_rows(X, solution.interpolated[block])
         on_fit_gram += gram(on_fit)
-        score += (solution.share[block] - q) @ on_fit  # by optimality, the sum of psi x
+        score += (solution.dual[block] - q) @ on_fit  # by optimality, the sum of psi x
     matrix = solved.score_gram
     matrix = _score_gram(X, cross, on_fit_gram, solved) if matrix is None else matrix.copy()
     matrix[:k, :k] += q * (1 - 2 * q) * on_fit_gram - score[:, None] * score / n

@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._solvers.design import Design
-from .._solvers.solution import Solution, Solved
+from aldqr._solvers.design import Design
+from aldqr._solvers.solution import Solution, Solved
+
 from .bootstrap import bootstrap
 from .covariance import Covariance, CovOptions, square_root, undefined_covariance
 from .doubts import thin_tail

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import Array
+from aldqr._base.linalg import Array
 
 
 @dataclass(frozen=True)

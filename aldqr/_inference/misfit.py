@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammainc
 
-from .._distribution import check_loss
-from .._linalg import Array, row_blocks
-from .._solvers.design import Design
-from .._solvers.solution import Solution, Solved
+from aldqr._base.linalg import Array, row_blocks
+from aldqr._base.loss import check_loss
+from aldqr._solvers.design import Design
+from aldqr._solvers.solution import Solution, Solved
+
 from .density import bandwidth_in_range
 from .doubts import bell, gap_noise, sandwich_errors
 from .sandwich import neighbours_gap

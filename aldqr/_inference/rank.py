@@ -9,12 +9,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg import Array
-from .._solvers.design import Design
-from .._solvers.problem import Ray, Vertex, quantile_problem
-from .._solvers.screening import screen
-from .._solvers.smoothing import Guess
-from .._solvers.solution import Solution
+from aldqr._base.linalg import Array
+from aldqr._solvers.design import Design
+from aldqr._solvers.kernel.problem import Ray, Vertex, quantile_problem
+from aldqr._solvers.routes.screening import screen
+from aldqr._solvers.routes.smoothing import Guess
+from aldqr._solvers.solution import Solution
 
 
 def rank_intervals(design: Design, solution: Solution, critical: float) -> Array:
@@ -41,11 +41,11 @@ def _bound(design: Design, solution: Solution, unit: Array, critical: float) -> 
     vertex = optimum(critical, Guess(solution.coef, 0.5 * critical * (n * q * (1 - q)) ** 0.5))
     if isinstance(vertex, Ray):
         return np.inf
-    # The vertex stays optimal while the tilt keeps every basic share within [0, 1].
-    share = vertex.share[vertex.basis]
+    # The vertex stays optimal while the tilt keeps every basic dual value within [0, 1].
+    dual = vertex.dual[vertex.basis]
     rate = np.linalg.solve(design.X[vertex.basis].T, unit)
     moving = np.abs(rate) > 1e-12 * np.abs(rate).max()
-    limits = np.array([-share, 1 - share])[:, moving] / rate[moving]
+    limits = np.array([-dual, 1 - dual])[:, moving] / rate[moving]
     before, after = critical + limits.min(axis=0).max(), critical + limits.max(axis=0).min()
     outer = float(unit @ vertex.coef)
     previous = optimum(max(before - 1e-7, 0.0), Guess(vertex.coef, 0.0))

@@ -18,19 +18,19 @@ from functools import reduce
 
 import numpy as np
 
-from .._linalg import (
+from aldqr._base.linalg import (
     EPS,
     Array,
     gram,
     null_space,
     order_statistic,
     row_blocks,
-    take_rows,
     triangular_factor,
 )
-from .._solvers.design import Design
-from .._solvers.solution import Solution
-from .._solvers.solve import solve
+from aldqr._solvers.design import Design
+from aldqr._solvers.solution import Solution
+from aldqr._solvers.solve import solve
+
 from .covariance import Covariance, CovOptions, Doubt, square_root
 from .density import bandwidth_in_range, residual_window, sparsity
 from .doubts import cluster_doubts, collapsed_density, dominant_case, thin_tail
@@ -95,7 +95,7 @@ def _invert(design: Design, density: Array) -> tuple[Array, Array]:
     """Invert the whitened sum of f_i x_i x_i'; also return the directions without density."""
     k = design.rank
     rows = np.flatnonzero(density)
-    whitened = take_rows(design.X, rows) @ design.whiten
+    whitened = design.whitened_rows(rows)
     null = null_space(gram(whitened))[1] if len(rows) else np.eye(k)
     span = np.linalg.qr(null, mode="complete")[0][:, null.shape[1] :] if null.size else np.eye(k)
     if not span.size:

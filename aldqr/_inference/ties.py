@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg import Array
-from .._solvers.design import Design
-from .._solvers.solution import Solution
+from aldqr._base.linalg import Array
+from aldqr._solvers.design import Design
+from aldqr._solvers.solution import Solution
+
 from .density import bandwidth_in_range
 
 

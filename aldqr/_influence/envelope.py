@@ -8,11 +8,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import betaincinv
 
-from .._distribution import check_loss
-from .._linalg import Array, row_blocks
-from .._progress import progress
-from .._solvers.design import Design
-from .._solvers.solve import solve
+from aldqr._base.linalg import Array, row_blocks
+from aldqr._base.loss import check_loss
+from aldqr._base.progress import progress
+from aldqr._solvers.design import Design
+from aldqr._solvers.solve import solve
 
 _ALL_EXACT = 1_000
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .._linalg import Array, inverse_root, row_blocks
+from aldqr._base.linalg import Array, inverse_root, row_blocks
 
 _SUBSAMPLE = 3_000
 _MOST_DERIVED = 100

@@ -8,15 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
-from .._compat import covariance_mcd
-from .._distribution import check_loss
-from .._inference.density import sparsity
-from .._inference.ties import heavily_tied
-from .._linalg import Array
-from .._progress import progress
-from .._solvers.deletion import Deletions, delete_each
-from .._solvers.design import Design
-from .._solvers.solution import Solution
+from aldqr._base.compat import covariance_mcd
+from aldqr._base.linalg import Array
+from aldqr._base.loss import check_loss
+from aldqr._base.progress import progress
+from aldqr._inference.density import sparsity
+from aldqr._inference.ties import heavily_tied
+from aldqr._solvers.design import Design
+from aldqr._solvers.resolving.deletion import Deletions, delete_each
+from aldqr._solvers.solution import Solution
+
 from . import onestep
 from .leverage import RobustDistance, robust_distance
 
@@ -73,6 +74,17 @@ class Measures:
     def robust(self) -> RobustDistance | None:
         mcd = covariance_mcd()
         return None if mcd is None else robust_distance(self.predictors(), mcd)
+
+    @property
+    def why_no_distance(self) -> str | None:
+        if self.robust is not None:
+            return None
+        reason = "it needs continuous predictors, and five cases for each, not most in one plane"
+        if covariance_mcd() is None:
+            reason = "it needs CovDetMCD from statsmodels 0.15"
+        return (
+            f"{reason}. Hat values flag leverage instead, but a group of far cases can mask them."
+        )
 
     @property
     def ald_sd(self) -> float:

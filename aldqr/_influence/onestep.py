@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg import Array
+from aldqr._base.linalg import Array
 
 
 def scale_drop(w: Array) -> Array:

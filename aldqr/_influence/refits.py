@@ -1,61 +1,12 @@
-"""Fits to changed data: without some cases, or with one response moved."""
+"""Fits to data in which one response has moved."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from .._distribution import check_loss
-from .._fit import Fit, record
-from .._inference.covariance import CovOptions
-from .._linalg import Array
-from .._solvers.design import Design
-from .._solvers.solve import solve
-
-if TYPE_CHECKING:
-    from .._model import ALDQuantReg
-
-
-def fit_without(
-    model: ALDQuantReg,
-    positions: Array,
-    options: CovOptions,
-    use_t: bool,
-    lost: Array | None = None,
-) -> tuple[ALDQuantReg, Fit]:
-    """Fit the other cases; coefficients that they do not determine are marked as lost."""
-    cases, full = model._sample.cases, model._sample.design
-    kept = np.delete(np.arange(len(cases.y)), positions)
-    if len(kept) <= cases.X.shape[1]:
-        raise ValueError(
-            f"Deleting these cases leaves {len(kept)} rows for {cases.X.shape[1]} columns. "
-            "Delete fewer."
-        )
-    rest = replace(cases.keep(kept), response=model.endog_names, columns=model.exog_names)
-    smaller = model._from_cases(rest, model.q, model.hasconst, model._formula)
-    smaller._named = model._named
-    if options.groups is not None:
-        clusters, groups = np.unique(options.groups[kept], return_inverse=True)
-        settings = options.settings | {"n_groups": len(clusters)}
-        options = replace(options, groups=groups, settings=settings)
-    design = smaller._sample.design
-    fit = record(design, solve(design, model.q), options, use_t)
-    if design.rank < full.rank:
-        # The remaining rows' least determined directions are the ones that were lost.
-        whitened = full.X[kept] @ full.whiten
-        directions = np.linalg.eigh(whitened.T @ whitened)[1][:, : full.rank - design.rank]
-        lost = np.hstack([full.in_params(directions), *([] if lost is None else [lost])])
-    return smaller, replace(fit, lost=lost)
-
-
-def params_without(model: ALDQuantReg, params: Array, resid: Array, positions: Array) -> Array:
-    """Return the coefficients without some cases: `params`, where those are still optimal."""
-    _, fit = fit_without(model, positions, CovOptions(), use_t=False)
-    loss = check_loss(np.delete(resid, positions), model.q).sum()
-    after = params if loss <= fit.solution.loss * (1 + 1e-12) else fit.params
-    return after if fit.lost is None else np.where(fit.lost.any(axis=1), np.nan, after)
+from aldqr._base.linalg import Array
+from aldqr._solvers.design import Design
+from aldqr._solvers.solve import solve
 
 
 def contaminate(

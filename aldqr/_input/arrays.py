@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._linalg import Array, gram, take_rows
-from .._options import check_choice, listing
+from aldqr._base.linalg import Array, gram, take_rows
+from aldqr._base.options import check_choice, listing
+
 from .rows import Rows
 
 MISSING_CHOICES = ("none", "drop", "raise")

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._inference.covariance import CovOptions
-from .._inference.density import BANDWIDTHS, KERNELS
-from .._linalg import Array
-from .._options import check_choice, check_count, listing, suggestion
+from aldqr._base.linalg import Array
+from aldqr._base.options import check_choice, check_count, listing, suggestion
+from aldqr._inference.covariance import CovOptions
+from aldqr._inference.density import BANDWIDTHS, KERNELS
+
 from .rows import Rows
 
 _DEFAULTS: dict[str, dict[str, Any]] = {

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._linalg import Array
-from .._options import listing, suggestion
+from aldqr._base.linalg import Array
+from aldqr._base.options import listing, suggestion
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,13 @@ class Rows:
         if self.labels is not None:
             return self.labels[self.positions]
         return pd.Index(self.stages[0][1]) if self.stages else pd.RangeIndex(self.count)
+
+    def columns(self, names: Sequence[str], purpose: str) -> pd.DataFrame:
+        """Return some columns of the kept rows."""
+        absent = [name for name in names if self.frame is None or name not in self.frame]
+        if absent or self.frame is None:
+            raise ValueError(f"{purpose} needs {listing(absent)} as columns of the model's data.")
+        return self.frame[list(names)].iloc[self.positions]
 
     def keep(self, positions: Array) -> Rows:
         stages = [(size, earlier[positions]) for size, earlier in self.stages]

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg import (
+from aldqr._base.linalg import (
     Array,
     gram,
     inverse_root,
@@ -17,6 +17,8 @@ from .._linalg import (
     triangular_factor,
 )
 
+from .matrix import Dense
+
 # Up to this condition number of X'X (unit columns), cross-products keep nine digits.
 _WELL_CONDITIONED = 1e7
 # A combination of unit columns this short is rounding error.
@@ -24,18 +26,16 @@ _RANK_TOLERANCE = 2e-13
 
 
 @dataclass(frozen=True)
-class Design:
+class Design(Dense):
     """Weighted data in full-rank, well-conditioned working coordinates.
 
     Working coefficients are called ``coef`` everywhere, and the user's ``params``.
     `X` is the user's own array whenever that is safe, so nothing may write to it.
     """
 
-    X: Array
     y: Array
     gram: Array  # X'X
     total: Array  # X'1
-    whiten: Array  # upper triangular; X @ whiten has orthonormal columns
     to_params: Array  # params = to_params @ coef + offset
     offset: Array
     weights: Array | None
@@ -138,7 +138,7 @@ def prepare(
     else:
         total = np.ones(len(y)) @ weighted
     return Design(
-        weighted, y, cross, total, whiten, to_params, offset, weights, redundant,
+        weighted, whiten, y, cross, total, to_params, offset, weights, redundant,
         abs(centre), removed, response,
     )  # fmt: skip
 

@@ -6,9 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import Array
+from aldqr._base.linalg import Array
+
 from .design import prepare
 from .solve import solve
+
+_FEW_COLUMNS = 50  # so many start together, as adding them in rounds would cost more
+_LEAST_ADDED = 20  # columns in a round: more mean fewer rounds, each of them larger
 
 
 @dataclass(frozen=True)
@@ -28,14 +32,14 @@ def lasso(X: Array, y: Array, q: float, penalty: Array) -> Lasso:
     free = penalty == 0
     # The loss cannot fall faster than this along a column, so a larger penalty holds it at 0.
     usable = max(q, 1 - q) * np.abs(X).sum(axis=0) > penalty
-    active = usable & (free | (k <= min(n // 4, 50)))
+    active = usable & (free | (k <= min(n // 4, _FEW_COLUMNS)))
     while True:
         fit, psi = _solve_columns(X, y, q, penalty, np.flatnonzero(active))
         pressure = np.divide(np.abs(psi @ X), penalty, out=np.zeros(k), where=usable & ~active)
         wanted = np.flatnonzero(pressure > 1 + 1e-10)
         if not len(wanted):
             return fit
-        most = max(int(active.sum()) // 2, 20)
+        most = max(int(active.sum()) // 2, _LEAST_ADDED)
         active[wanted[pressure[wanted].argsort()[-most:]]] = True
 
 
@@ -55,5 +59,5 @@ def _solve_columns(
     params[columns] = design.params(solution.coef)
     params[columns[penalised[(resid[n:].reshape(2, -1) == 0).any(axis=0)]]] = 0.0
     psi = q - (resid < 0)
-    psi[solution.interpolated] = q - solution.share
+    psi[solution.interpolated] = q - solution.dual
     return Lasso(params, resid[:n], solution.converged), psi[:n]

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import EPS, Array, row_blocks
+from aldqr._base.linalg import EPS, Array, row_blocks
+
 from .design import Design
-from .em import Iterate
-from .problem import Problem, Vertex, on_fit
+from .kernel.problem import Problem, Vertex, on_fit
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Solution:
     loss: float
     basis: Array
     interpolated: Array  # all rows with a zero residual, the basis among them
-    share: Array  # of the interpolated rows; q - share is the psi that certifies the fit
+    dual: Array  # of the interpolated rows; q - dual is the psi that certifies the fit
     converged: bool
     unique: bool
     route: str
@@ -30,9 +30,18 @@ class Solution:
 
     def resid(self, design: Design) -> Array:
         """Return the weighted residuals, exactly zero for the interpolated rows."""
-        resid = design.y - design.X @ self.coef
+        resid = design.y - design.times(self.coef)
         resid[self.interpolated] = 0.0
         return resid
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """Coefficients and scale, with their log-likelihood apart from the weights' term."""
+
+    coef: Array
+    scale: float
+    llf: float
 
 
 @dataclass(frozen=True)
@@ -64,7 +73,7 @@ def describe(
         resid[rows] = 0.0
     loss = sum(float(resid[part] @ (q - (resid[part] < 0))) for part in row_blocks(resid))
     solution = Solution(
-        q, end.coef, loss, end.basis, rows, end.share[rows], end.optimal,
+        q, end.coef, loss, end.basis, rows, end.dual[rows], end.optimal,
         end.flat is None or loss == 0, route, steps, end.pivots,
     )  # fmt: skip
     return Solved(solution, resid)

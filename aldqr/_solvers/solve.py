@@ -5,18 +5,23 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Literal
 
-from .._linalg import Array
+from aldqr._base.linalg import Array
+
 from .design import Design
-from .em import expectation_maximisation, moment_estimates
-from .interior import interior_point
-from .pilot import pilot, rough_fit
-from .problem import bounded, quantile_problem
-from .screening import screen, worth_smoothing
-from .simplex import simplex
-from .smoothing import Guess
+from .kernel.problem import bounded, quantile_problem
+from .kernel.simplex import simplex
+from .routes.em import expectation_maximisation, moment_estimates
+from .routes.interior import interior_point
+from .routes.pilot import pilot, rough_fit
+from .routes.screening import screen, worth_smoothing
+from .routes.smoothing import Guess
 from .solution import Solved, describe
 
 Method = Literal["auto", "em", "simplex", "interior"]
+
+_MANY_COLUMNS = 60  # past this, interior point steps cost less than the pivots they save
+# When pivots take over. Later means more steps and fewer pivots.
+_INTERIOR_STEPS, _EM_STEPS, _HANDOVER = 100, 500, 1e-9
 
 
 def solve(
@@ -34,7 +39,7 @@ def solve(
         if worth_smoothing(n, k):
             end = screen(*pilot(design, problem, q, start), maxiter)
             return describe(design, problem, q, bounded(end), "screened simplex")
-        method = "interior" if k > 60 and maxiter is None else "simplex"
+        method = "interior" if k > _MANY_COLUMNS and maxiter is None else "simplex"
 
     if method == "em" and start is None:
         moments = moment_estimates(design, q)
@@ -46,11 +51,11 @@ def solve(
         return describe(design, problem, q, bounded(end), "simplex")
     if method == "interior":
         start, steps = interior_point(
-            design.X, design.y, design.whiten, q, start, maxiter or 100, tol or 1e-9
+            design, design.y, q, start, maxiter or _INTERIOR_STEPS, tol or _HANDOVER
         )
         end = screen(problem, Guess(start, 0.0))
         return describe(design, problem, q, bounded(end), "interior point", steps)
-    path = expectation_maximisation(design, q, start, maxiter or 500, tol or 1e-9)
+    path = expectation_maximisation(design, q, start, maxiter or _EM_STEPS, tol or _HANDOVER)
     end = screen(problem, Guess(path[-1].coef, n**0.5))
     return replace(
         describe(design, problem, q, bounded(end), "EM", len(path) - 1), path=tuple(path)

@@ -8,71 +8,23 @@ and must keep reading every earlier `FORMAT_VERSION`.
 
 from __future__ import annotations
 
-from dataclasses import replace
-from itertools import starmap
+import copyreg
 from typing import Any
 
-import numpy as np
-import pandas as pd
+from aldqr._api.base import QuantileModel
+from aldqr._api.model import ALDQuantReg
+from aldqr._api.process import QuantileProcess
+from aldqr._api.regularized import RegularizedResults
+from aldqr._api.results import ALDQuantRegResults, ALDQuantRegResultsWrapper, wrapped
+from aldqr._api.saving import revive
+from aldqr._models.estimator import Estimator
+from aldqr._models.fitted import Fitted, FittedProcess
+from aldqr._models.lasso import FittedLasso
 
-from .._fit import Fit, Statistics
-from .._inference.covariance import Covariance, CovOptions, Doubt
-from .._inference.misfit import Misfit
-from .._input.arrays import Cases
-from .._input.rows import Rows
-from .._model import ALDQuantReg
-from .._process import Across, QuantileProcess
-from .._regularized import RegularizedResults
-from .._results import ALDQuantRegResults, ALDQuantRegResultsWrapper
-from .._solvers.simplex import interpolate
-from .._solvers.solution import Solution
-from .formula import dump_formula, load_formula
+from . import states
 from .migrations import State, migrate
 
 FORMAT_VERSION = 2
-
-_SOLUTION = (
-    "q", "loss", "basis", "interpolated", "share", "converged", "unique", "route", "steps",
-    "pivots",
-)  # fmt: skip
-
-
-def reduce_model(model: ALDQuantReg) -> tuple[Any, ...]:
-    return _reduce("model", model)
-
-
-def reduce_results(results: ALDQuantRegResults, wrapped: bool) -> tuple[Any, ...]:
-    fit = _dump_fit(replace(results._fit, use_t=results.use_t))
-    return _reduce("results", results.model, fit=fit, wrapped=wrapped)
-
-
-def reduce_process(process: QuantileProcess) -> tuple[Any, ...]:
-    kept = None
-    if process.model._kept is None:
-        across = process._across
-        kept = {
-            "across": vars(across) | {"joint": _dump_covariance(across.joint)},
-            "crossed": process._crossed,
-            "least_squares": process._least_squares,
-            "weighted": process._weighted,
-        }
-    fits = [_dump_fit(fit) for fit in process._fits]
-    return _reduce("process", process.model, fits=fits, kept=kept)
-
-
-def reduce_regularized(results: RegularizedResults) -> tuple[Any, ...]:
-    lasso = [
-        np.asarray(results.params),
-        np.asarray(results.alpha),
-        results.scale,
-        results.converged,
-    ]
-    return _reduce("regularized", results.model, lasso=lasso)
-
-
-def _reduce(kind: str, model: ALDQuantReg, **parts: Any) -> tuple[Any, ...]:
-    state = {"format_version": FORMAT_VERSION, "kind": kind, "model": _dump_model(model), **parts}
-    return restore, (state,)
 
 
 def restore(state: State) -> Any:
@@ -83,107 +35,50 @@ def restore(state: State) -> Any:
             f"aldqr reads up to version {FORMAT_VERSION}. Upgrade aldqr."
         )
     state = migrate(state)
-    model = _load_model(state["model"])
+    estimator = states.load_estimator(state["model"])
+    model = revive(ALDQuantReg, (estimator, state["model"]["q"]))
     if state["kind"] == "model":
         return model
     if state["kind"] == "regularized":
-        return RegularizedResults(model, *state["lasso"])
+        return RegularizedResults(model, FittedLasso(estimator, model.q, *state["lasso"]))
     if state["kind"] == "process":
-        process = QuantileProcess(model, [_load_fit(fit, model) for fit in state["fits"]])
-        if state["kept"] is not None:
-            across = state["kept"]["across"]
-            across = Across(**across | {"joint": _load_covariance(across["joint"])})
-            vars(process).update({f"_{k}": v for k, v in state["kept"].items()}, _across=across)
-        return process
-    results = ALDQuantRegResults(model, _load_fit(state["fit"], model))
-    return ALDQuantRegResultsWrapper(results) if state["wrapped"] else results
+        fits = [Fitted(estimator, states.load_fit(fit, estimator)) for fit in state["fits"]]
+        kept = state["kept"] and states.load_process_statistics(state["kept"])
+        return QuantileProcess(model, FittedProcess(fits, kept))
+    fitted = Fitted(estimator, states.load_fit(state["fit"], estimator))
+    return wrapped(model, fitted) if state["wrapped"] else ALDQuantRegResults(model, fitted)
 
 
-def _dump_model(model: ALDQuantReg) -> State:
-    state = {
-        "q": model.q,
-        "hasconst": model.hasconst,
-        "response": model.endog_names,
-        "names": model.exog_names,
-        "named": model._named,
-        "formula": None if model._formula is None else dump_formula(model._formula),
-    }
-    if model._kept is None:
-        counts = {
-            name: getattr(model, name) for name in ("nobs", "df_model", "df_resid", "k_constant")
-        }
-        return state | {"pandas": model._pandas, "counts": counts}
-    cases = model._kept.cases
-    rows = cases.rows
-    return state | {
-        "cases": {"y": cases.y, "X": cases.X, "weights": cases.weights},
-        "rows": {name: getattr(rows, name) for name in ("labels", "frame", "stages", "chosen")},
-    }
+def _reduce(kind: str, estimator: Estimator, q: float, **parts: Any) -> tuple[Any, ...]:
+    model = states.dump_model(estimator, q)
+    return restore, ({"format_version": FORMAT_VERSION, "kind": kind, "model": model, **parts},)
 
 
-def _load_model(state: State) -> ALDQuantReg:
-    formula = None if state["formula"] is None else load_formula(state["formula"])
-    if "cases" in state:
-        data, rows = state["cases"], Rows(len(state["cases"]["y"]), **state["rows"])
-    else:  # statsmodels cannot build a model from nothing, so lend it a row
-        data = {"y": np.ones(1), "X": np.ones((1, len(state["names"]))), "weights": None}
-        rows = Rows(1, pd.RangeIndex(1) if state["pandas"] else None)
-    cases = Cases(**data, rows=rows, response=state["response"], columns=state["names"])
-    model = ALDQuantReg._from_cases(cases, state["q"], state["hasconst"], formula)
-    model._named = state["named"]
-    if "cases" not in state:
-        model = model._without_data()
-        for name, count in state["counts"].items():
-            setattr(model, name, count)
-    return model
+def _reduce_model(model: QuantileModel) -> tuple[Any, ...]:
+    return _reduce("model", *model.__getstate__())
 
 
-def _dump_covariance(covariance: Covariance) -> State:
-    state = {name: getattr(covariance, name) for name in ("root", "scale_se", "null", "draws")}
-    return state | {"doubts": [(doubt.text, doubt.columns) for doubt in covariance.doubts]}
+def _reduce_results(results: Any) -> tuple[Any, ...]:
+    fitted, labelled = results.__getstate__(), isinstance(results, ALDQuantRegResultsWrapper)
+    fit = states.dump_fit(fitted.fit)
+    return _reduce("results", fitted.estimator, fitted.fit.q, fit=fit, wrapped=labelled)
 
 
-def _load_covariance(state: State) -> Covariance:
-    doubts = tuple(starmap(Doubt, state["doubts"]))
-    return Covariance(state["root"], state["scale_se"], state["null"], doubts, None, state["draws"])
+def _reduce_process(results: QuantileProcess) -> tuple[Any, ...]:
+    process = results.__getstate__()
+    fits = [states.dump_fit(each.fit) for each in process.fits]
+    kept = process.statistics and states.dump_process_statistics(process.statistics)
+    return _reduce("process", process.estimator, results.model.q, fits=fits, kept=kept)
 
 
-def _dump_fit(fit: Fit) -> State:
-    statistics = None
-    if fit.statistics is not None:
-        misfit = fit.statistics.misfit
-        statistics = vars(fit.statistics) | {"misfit": misfit and dict(vars(misfit))}
-    return {
-        "solution": {name: getattr(fit.solution, name) for name in _SOLUTION},
-        "covariance": _dump_covariance(fit.covariance),
-        "options": dict(vars(fit.options)),
-        "statistics": statistics,
-        "params": fit.params,
-        "llf": fit.llf,
-        "use_t": fit.use_t,
-        "history": fit.history,
-        "lost": fit.lost,
-    }
+def _reduce_regularized(results: RegularizedResults) -> tuple[Any, ...]:
+    lasso = results.__getstate__()
+    parts = [lasso.params, lasso.alpha, lasso.scale, lasso.converged]
+    return _reduce("regularized", lasso.estimator, lasso.q, lasso=parts)
 
 
-def _load_fit(state: State, model: ALDQuantReg) -> Fit:
-    # Working coordinates are not part of the format; the basic rows fix the fit in any.
-    coef = np.empty(0)
-    if model._kept is not None:
-        design, basis = model._kept.design, state["solution"]["basis"]
-        coef = interpolate(design.X[basis], design.y[basis])[0]
-    statistics = state["statistics"]
-    if statistics is not None:
-        misfit = statistics["misfit"] and Misfit(**statistics["misfit"])
-        statistics = Statistics(**statistics | {"misfit": misfit})
-    return Fit(
-        Solution(coef=coef, **state["solution"]),
-        state["params"],
-        state["llf"],
-        _load_covariance(state["covariance"]),
-        CovOptions(**state["options"]),
-        state["use_t"],
-        state["history"],
-        state["lost"],
-        statistics,
-    )
+copyreg.pickle(QuantileModel, _reduce_model)
+copyreg.pickle(ALDQuantRegResults, _reduce_results)
+copyreg.pickle(ALDQuantRegResultsWrapper, _reduce_results)
+copyreg.pickle(QuantileProcess, _reduce_process)
+copyreg.pickle(RegularizedResults, _reduce_regularized)

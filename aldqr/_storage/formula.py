@@ -16,8 +16,8 @@ from typing import Any
 
 import patsy
 
-from .._input.formula import Formula, Seen
-from .._input.terms import BUILTINS
+from aldqr._input.formulas.formula import Formula, Seen
+from aldqr._input.formulas.terms import BUILTINS
 
 _LIBRARIES = {"builtins", "collections", "copyreg", "datetime", "decimal", "enum", "zoneinfo"}
 _LIBRARIES |= {"dateutil", "formulaic", "numpy", "pandas", "patsy", "pyarrow", "pytz", "scipy"}

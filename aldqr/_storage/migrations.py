@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._inference.ties import ties_advice
-from .._input.columns import kind_of
-from .._linalg import Array, gram, null_space
+from aldqr._base.linalg import Array, gram, null_space
+from aldqr._inference.ties import ties_advice
+from aldqr._input.formulas.columns import kind_of
 
 State = dict[str, Any]
 

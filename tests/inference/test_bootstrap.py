@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from aldqr import ALDQuantReg, InferenceWarning, quantreg
 from aldqr._solvers.design import prepare
-from aldqr._solvers.neighbourhood import neighbourhood
-from aldqr._solvers.resampling import refit_resamples
+from aldqr._solvers.resolving.neighbourhood import neighbourhood
+from aldqr._solvers.resolving.resampling import refit_resamples
 from aldqr._solvers.solve import solve
 from tests.oracles import KINDS, assert_optimal, highs, linear, only_warning, problem
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import aldqr
 from aldqr import ALDQuantReg, InferenceWarning
-from aldqr._compat import covariance_mcd
+from aldqr._base.compat import covariance_mcd
 from tests.oracles import highs, linear, only_warning, words
 
 needs_mcd = pytest.mark.skipif(covariance_mcd() is None, reason="needs statsmodels 0.15")
@@ -102,8 +102,7 @@ def test_powers_products_and_splines_do_not_make_the_tails_far_out(frame):
 
 
 def test_without_the_mcd_hat_values_flag_and_the_report_says_so(monkeypatch):
-    for module in ("measures", "influence"):
-        monkeypatch.setattr(f"aldqr._influence.{module}.covariance_mcd", lambda: None)
+    monkeypatch.setattr("aldqr._influence.measures.covariance_mcd", lambda: None)
     X, y = linear(100)
     X[3, 1] = 20
     infl = ALDQuantReg(y, X).fit().get_influence()

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from aldqr import ALDQuantReg
-from aldqr._solvers import neighbourhood
+from aldqr._solvers.resolving import neighbourhood
 from tests.oracles import KINDS, best_loss, linear, loss, problem
 
 

@@ -82,7 +82,7 @@ def test_rare_levels_in_many_rows_stay_on_a_thin_band(monkeypatch):
     model = ALDQuantReg(y + 50 * rare.sum(axis=1), np.hstack([X, rare]))
     plain = model.fit(0.9, method="simplex")
 
-    from aldqr._solvers import screening
+    from aldqr._solvers.routes import screening
 
     sizes, simplex = [], screening.simplex
     monkeypatch.setattr(

@@ -32,7 +32,7 @@ def test_first_step_equals_the_bessel_form():
     history = model.fit(q, method="em").history
     assert_allclose(history["params"][:2], [start, params])
     assert history["scale"][1] == pytest.approx(scale)
-    assert history["llf"][1] == pytest.approx(model._at(q).loglike(params, scale))
+    assert history["llf"][1] == pytest.approx(model.fit(q).model.loglike(params, scale))
 
 
 @pytest.mark.parametrize("kind", KINDS)

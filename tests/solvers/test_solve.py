@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from aldqr import ALDQuantReg
-from aldqr._solvers.pivot import PLACEHOLDER, pivot
+from aldqr._solvers.kernel.pivot import PLACEHOLDER, pivot
 from tests.oracles import KINDS, assert_optimal, best_loss, linear, loss, only_warning, problem
 
 METHODS = ("auto", "simplex", "interior", "em")

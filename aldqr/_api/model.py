@@ -1,0 +1,302 @@
+"""The model: data in, fits out."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from aldqr._base.options import (
+    check_choice,
+    check_count,
+    check_fraction,
+    check_quantile,
+    check_quantiles,
+)
+from aldqr._base.warnings import warn
+from aldqr._inference.covariance import CovType
+from aldqr._input.arrays import read_arrays
+from aldqr._input.cov_options import read_cov_options
+from aldqr._input.formulas.reader import read_formula, variables_in_reach
+from aldqr._input.labels import Vector
+from aldqr._models.estimator import Controls
+from aldqr._models.fitted import Fitted
+from aldqr._models.lasso import fit_lasso
+from aldqr._models.linear import LinearEstimator
+from aldqr._solvers.routes.em import moment_estimates
+from aldqr._solvers.solve import Method
+
+from .base import at_quantile
+from .likelihood import ALDLikelihood
+from .process import QuantileProcess, fit_process
+from .regularized import RegularizedResults
+from .results import ALDQuantRegResults, announce, warn_unless_converged
+from .saving import revive
+
+Missing = Literal["none", "drop", "raise"]
+
+
+class ALDQuantReg(ALDLikelihood):
+    """Linear quantile regression as maximum likelihood under the asymmetric Laplace law.
+
+    Parameters
+    ----------
+    endog : array_like of shape (n,)
+        The response.
+    exog : array_like of shape (n, k)
+        The design matrix. No intercept is added. A float64 array of more than a
+        million cells is used in place, so do not edit it while the results are in use.
+    q : float, default 0.5
+        The quantile that `fit` and the likelihood methods use by default.
+    weights : array_like of shape (n,), optional
+        Multiply the rows of `endog` and `exog`, as in R's ``rq``: case i has scale
+        sigma / weight i. A zero drops the row. A Series is matched by its index.
+    missing : {"none", "drop", "raise"}, default "none"
+        "drop" leaves out rows with NaN. The others raise an error for them.
+    hasconst : bool, optional
+        Whether the columns span a constant, for `df_model`. Detected by default.
+
+    See Also
+    --------
+    quantreg : Build the model from a formula.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import aldqr
+    >>> X = np.column_stack([np.ones(5), np.arange(5)])
+    >>> aldqr.ALDQuantReg([1, 3, 5, 7, 100], X).fit().params
+    array([1., 2.])
+    """
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        *,
+        q: float = 0.5,
+        weights: ArrayLike | None = None,
+        missing: Missing = "none",
+        hasconst: bool | None = None,
+    ) -> None:
+        cases = read_arrays(endog, exog, weights, missing)
+        self.__setstate__((LinearEstimator.of(cases, hasconst, None), q))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: pd.DataFrame | Mapping[str, Any],
+        subset: ArrayLike | slice | None = None,
+        *,
+        q: float = 0.5,
+        weights: ArrayLike | str | None = None,
+        missing: Missing = "drop",
+        hasconst: bool | None = None,
+        eval_env: int | Mapping[str, Any] | None = None,
+        max_design_gb: float = 2.0,
+    ) -> ALDQuantReg:
+        """Build the model from a formula. ``aldqr.quantreg`` is this method.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ x + C(g)"``. It may use the caller's functions and variables.
+        data : DataFrame or mapping of columns
+        subset : array_like, optional
+            A boolean mask, or labels, of the rows to use.
+        q : float, default 0.5
+            The default quantile.
+        weights : str or array_like, optional
+            A column name, a Series (matched by index) or an array (by position). They
+            follow `subset` and dropped rows. See `ALDQuantReg`.
+        missing : {"drop", "raise", "none"}, default "drop"
+            "drop" leaves out incomplete rows. The others raise an error for them.
+        hasconst : bool, optional
+            Whether the columns span a constant. Detected by default.
+        eval_env : int or dict, optional
+            Where to find variables that are not in `data`: that many frames above the
+            caller, in a dict, or nowhere if -1.
+        max_design_gb : float, default 2
+            The largest design matrix to build, in gigabytes.
+
+        Returns
+        -------
+        ALDQuantReg
+
+        Examples
+        --------
+        >>> import aldqr
+        >>> ais = aldqr.datasets.load_ais()
+        >>> res = aldqr.quantreg("BMI ~ LBM + sex", ais).fit(q=0.9)
+        >>> print(f"{res.params['LBM']:.2f}")
+        0.27
+        """
+        check_quantile(q)
+        if not max_design_gb > 0:
+            raise ValueError(f"max_design_gb must be positive, not {max_design_gb!r}.")
+        here = inspect.currentframe()
+        reach = variables_in_reach(eval_env, here and here.f_back)
+        del here  # a frame that refers to itself would keep the data alive
+        cases, parsed = read_formula(formula, data, subset, weights, missing, reach, max_design_gb)
+        return revive(cls, (LinearEstimator.of(cases, hasconst, parsed), q))
+
+    def fit(
+        self,
+        q: float | None = None,
+        *,
+        method: Method = "auto",
+        cov_type: CovType = "empirical",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+        start_params: ArrayLike | None = None,
+        maxiter: int | None = None,
+        tol: float | None = None,
+    ) -> ALDQuantRegResults:
+        """Fit one quantile exactly.
+
+        Every method ends with simplex pivots and a check of the optimality condition.
+        If several fits are optimal, all methods return the same one.
+
+        Parameters
+        ----------
+        q : float, optional
+            The quantile, strictly between 0 and 1. By default the model's.
+        method : {"auto", "em", "simplex", "interior"}, default "auto"
+            "auto" is the fastest, and screens large data down to a band of rows. "em" is
+            the algorithm of Benites, Lachos and Vilca.
+        cov_type : str, default "empirical"
+            "empirical" trusts the ALD. "nid", "robust", "iid", "cluster", "HAC" and
+            "bootstrap" do not; see `ALDQuantRegResults.get_robustcov_results`.
+        cov_kwds : dict, optional
+            The options of `cov_type`.
+        use_t : bool, default False
+            Whether tests and intervals use Student's t rather than the normal.
+        start_params : array_like of shape (k,), optional
+            Where to start. EM's default is `moment_estimates`.
+        maxiter : int, optional
+            For "em" and "interior", the most steps before pivots take over (500 and 100).
+            For "simplex" and "auto", the most pivots (at least k are always taken); if
+            they run out, the fit warns and `converged` is false.
+        tol : float, optional
+            When pivots take over: EM's gain in log-likelihood per case, or the interior
+            point method's relative duality gap (both 1e-9). It does not change the result.
+
+        Returns
+        -------
+        ALDQuantRegResults
+            Wrapped, so that outputs carry the labels of pandas input.
+        """
+        model, estimator = at_quantile(self, self.q if q is None else q), self._estimator
+        check_choice(method, "method", get_args(Method))
+        options = read_cov_options(cov_type, cov_kwds, estimator.sample.cases.rows)
+        controls = Controls(
+            method,
+            None
+            if start_params is None
+            else estimator.schema.per_column(start_params, "start_params"),
+            None if maxiter is None else check_count(maxiter, "maxiter"),
+            None if tol is None else check_fraction(tol, "tol"),
+        )
+        estimator.sample.warn_of_redundancy()
+        fit = estimator.fit(model.q, options, use_t, controls)
+        warn_unless_converged(fit.solution, limited=maxiter is not None)
+        return announce(model, Fitted(estimator, fit))
+
+    def fit_process(
+        self,
+        qs: ArrayLike,
+        *,
+        method: Method = "auto",
+        cov_type: CovType = "empirical",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+    ) -> QuantileProcess:
+        """Fit several quantiles, each starting from its neighbour.
+
+        Parameters
+        ----------
+        qs : array_like
+            Distinct quantiles. The results hold them in increasing order.
+        method, cov_type, cov_kwds, use_t
+            As in `fit`. The bootstrap uses the same resamples at every quantile.
+
+        Returns
+        -------
+        QuantileProcess
+
+        Examples
+        --------
+        >>> import aldqr
+        >>> model = aldqr.quantreg("BMI ~ LBM + sex", aldqr.datasets.load_ais())
+        >>> model.fit_process([0.1, 0.5, 0.9]).params["LBM"].round(4).tolist()
+        [0.1705, 0.216, 0.27]
+        """
+        quantiles = check_quantiles(qs)
+        check_choice(method, "method", get_args(Method))
+        options = read_cov_options(cov_type, cov_kwds, self._estimator.sample.cases.rows)
+        self._estimator.sample.warn_of_redundancy()
+        return fit_process(self, self._estimator, quantiles, method, options, use_t)
+
+    def fit_regularized(self, q: float | None = None, *, alpha: ArrayLike) -> RegularizedResults:
+        """Fit the exact lasso: minimise mean check loss + sum of ``alpha_j * abs(beta_j)``.
+
+        With `weights` the weighted loss is divided by the number of cases. scikit-learn
+        divides by the sum of the weights, so its `alpha` is ours over their mean.
+
+        There may be more columns than rows. The penalty depends on the columns' units,
+        so standardise them first unless they are comparable.
+
+        Parameters
+        ----------
+        q : float, optional
+            The quantile. By default the model's.
+        alpha : float, array_like of shape (k,) or dict
+            The penalty. A single number applies to every column but the intercept.
+
+        Returns
+        -------
+        RegularizedResults
+        """
+        model = at_quantile(self, self.q if q is None else q)
+        single = np.ndim(alpha) == 0 and not isinstance(alpha, Mapping)
+        penalty = self._estimator.schema.per_column(
+            [alpha] * len(self.exog_names) if single else alpha, "alpha"
+        )
+        if penalty.min() < 0:
+            raise ValueError("alpha must not be negative.")
+        if single and self._estimator.sample.constant is not None:
+            penalty[self._estimator.sample.constant] = 0.0
+        lasso = fit_lasso(self._estimator, model.q, penalty)
+        if not lasso.converged:
+            warn("Rounding error kept the lasso from a verified optimum.", ConvergenceWarning)
+        return RegularizedResults(model, lasso)
+
+    def moment_estimates(self, q: float | None = None) -> tuple[Vector, float]:
+        """Return the method-of-moments estimates, from which EM starts.
+
+        Parameters
+        ----------
+        q : float, optional
+            The quantile. By default the model's.
+
+        Returns
+        -------
+        params : Series or ndarray
+            Least squares, shifted by the ALD's mean.
+        scale : float
+            The mean check loss at `params`.
+        """
+        design = self._estimator.sample.design
+        moments = moment_estimates(design, check_quantile(self.q if q is None else q))
+        if moments is None:
+            raise ValueError(
+                "The moment equations have no solution at this q. Add an intercept, or use "
+                "more even weights."
+            )
+        return self._estimator.labels.per_coefficient(design.params(moments[0])), moments[1]

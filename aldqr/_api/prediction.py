@@ -1,0 +1,78 @@
+"""Predicted quantiles with their standard errors."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from aldqr._base.linalg import Array
+from aldqr._base.options import check_fraction
+from aldqr._input.labels import Table, Vector, label
+
+
+def critical_value(alpha: float, df: float | None) -> float:
+    """Return the two-sided critical value of Student's t, or of the normal if `df` is None."""
+    tail = check_fraction(alpha, "alpha") / 2
+    return float(stats.norm.isf(tail) if df is None else stats.t.isf(tail, df))
+
+
+def interval(estimate: Array, se: Array, alpha: float, df: float | None) -> Array:
+    """Return the lower and upper confidence limits as two columns."""
+    return estimate[:, None] + np.outer(critical_value(alpha, df) * se, [-1, 1])
+
+
+class PredictionResults:
+    """Predicted quantiles, from `ALDQuantRegResults.get_prediction`.
+
+    The intervals are for the quantile, not for a new observation.
+
+    Attributes
+    ----------
+    predicted, se : Series or ndarray
+        The predictions and their standard errors.
+    predicted_mean, se_mean : Series or ndarray
+        The same, under the names that statsmodels' regressions use.
+    """
+
+    predicted: Vector
+    predicted_mean: Vector
+    se: Vector
+    se_mean: Vector
+
+    def __init__(
+        self, predicted: Array, se: Array, index: pd.Index | None, df: float | None
+    ) -> None:
+        self.predicted = self.predicted_mean = label(predicted, index)
+        self.se = self.se_mean = label(se, index)
+        self._index, self._df = index, df
+
+    def conf_int(self, alpha: float = 0.05) -> Table:
+        """Return the lower and upper confidence limits.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame or ndarray of shape (m, 2)
+        """
+        limits = interval(np.asarray(self.predicted), np.asarray(self.se), alpha, self._df)
+        return label(limits, self._index)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+        """
+        values = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
+        return pd.DataFrame(values, self._index, ["predicted", "se", "ci_lower", "ci_upper"])

@@ -1,0 +1,331 @@
+"""Fits at several quantiles, and inference across them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from aldqr._base.linalg import Array
+from aldqr._base.options import column_listing, listing
+from aldqr._base.progress import progress
+from aldqr._base.warnings import InferenceWarning, warn
+from aldqr._inference.covariance import CovOptions, doubts_across, moved
+from aldqr._inference.hypotheses import wald_statistic
+from aldqr._input.labels import Table, Vector, label
+from aldqr._models.estimator import Estimator
+from aldqr._models.fitted import Fitted, FittedProcess
+from aldqr._reports.plots.process import plot_coefficients, plot_fitted_lines
+from aldqr._reports.records import Paths
+from aldqr._reports.tables.layout import Summary
+from aldqr._reports.tables.process import process_summary
+from aldqr._solvers.solve import Method
+
+from .base import QuantileModel, at_quantile
+from .records import curves_record, fit_record
+from .results import ALDQuantRegResults, wrapped
+from .saving import Saveable, revive
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class QuantileProcess(Saveable):
+    """The results of `ALDQuantReg.fit_process`.
+
+    ``process[q]`` gives the ordinary results at one quantile, and iterating gives them
+    all in increasing order.
+
+    Attributes
+    ----------
+    qs : ndarray
+        The quantiles, in increasing order.
+    cov_type : str
+    model : ALDQuantReg
+    """
+
+    def __init__(self, model: QuantileModel, process: FittedProcess) -> None:
+        self.model, self._process = model, process
+        self.qs = np.array([each.fit.q for each in process.fits])
+        self.cov_type = process.fits[0].fit.options.kind
+
+    def __getstate__(self) -> FittedProcess:
+        return self._process
+
+    def __len__(self) -> int:
+        return len(self.qs)
+
+    def __iter__(self) -> Iterator[ALDQuantRegResults]:
+        return (self[q] for q in self.qs)
+
+    def __contains__(self, q: float) -> bool:
+        return bool(np.abs(self.qs - q).min() < 1e-12)
+
+    def __getitem__(self, q: float) -> ALDQuantRegResults:
+        if q not in self:
+            raise KeyError(f"q={q!r} was not fitted; the quantiles are {listing(self.qs, 20)}.")
+        fitted = self._process.fits[int(np.abs(self.qs - q).argmin())]
+        return wrapped(at_quantile(self.model, fitted.fit.q), fitted)
+
+    @property
+    def params(self) -> Table:
+        """The coefficients, with a row for each quantile."""
+        return self._by_quantile(self._process.params)
+
+    @property
+    def bse(self) -> Table:
+        """The standard errors, with a row for each quantile."""
+        return self._by_quantile(np.array([each.covariance.errors for each in self._process.fits]))
+
+    @property
+    def scale(self) -> Vector:
+        """Sigma at each quantile."""
+        return self._by_quantile(np.array([each.scale for each in self._process.fits]))
+
+    def _by_quantile(self, values: Array) -> Any:
+        labels = self._process.estimator.labels
+        return labels.attach(values, pd.Index(self.qs, name="q"), labels.names)
+
+    def _stacked_index(self) -> pd.MultiIndex:
+        return pd.MultiIndex.from_product([self.qs, self.model.exog_names], names=["q", None])
+
+    def conf_int(self, alpha: float = 0.05) -> Table:
+        """Return pointwise confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The lower and upper limit, with a row for each quantile and coefficient.
+        """
+        bounds = np.vstack([results.conf_int(alpha) for results in self])
+        return self._process.estimator.labels.attach(bounds, self._stacked_index())
+
+    def cov_params(self) -> Table:
+        """Return the joint covariance of all coefficients at all quantiles.
+
+        Under the empirical `cov_type` it is the "nid" sandwich, and so does not match
+        `bse`: errors cannot follow the ALD of more than one quantile.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A row and a column for each quantile and coefficient.
+        """
+        index = self._stacked_index()
+        if self._process.across.doubt is not None:
+            warn(self._process.across.doubt, InferenceWarning)
+        return self._process.estimator.labels.attach(
+            self._process.across.joint.matrix, index, index
+        )
+
+    def test_equal_slopes(self) -> ContrastResults:
+        """Test that the quantiles differ in their intercept only, as R's ``anova.rq`` does.
+
+        The test uses `cov_params`, so "nid" stands in for the empirical covariance.
+        Differences whose errors are undefined are left out, with a warning.
+
+        Returns
+        -------
+        ContrastResults
+            With ``fvalue``, ``pvalue``, ``df_num`` and ``df_denom``.
+        """
+        if len(self) < 2 or not len(self._process.across.slopes):
+            raise ValueError("The test needs at least two quantiles and one slope.")
+        joint, names = self._process.across.joint, self.model.exog_names
+        contrasts = np.kron(np.diff(np.eye(len(self)), axis=0), self._process.across.slopes)
+        test = wald_statistic(
+            contrasts, contrasts @ self._process.params.ravel(), joint.root, joint.null
+        )
+        cause = self._process.across.doubt or _doubts(self._process)
+        if test.untestable == len(contrasts):
+            raise ValueError(f"No slope can be tested, as their errors are undefined. {cause}")
+        if test.singular:
+            raise ValueError(
+                f"The joint covariance cannot test {test.df + test.singular} constraints. Use "
+                "fewer quantiles, or more resamples or clusters."
+            )
+        cautions = [self._process.across.doubt]
+        if test.untestable:
+            left_out = compress(names, moved(joint.undefined.reshape(len(self), -1).T))
+            cautions.insert(
+                0,
+                f"The test leaves out {test.untestable} of {len(contrasts)} constraints, as the "
+                f"errors of {column_listing(left_out)} are undefined at some quantiles.",
+            )
+        if any(cautions):
+            warn(" ".join(filter(None, cautions)), InferenceWarning)
+        clusters = self._process.fits[0].fit.options.settings.get("n_groups")
+        df_denom = self.model.nobs * len(self) - test.df if clusters is None else clusters - 1
+        return ContrastResults(F=test.chi2 / test.df, df_num=test.df, df_denom=df_denom)
+
+    def predict(
+        self, exog: Any = None, rearrange: bool = False, *, transform: bool = True
+    ) -> Table:
+        """Predict every quantile.
+
+        Parameters
+        ----------
+        exog, transform
+            As in `ALDQuantRegResults.predict`.
+        rearrange : bool, default False
+            Whether to sort each case's predictions, which repairs `crossings`
+            (Chernozhukov, Fernández-Val and Galichon, 2010).
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A row for each case and a column for each quantile.
+        """
+        X, index = self._process.estimator.new_design(exog, transform)
+        predicted = X @ self._process.params.T
+        if rearrange:
+            predicted.sort(axis=1)
+        return label(predicted, index, pd.Index(self.qs, name="q"))
+
+    def crossings(self, exog: Any = None) -> pd.DataFrame:
+        """List where a fitted quantile lies above the next higher one.
+
+        Parameters
+        ----------
+        exog : DataFrame, mapping or array_like, optional
+            The cases to check; by default the fit's own.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by case, with a row for each crossing: the neighbouring quantiles
+            ``q_low`` and ``q_high``, and the ``gap`` by which the lower one's fit is
+            higher. Empty if nothing crosses.
+        """
+        X, index = self._process.estimator.new_design(exog, True)
+        gap = self._process.overshoot(X)
+        case, pair = np.nonzero(gap)
+        columns = {"q_low": self.qs[pair], "q_high": self.qs[pair + 1], "gap": gap[case, pair]}
+        if exog is None:
+            index = self._process.estimator.labels.index
+        return pd.DataFrame(columns, index=case if index is None else index[case])
+
+    def summary(self, *, title: str | None = None) -> Summary:
+        """Tabulate the coefficients and standard errors side by side.
+
+        Parameters
+        ----------
+        title : str, optional
+
+        Returns
+        -------
+        Summary
+        """
+        records = [fit_record(self[each.fit.q], each, 0.05) for each in self._process.fits]
+        return process_summary(records, self._process.crossed, title)
+
+    def plot(
+        self,
+        names: Any = None,
+        *,
+        alpha: float = 0.05,
+        ols: bool = True,
+        ax: Axes | Sequence[Axes] | None = None,
+    ) -> Figure:
+        """Plot coefficients against the quantile, with bands and the OLS estimate.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            The coefficients to show; by default all.
+        alpha : float, default 0.05
+            One minus the level of the pointwise bands.
+        ols : bool, default True
+            Whether to draw the least squares estimate.
+        ax : Axes or list of Axes, optional
+            One for each coefficient.
+
+        Returns
+        -------
+        Figure
+        """
+        process, labels = self._process, self._process.estimator.labels
+        chosen = list(range(len(labels.names)))
+        if names is not None:
+            chosen = [
+                labels.column(n, "names") for n in ([names] if np.ndim(names) == 0 else names)
+            ]
+        paths = Paths(
+            qs=self.qs,
+            names=[labels.names[j] for j in chosen],
+            params=process.params[:, chosen],
+            bounds=np.asarray(self.conf_int(alpha)).reshape(len(self), -1, 2)[:, chosen],
+            band=f"{100 * (1 - alpha):g}% band ({self.cov_type})",
+            least_squares=process.least_squares[chosen] if ols else None,
+            weighted=process.weighted,
+        )
+        return plot_coefficients(paths, ax)
+
+    def plot_fit(
+        self, name: Any, *, at: Mapping[Any, Any] | None = None, ax: Axes | None = None
+    ) -> Figure:
+        """Draw the fitted quantiles over the data, along one predictor.
+
+        Parameters
+        ----------
+        name : str
+            A numeric variable of the formula, or a column of `exog`.
+        at : dict, optional
+            Values for the other variables. By default numbers are held at their
+            median and categories at their commonest level. Cases at other levels are pale.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        return plot_fitted_lines(curves_record(self._process, name, dict(at or {})), ax)
+
+    def remove_data(self) -> None:
+        """Drop everything held per case, to make the saved process small.
+
+        Summaries, tests, `plot` and predictions for new cases keep working.
+        """
+        self._process = self._process.without_data()
+        self.model = revive(type(self.model), (self._process.estimator, self.model.q))
+
+
+def fit_process(
+    model: QuantileModel,
+    estimator: Estimator,
+    qs: list[float],
+    method: Method,
+    options: CovOptions,
+    use_t: bool,
+) -> QuantileProcess:
+    fits = []
+    with progress(len(qs), "Quantiles") as report:
+        for fit in estimator.fit_grid(qs, options, use_t, method):
+            fits.append(Fitted(estimator, fit))
+            report(1)
+    short = [f"{each.fit.q:g}" for each in fits if not each.fit.solution.converged]
+    if short:
+        warn(
+            f"Rounding error prevents a verified optimum at q={listing(short)}.", ConvergenceWarning
+        )
+    process = FittedProcess(fits)
+    message = _doubts(process)
+    if message is not None:
+        warn(message, InferenceWarning)
+    return QuantileProcess(model, process)
+
+
+def _doubts(process: FittedProcess) -> str | None:
+    qs, covariances = [f.fit.q for f in process.fits], [f.covariance for f in process.fits]
+    return doubts_across(qs, covariances, process.estimator.schema.names)

@@ -1,0 +1,112 @@
+"""The results of a lasso fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from aldqr._input.labels import Vector, label
+from aldqr._models.lasso import FittedLasso
+from aldqr._reports.records import LassoRecord
+from aldqr._reports.tables.fit import lasso_summary
+from aldqr._reports.tables.layout import Summary
+
+from .base import QuantileModel
+from .saving import Saveable, revive
+
+_INFERENCE = {
+    "bse",
+    "tvalues",
+    "pvalues",
+    "conf_int",
+    "cov_params",
+    "t_test",
+    "f_test",
+    "wald_test",
+}
+
+
+class RegularizedResults(Saveable):
+    """The results of `ALDQuantReg.fit_regularized`.
+
+    They have no standard errors: the usual ones are not valid after selection.
+
+    Attributes
+    ----------
+    q : float
+    params : Series or ndarray
+        The coefficients; those that the penalty removed are exactly zero.
+    alpha : Series or ndarray
+        The penalty on each coefficient.
+    scale : float
+        The mean check loss.
+    objective : float
+        The mean check loss plus the penalty.
+    nobs : float
+    converged : bool
+        Whether the optimality condition was verified.
+    model : ALDQuantReg
+    """
+
+    def __init__(self, model: QuantileModel, lasso: FittedLasso) -> None:
+        self.model, self._lasso, self.q, self.nobs = model, lasso, lasso.q, model.nobs
+        self.params: Vector = lasso.estimator.labels.per_coefficient(lasso.params)
+        self.alpha: Vector = lasso.estimator.labels.per_coefficient(lasso.alpha)
+        self.scale, self.converged = lasso.scale, lasso.converged
+        self.objective = lasso.scale + float(lasso.alpha @ np.abs(lasso.params))
+
+    def __getstate__(self) -> FittedLasso:
+        return self._lasso
+
+    @property
+    def fittedvalues(self) -> Vector | None:
+        """The fitted quantile of each case."""
+        return None if self.model.endog is None else self.predict()
+
+    @property
+    def resid(self) -> Vector | None:
+        """The response less the fit, unweighted."""
+        return None if self.model.endog is None else self.model.endog - self.predict()
+
+    def predict(self, exog: Any = None, transform: bool = True) -> Vector:
+        """Predict the quantile.
+
+        Parameters
+        ----------
+        exog, transform
+            As in `ALDQuantRegResults.predict`.
+
+        Returns
+        -------
+        Series or ndarray
+        """
+        X, index = self._lasso.estimator.new_design(exog, transform)
+        return label(X @ np.asarray(self.params), index)
+
+    def summary(self) -> Summary:
+        """Summarise the fit and list its non-zero coefficients.
+
+        Returns
+        -------
+        Summary
+        """
+        lasso, schema = self._lasso, self._lasso.estimator.schema
+        return lasso_summary(LassoRecord(
+            str(schema.response), self.q, schema.names, lasso.params, lasso.alpha, self.nobs,
+            self.scale, self.objective, self.converged,
+        ))  # fmt: skip
+
+    def remove_data(self) -> None:
+        """Drop everything held per case. The summary and new predictions keep working."""
+        self._lasso = replace(self._lasso, estimator=self._lasso.estimator.without_data())
+        self.model = revive(type(self.model), (self._lasso.estimator, self.q))
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _INFERENCE:
+            raise AttributeError(
+                f"A lasso fit has no {name}: standard errors are not valid after selection. "
+                "Refit the selected columns with fit() on fresh data."
+            )
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")

@@ -1,0 +1,430 @@
+"""The results of one fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+from scipy.stats.distributions import rv_frozen
+from statsmodels.base.model import LikelihoodResultsWrapper
+from statsmodels.base.wrapper import populate_wrapper
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from aldqr._base.linalg import Array
+from aldqr._base.options import listing
+from aldqr._base.warnings import InferenceWarning, warn
+from aldqr._inference.covariance import CovType
+from aldqr._inference.hypotheses import involves
+from aldqr._inference.rank import rank_intervals
+from aldqr._input.cov_options import read_cov_options
+from aldqr._input.labels import Table, Vector, label
+from aldqr._models.fitted import Fitted
+from aldqr._reports.tables.fit import fit_summary, fit_summary2
+from aldqr._reports.tables.layout import Summary, Summary2
+from aldqr._solvers.solution import Solution
+
+from .base import QuantileModel
+from .distribution import ald
+from .influence import ALDInfluence
+from .prediction import PredictionResults, critical_value, interval
+from .records import fit_record
+from .saving import Stored, revive
+from .wald import WaldInference
+
+
+class ALDQuantRegResults(Stored, WaldInference):
+    """The results of `ALDQuantReg.fit`.
+
+    statsmodels' ``t_test``, ``f_test``, ``wald_test_terms``, ``t_test_pairwise``,
+    ``save`` and ``load`` work as on any of its results.
+
+    Attributes
+    ----------
+    q : float
+        The quantile.
+    params, bse, tvalues, pvalues : Series or ndarray
+        The k coefficients and their inference.
+    scale : float
+        Sigma, the mean check loss.
+    bse_scale : float
+        Its standard error: from the empirical information under that `cov_type`, and
+        otherwise that of a mean, with clusters or lags as for the coefficients.
+    llf : float
+        The maximised log-likelihood.
+    nobs, df_model, df_resid : float
+        As for OLS. With clusters, t and F tests have one degree of freedom less than
+        there are clusters.
+    converged : bool
+        Whether the optimality condition was verified.
+    is_unique : bool
+        False if other coefficients have the same loss.
+    method : str
+        The route that the solver took.
+    iterations : int
+        Steps of EM or the interior point method, and otherwise pivots.
+    history : dict
+        ``"llf"``, ``"params"`` and ``"scale"`` list EM's iterates, if any, and then the
+        final fit. ``"pivots"`` counts the pivots that ended it.
+    cov_type : str
+    cov_kwds : dict
+        The covariance's options, with their defaults filled in. They can be passed
+        to another fit.
+    """
+
+    model: QuantileModel
+    params: Vector
+    tvalues: Vector
+    pvalues: Vector
+
+    def __init__(self, model: QuantileModel, fitted: Fitted) -> None:
+        fit, counts = fitted.fit, fitted.estimator.counts
+        super().__init__(model, fit.shown, use_t=fit.use_t)
+        self._fitted = fitted
+        solution, options = fit.solution, fit.options
+        self.q, self.nobs = solution.q, counts.nobs
+        self.df_model, self.df_resid = counts.df_model, counts.df_resid
+        self.scale, self.bse_scale = fitted.scale, fit.covariance.scale_se
+        self.converged, self.is_unique = solution.converged, solution.unique
+        self.method, self.history = solution.route, fit.history
+        self.iterations = solution.pivots if "simplex" in solution.route else solution.steps
+        self.cov_type, self.cov_kwds = options.kind, dict(options.settings)
+        if options.groups is not None:
+            codes = fitted.estimator.labels.per_case(options.groups)
+            self.cov_kwds["groups"] = options.groups_name or codes
+        if "n_groups" in self.cov_kwds:
+            self.df_resid_inference = self.cov_kwds["n_groups"] - 1.0
+        self.cov_params_default = fitted.covariance.matrix
+
+    def __getstate__(self) -> Fitted:
+        return self._fitted.changed(use_t=self.use_t)  # statsmodels lets users set it
+
+    @property
+    def llf(self) -> float:
+        """The maximised log-likelihood."""
+        return self._fitted.fit.llf
+
+    @property
+    def bse(self) -> Vector:
+        """The standard errors of the coefficients."""
+        return np.sqrt(self.cov_params_default.diagonal())
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting the coefficients but not sigma, as OLS and R do."""
+        return -2 * self.llf + 2 * (self.nobs - self.df_resid)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counting the coefficients but not sigma."""
+        return -2 * self.llf + float(np.log(self.nobs)) * (self.nobs - self.df_resid)
+
+    @property
+    def prsquared(self) -> float:
+        """One minus the check loss over that of the best constant (Koenker and Machado)."""
+        return self._fitted.prsquared
+
+    @property
+    def resid(self) -> Vector | None:
+        """The response less the fit, unweighted, and exactly zero where they meet."""
+        estimator = self._fitted.estimator
+        return None if estimator.data is None else estimator.resid(self._fitted.fit)
+
+    @property
+    def fittedvalues(self) -> Vector | None:
+        """The fitted quantile of each case."""
+        resid = self.resid
+        return None if resid is None else self.model.endog - resid
+
+    @property
+    def empirical_information(self) -> Table:
+        """Meilijson's information matrix of the coefficients and, last, sigma."""
+        names = [*self.model.exog_names, "scale"]
+        return self._fitted.estimator.labels.attach(self._fitted.information, names, names)
+
+    @property
+    def _df_tests(self) -> float | None:
+        return getattr(self, "df_resid_inference", self.df_resid) if self.use_t else None
+
+    def _require_regular(self, purpose: str) -> None:
+        if self.scale == 0:
+            raise ValueError(f"{purpose} is undefined: the fit is perfect, so scale is 0.")
+        if not self.converged:
+            raise ValueError(f"{purpose} needs an optimal fit; see the warning that fit() gave.")
+
+    def conf_int(self, alpha: float = 0.05) -> Table:
+        """Return confidence intervals from the standard errors.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame or ndarray of shape (k, 2)
+        """
+        return interval(self.params, self.bse, alpha, self._df_tests)
+
+    def conf_int_rank(self, alpha: float = 0.05) -> Table:
+        """Return rank-inversion intervals, those of R's ``summary.rq(se="rank")``.
+
+        They assume identically distributed errors, but need no density estimate and
+        do not depend on `cov_type`. A bound that the data cannot fix is infinite.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level. R's default is 0.1.
+
+        Returns
+        -------
+        DataFrame or ndarray of shape (k, 2)
+        """
+        self._require_regular("A rank interval")
+        critical = critical_value(alpha, self.df_resid)
+        estimator, fit = self._fitted.estimator, self._fitted.fit
+        bounds = rank_intervals(estimator.sample.design, fit.solution, critical)
+        bounds[np.isnan(self.params)] = np.nan
+        labels = estimator.labels
+        for odd, message in (
+            (np.isinf(bounds).any(axis=1), "unbounded: too few cases lie beyond the quantile"),
+            (
+                np.isclose(bounds[:, 0], bounds[:, 1], rtol=1e-12, atol=0),
+                "a single point, because of ties or an empty column",
+            ),
+        ):
+            if odd.any():
+                names = listing(repr(labels.names[j]) for j in np.flatnonzero(odd))
+                warn(f"The rank interval of {names} is {message}.", InferenceWarning)
+        return labels.per_coefficient(bounds)
+
+    def get_robustcov_results(
+        self, cov_type: CovType = "nid", *, use_t: bool | None = None, **cov_kwds: Any
+    ) -> ALDQuantRegResults:
+        """Return the same fit with another covariance.
+
+        Parameters
+        ----------
+        cov_type : str, default "nid"
+            - "empirical": the inverse empirical information, which trusts the ALD.
+            - "nid": the sandwich of R's ``summary.rq(se="nid")``, for independent
+              errors whose spread may vary. Option: `bandwidth`.
+            - "robust", "iid": those of statsmodels' ``QuantReg``. Options: `kernel`,
+              `bandwidth`.
+            - "cluster": that of Parente and Santos Silva (2016). Options: `groups`,
+              `bandwidth`.
+            - "HAC": Newey-West, for rows in time order. Options: `maxlags` (by default
+              ``floor(4 (n / 100) ** (2 / 9))``), `bandwidth`.
+            - "bootstrap": refits to resampled cases, or clusters if `groups` is given.
+              Options: `reps` (1000), `rng`, `groups`, `n_jobs` (1).
+        use_t : bool, optional
+            By default as in this fit.
+        **cov_kwds
+            `kernel` is "epa" (default), "gau", "biw", "cos" or "par". `bandwidth` is
+            "hsheather" (default), "bofinger" or "chamberlain". `groups` is a column
+            name, a Series (matched by index) or an array. `rng` is a seed or a NumPy
+            Generator. `n_jobs` goes to joblib and does not change the result.
+
+        Returns
+        -------
+        ALDQuantRegResults
+        """
+        estimator = self._fitted.estimator
+        options = read_cov_options(cov_type, cov_kwds, estimator.sample.cases.rows)
+        covariance = estimator.covariance(self._fitted.fit, options)
+        use_t = self.use_t if use_t is None else bool(use_t)
+        fitted = self._fitted.changed(covariance=covariance, options=options, use_t=use_t)
+        return announce(self.model, fitted)
+
+    def predict(self, exog: Any = None, transform: bool = True) -> Vector:
+        """Predict the quantile.
+
+        Parameters
+        ----------
+        exog : DataFrame, mapping or array_like, optional
+            New cases; by default the fit's own. Columns are matched by name, and a row
+            with missing values gives NaN.
+        transform : bool, default True
+            Whether to apply the model's formula. If false, `exog` is a design matrix.
+
+        Returns
+        -------
+        Series or ndarray
+        """
+        X, index = self._fitted.estimator.new_design(exog, transform)
+        return label(self._fitted.predict(X), index)
+
+    def get_prediction(self, exog: Any = None, transform: bool = True) -> PredictionResults:
+        """Predict the quantile, with standard errors and confidence intervals.
+
+        Parameters
+        ----------
+        exog, transform
+            As in `predict`.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        X, index = self._fitted.estimator.new_design(exog, transform)
+        se = np.linalg.norm(X @ self._fitted.covariance.root, axis=1)
+        se[involves(X, self._fitted.covariance.null)] = np.nan
+        return PredictionResults(self._fitted.predict(X), se, index, self._df_tests)
+
+    def get_distribution(self, exog: Any = None, transform: bool = True) -> rv_frozen:
+        """Return the fitted ALD of each case as one frozen SciPy distribution.
+
+        Parameters
+        ----------
+        exog, transform
+            As in `predict`. New cases have weight one.
+
+        Returns
+        -------
+        frozen distribution
+        """
+        if self.scale == 0:
+            raise ValueError("The distribution is undefined: the fit is perfect, so scale is 0.")
+        weights = self.model.weights if exog is None else None
+        location = np.asarray(self.predict(exog, transform))
+        return ald(self.q, location, self.scale if weights is None else self.scale / weights)
+
+    def get_influence(self) -> ALDInfluence[ALDQuantRegResults]:
+        """Return the case diagnostics, each computed on first use.
+
+        Returns
+        -------
+        ALDInfluence
+        """
+        self._require_regular("Influence")
+        fitted = self.__getstate__()
+        return ALDInfluence(fitted, partial(_refit_without, type(self.model), fitted))
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """Summarise the fit, with notes on anything that needs care.
+
+        Parameters
+        ----------
+        yname : str, optional
+            A name for the response.
+        xname : list of str, optional
+            Names for the coefficients.
+        title : str, optional
+        alpha : float, default 0.05
+            One minus the confidence level of the intervals.
+
+        Returns
+        -------
+        Summary
+            Print it, or call ``as_html`` or ``as_latex``.
+        """
+        return fit_summary(fit_record(self, self._fitted, alpha), yname, xname, title)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Summary2:
+        """Summarise the fit in statsmodels' second layout, whose tables are DataFrames.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha
+            As in `summary`.
+        float_format : str, default "%.4f"
+
+        Returns
+        -------
+        Summary
+        """
+        return fit_summary2(
+            fit_record(self, self._fitted, alpha), yname, xname, title, float_format
+        )
+
+    def remove_data(self) -> None:
+        """Drop everything held per case, to make saved results small.
+
+        Summaries, tests and predictions for new cases keep working. The model that was
+        fitted and its other results keep their data.
+        """
+        self._fitted = self._fitted.without_data()
+        self.model = revive(type(self.model), (self._fitted.estimator, self.q))
+        if self._fitted.fit.options.groups_name is None:
+            self.cov_kwds.pop("groups", None)
+
+
+class ALDQuantRegResultsWrapper(Stored, LikelihoodResultsWrapper):
+    """Puts the labels of pandas input on the outputs of `ALDQuantRegResults`."""
+
+    _wrap_attrs = dict.fromkeys(("params", "bse", "tvalues", "pvalues"), "columns")
+    _wrap_methods = {"conf_int": "columns"}  # noqa: RUF012
+
+    @property
+    def resid(self) -> Vector | None:
+        """The response less the fit, unweighted, and exactly zero where they meet."""
+        return self._per_case(self._results.resid)
+
+    @property
+    def fittedvalues(self) -> Vector | None:
+        """The fitted quantile of each case."""
+        return self._per_case(self._results.fittedvalues)
+
+    def _per_case(self, values: Array | None) -> Vector | None:
+        labels = self._fitted.estimator.labels
+        return None if values is None else label(values, labels.index if labels.pandas else None)
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Table:
+        """Return the covariance of the coefficients; see `ALDQuantRegResults.cov_params`."""
+        matrix = self._results.cov_params(*args, **kwargs)
+        if args or "r_matrix" in kwargs or "column" in kwargs:
+            return matrix  # its rows are no longer the coefficients
+        labels = self._fitted.estimator.labels
+        return labels.per_coefficient(matrix, labels.names)
+
+    def __getstate__(self) -> Fitted:
+        return self._results.__getstate__()
+
+
+populate_wrapper(ALDQuantRegResultsWrapper, ALDQuantRegResults)
+
+
+def wrapped(model: QuantileModel, fitted: Fitted) -> ALDQuantRegResults:
+    """Return labelled results. The wrapper forwards every member, so editors are shown those."""
+    return cast(ALDQuantRegResults, ALDQuantRegResultsWrapper(ALDQuantRegResults(model, fitted)))
+
+
+def announce(model: QuantileModel, fitted: Fitted) -> ALDQuantRegResults:
+    """Return labelled results, after one warning of any doubts about their errors."""
+    message = fitted.covariance.warning(fitted.estimator.schema.names)
+    if message is not None:
+        warn(message, InferenceWarning)
+    return wrapped(model, fitted)
+
+
+def warn_unless_converged(solution: Solution, limited: bool) -> None:
+    """`limited` tells whether the user set ``maxiter``."""
+    if not solution.converged:
+        message = (
+            f"The fit stopped after {solution.pivots} pivots, short of the optimum. "
+            "Raise maxiter or leave it out."
+            if limited
+            else "Rounding error prevents a verified optimum. Drop nearly collinear columns, or "
+            "rows whose values are tiny or huge beside the rest."
+        )
+        warn(message, ConvergenceWarning)
+
+
+def _refit_without(kind: type[QuantileModel], full: Fitted, positions: Array) -> ALDQuantRegResults:
+    fitted = Fitted(*full.estimator.without(full.fit, positions))
+    return announce(revive(kind, (fitted.estimator, full.fit.q)), fitted)

@@ -1,0 +1,75 @@
+"""The state of the public objects, and saving it.
+
+Each object's ``__getstate__`` returns plain records, from which ``__setstate__`` sets it
+up. The storage package registers with ``copyreg`` how those records are written.
+"""
+
+from __future__ import annotations
+
+import copyreg
+from abc import ABC, abstractmethod
+from os import PathLike
+from typing import IO, Any, TypeVar
+
+from statsmodels.iolib.smpickle import load_pickle, save_pickle
+
+_T = TypeVar("_T")
+_S = TypeVar("_S", bound="Saveable")
+
+
+def revive(cls: type[_T], state: Any) -> _T:
+    """Build an object from its state, without the checks of its constructor."""
+    made: Any = cls.__new__(cls)
+    made.__setstate__(state)
+    return made
+
+
+def shallow_copy(original: _T) -> _T:
+    """Copy attributes only; ``copy.copy`` would take the long way through pickling."""
+    twin = object.__new__(type(original))
+    twin.__dict__.update(original.__dict__)
+    return twin
+
+
+class Stored:
+    """Is pickled in the saved format, as are users' subclasses, which ``copyreg`` misses."""
+
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        registered = next(cls for cls in type(self).__mro__ if cls in copyreg.dispatch_table)
+        return copyreg.dispatch_table[registered](self)
+
+
+class Saveable(Stored, ABC):
+    """``save`` and ``load`` for results that do not inherit them from statsmodels."""
+
+    @abstractmethod
+    def remove_data(self) -> None:
+        """Drop everything held per case."""
+
+    def save(self, fname: str | PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
+        """Save these results as a pickle that later releases can open.
+
+        Parameters
+        ----------
+        fname : path or binary file
+        remove_data : bool, default False
+            Whether to call `remove_data` first.
+        """
+        if remove_data:
+            self.remove_data()
+        save_pickle(self, fname)
+
+    @classmethod
+    def load(cls: type[_S], fname: str | PathLike[str] | IO[bytes]) -> _S:
+        """Load saved results. A pickle can run code, so load only files that you trust.
+
+        Parameters
+        ----------
+        fname : path or binary file
+
+        Returns
+        -------
+        object
+            The results that were saved.
+        """
+        return load_pickle(fname)

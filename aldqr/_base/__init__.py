@@ -1,0 +1,1 @@
+"""What every part uses: linear algebra, options, warnings, progress, version differences."""

@@ -1,0 +1,119 @@
+"""Passes over tall matrices, in blocks that stay in the processor's cache."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+Array: TypeAlias = NDArray[Any]
+Floats: TypeAlias = NDArray[np.float64]
+
+EPS = float(np.finfo(float).eps)
+_BLOCK_CELLS = 80_000
+
+
+def row_blocks(X: Array) -> Iterator[slice]:
+    """Yield slices that cut the rows of a matrix or vector into cache-sized blocks."""
+    k = X.shape[1] if X.ndim == 2 else 3  # a vector leaves room for temporaries
+    size = max(_BLOCK_CELLS // k, 8 * k)
+    for start in range(0, len(X), size):
+        yield slice(start, start + size)
+
+
+def take_rows(X: Array, rows: Array) -> Array:
+    """Gather rows; ``take`` is fastest along the axis that is contiguous in memory."""
+    if X.flags.c_contiguous:
+        return X.take(rows, axis=0)
+    if X.flags.f_contiguous:
+        return X.T.take(rows, axis=1).T
+    return X[rows]
+
+
+def gram(X: Array) -> Array:
+    """Return ``X'X``."""
+    n, k = X.shape
+    if n < 2_000 or not 1 < k <= 16:
+        return X.T @ X
+    # NumPy sends X'X to SYRK, which for few columns takes twice the time of GEMM.
+    # Leaving one column out of the left factor selects GEMM; symmetry restores it.
+    product = np.zeros((k, k))
+    for block in row_blocks(X):
+        part = X[block]
+        product[1:] += part[:, 1:].T @ part
+        product[0, 0] += part[:, 0] @ part[:, 0]
+    product[0, 1:] = product[1:, 0]
+    return product
+
+
+def weighted_gram(X: Array, weights: Array) -> Array:
+    """Return ``X' diag(weights) X``."""
+    product = np.zeros((X.shape[1],) * 2)
+    for block in row_blocks(X):
+        product += (X[block].T * weights[block]) @ X[block]
+    return product
+
+
+# NumPy's wrappers cost several times what LAPACK does on a few columns. Large matrices
+# stay with NumPy, as SciPy's own BLAS threads would compete with NumPy's.
+_FEW_COLUMNS = 24
+
+
+def inverse(matrix: Array) -> Array:
+    """Invert a square matrix."""
+    if len(matrix) > _FEW_COLUMNS:
+        return np.linalg.inv(matrix)
+    factors, swaps, failed = lapack.dgetrf(matrix)
+    if failed:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return lapack.dgetri(factors, swaps)[0]
+
+
+def inverse_root(matrix: Array) -> Array:
+    """Return the upper triangular T for which ``T' matrix T`` is the identity."""
+    if len(matrix) > _FEW_COLUMNS:
+        return np.linalg.inv(np.linalg.cholesky(matrix).T)
+    factor, failed = lapack.dpotrf(matrix)
+    if failed:
+        raise np.linalg.LinAlgError("Matrix is not positive definite")
+    return lapack.dtrtri(factor)[0]
+
+
+def triangular_factor(X: Array) -> Array:
+    """Return the R of X = QR."""
+    return np.asarray(np.linalg.qr(X, mode="r"))
+
+
+def squared_row_norms(X: Array, transform: Array) -> Array:
+    """Return the squared length of each row of ``X @ transform``."""
+    norms = np.empty(len(X))
+    ones = np.ones(transform.shape[1])
+    for block in row_blocks(X):
+        rows = X[block] @ transform
+        rows *= rows
+        norms[block] = rows @ ones
+    return norms
+
+
+def order_statistic(values: Array, fraction: float) -> float:
+    """Return the value with about `fraction` of the others below it."""
+    rank = min(int(fraction * len(values)), len(values) - 1)
+    ranked = values.copy()
+    ranked.partition(rank)
+    return float(ranked[rank])
+
+
+def union(first: Array, second: Array) -> Array:
+    """Merge two sets of row numbers; ``np.union1d`` hashes, which is far slower."""
+    rows = np.sort(np.concatenate([first, second]), kind="stable")
+    return rows[np.diff(rows, prepend=-1) > 0]
+
+
+def null_space(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Array]:
+    """Split a positive semidefinite matrix into its pseudo-inverse and null space."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > tolerance * max(values[-1], 0.0)
+    return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T, vectors[:, ~kept]

@@ -1,0 +1,1 @@
+"""Formulas to matrices. Start at `reader`; `formula` applies one to new cases."""

@@ -1,0 +1,154 @@
+"""Formulas as formulaic reads them. It is imported only if statsmodels is set to use it."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from aldqr._base.compat import formulaic_ordering
+from aldqr._base.linalg import Array
+
+from .terms import LEARNERS, Factor, Terms, read_terms
+from .values import Value, as_value, skipping_gaps
+
+
+@dataclass
+class FormulaicEngine:
+    """Evaluates factors and codes them. Without a `spec`, it learns one as it goes."""
+
+    text: str
+    namespace: Mapping[str, Any]
+    spec: Any = None  # a ModelSpec, which formulaic itself could apply to a frame
+    _state: dict[str, Any] = field(default_factory=dict)
+
+    def parse(self) -> Terms:
+        parsed = self._formula("none")
+        left, right = (
+            [
+                [(_code(f), f.expr) for f in term.factors if f.eval_method.value != "literal"]
+                for term in side
+            ]
+            for side in (getattr(parsed, "lhs", []), getattr(parsed, "rhs", parsed))
+        )
+        return read_terms(self.text, left, right)
+
+    def _formula(self, ordering: str) -> Any:
+        import formulaic
+
+        flags = formulaic.parser.DefaultFormulaParser.FeatureFlags.TWOSIDED
+        parser = formulaic.parser.DefaultFormulaParser(feature_flags=flags)
+        try:
+            return formulaic.Formula(self.text, _parser=parser, _ordering=ordering)
+        except (formulaic.errors.FormulaicError, SyntaxError) as error:
+            hint = " There are no random effects; write C(g) for a dummy for each level of g."
+            reason = str(error).partition("\n")[0] + hint * ("|" in self.text)
+            raise ValueError(f"formula cannot be read: {reason}") from error
+
+    def evaluate(self, factor: Factor, columns: Mapping[str, Any]) -> tuple[Value, Any]:
+        """Return the factor's value, and the index that came with it."""
+        from formulaic import ModelSpec
+        from formulaic.transforms import TRANSFORMS
+        from formulaic.utils.layered_mapping import LayeredMapping
+        from formulaic.utils.stateful_transforms import stateful_eval
+
+        learners = {name: skipping_gaps(TRANSFORMS[name]) for name in LEARNERS & set(TRANSFORMS)}
+        for each in learners.values():
+            vars(each)["__is_stateful_transform__"] = True
+        scope = LayeredMapping(
+            LayeredMapping(columns, name="data"), self.namespace, learners, TRANSFORMS
+        )
+        if factor.expr == factor.bare:
+            found = scope[factor.expr]
+        else:
+            state = self._state if self.spec is None else self.spec.transform_state
+            found = stateful_eval(factor.expr, scope, {}, state, ModelSpec([], output="pandas"))
+        metadata = getattr(found, "__formulaic_metadata__", None)
+        data = found if metadata is None else found.__wrapped__
+        if isinstance(data, dict):
+            data = pd.DataFrame({key: np.asarray(part) for key, part in data.items()})
+            index = None
+        else:
+            index = getattr(data, "index", None)
+        categorical = metadata is not None and metadata.kind.value == "categorical"
+        if self.spec is not None:
+            categorical |= self.levels(factor) is not None
+        source = metadata, list(data.columns) if isinstance(data, pd.DataFrame) else None
+        return as_value(data, source, categorical, categorical), index
+
+    def levels(self, factor: Factor) -> tuple[Any, ...] | None:
+        """Return the levels that the fit knows, or None for numbers."""
+        state = self.spec.encoder_state.get(factor.expr, (None, {}))[1]
+        return tuple(state["categories"]) if "categories" in state else None
+
+    def encode(self, values: Mapping[Factor, Value], count: int) -> Array:
+        """Return the design matrix of `count` complete rows."""
+        from formulaic import ModelSpec
+        from formulaic.errors import DataMismatchWarning, FormulaicError
+
+        # The values are ready, so formulaic is to look each up under its expression.
+        context = {factor.expr: _native(value) for factor, value in values.items()}
+        if self.spec is None:
+            formula = self._ordered({f.expr for f, value in values.items() if value.categorical})
+            spec = ModelSpec(_as_lookups(formula), output="pandas", na_action="ignore")
+        else:
+            formula = self.spec.formula
+            spec = self.spec.update(formula=_as_lookups(formula), na_action="ignore")
+        with warnings.catch_warnings():
+            # formulaic would go on, and code an unseen level as the reference level.
+            warnings.simplefilter("error", DataMismatchWarning)
+            try:
+                X = spec.get_model_matrix(pd.DataFrame(index=range(count)), context=context)
+            except (DataMismatchWarning, FormulaicError) as error:
+                reason = str(error).partition(" They are")[0]
+                raise ValueError(f"The formula's categories cannot be coded: {reason}") from error
+        if self.spec is None:
+            learned = {"formula": formula, "transform_state": self._state, "na_action": "drop"}
+            self.spec = X.model_spec.update(**learned)
+        return X.to_numpy(dtype=float)
+
+    def _ordered(self, categorical: set[str]) -> Any:
+        """Return the predictors in statsmodels' order, which by default is patsy's."""
+        import formulaic
+
+        if formulaic_ordering() != "legacy":
+            return self._formula(formulaic_ordering()).rhs
+        groups: dict[frozenset[str], list[Any]] = {frozenset(): []}
+        for term in self._formula("none").rhs:
+            numbers = frozenset(factor.expr for factor in term.factors) - categorical - {"1"}
+            groups.setdefault(numbers, []).append(term)
+        terms = [t for group in groups.values() for t in sorted(group, key=lambda t: t.degree)]
+        return formulaic.Formula(terms, _ordering="none")
+
+
+def _code(factor: Any) -> str:
+    if factor.eval_method.value == "lookup" and not factor.expr.isidentifier():
+        return f"Q({factor.expr!r})"
+    return re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", factor.expr)
+
+
+def _as_lookups(formula: Any) -> Any:
+    import formulaic
+    from formulaic.parser.types import Factor, Term
+
+    def lookup(factor: Any) -> Any:
+        literal = factor.eval_method.value == "literal"
+        return factor if literal else Factor(factor.expr, eval_method="lookup")
+
+    return formulaic.Formula([Term(map(lookup, t.factors)) for t in formula], _ordering="none")
+
+
+def _native(value: Value) -> Any:
+    from formulaic.materializers.types import FactorValues
+
+    (metadata, keys), data = value.source, value.data
+    if value.categorical:
+        data = data.reset_index(drop=True).astype("category")
+    elif keys is not None:
+        data = dict(zip(keys, data.reshape(len(data), -1).T, strict=True))
+    return data if metadata is None else FactorValues(data, metadata=metadata)

@@ -1,0 +1,183 @@
+"""Formulas as patsy reads them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from patsy.util import SortAnythingKey
+
+from aldqr._base.linalg import Array
+
+from .columns import kind_of, unseen_levels
+from .terms import Factor, Terms, read_terms
+from .values import Value, as_value, skipping_gaps
+
+_Boxed = type(patsy.builtins.C([]))
+
+
+@dataclass
+class PatsyEngine:
+    """Evaluates factors and codes them. Without a `spec`, it learns one as it goes."""
+
+    text: str
+    namespace: Mapping[str, Any]
+    spec: Any = None  # a DesignInfo, which patsy itself could apply to a frame
+    _states: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def parse(self) -> Terms:
+        try:
+            parsed = patsy.ModelDesc.from_formula(self.text)
+        except patsy.PatsyError as error:
+            raise ValueError(f"formula cannot be read: {error}") from error
+        left, right = (
+            [[(factor.code, factor.code) for factor in term.factors] for term in side]
+            for side in (parsed.lhs_termlist, parsed.rhs_termlist)
+        )
+        return read_terms(self.text, left, right)
+
+    def evaluate(self, factor: Factor, columns: Mapping[str, Any]) -> tuple[Value, Any]:
+        """Return the factor's value, and the index that came with it."""
+        native = patsy.EvalFactor(factor.code)
+        try:
+            found = native.eval(_guarded(self._state(native, columns)), columns)
+        except patsy.PatsyError as error:
+            raise error.__cause__ or error from None
+        boxed = isinstance(found, _Boxed)
+        source = (
+            getattr(found, "contrast", None) if boxed else None,
+            found.levels if boxed else None,
+        )
+        data = found.data if boxed else found
+        known = None if self.spec is None else self.spec.factor_infos[native].type
+        value = as_value(data, source, boxed or known == "categorical", known != "numerical")
+        return value, getattr(data, "index", None)
+
+    def _state(self, native: Any, columns: Mapping[str, Any]) -> dict[str, Any]:
+        if self.spec is not None:
+            return self.spec.factor_infos[native].state
+        if native.code not in self._states:
+            state: dict[str, Any] = {}
+            passes = native.memorize_passes_needed(state, patsy.EvalEnvironment([self.namespace]))
+            for step in range(passes):
+                native.memorize_chunk(_guarded(state), step, columns)
+                native.memorize_finish(state, step)
+            self._states[native.code] = state
+        return self._states[native.code]
+
+    def levels(self, factor: Factor) -> tuple[Any, ...] | None:
+        """Return the levels that the fit knows, or None for numbers."""
+        return self.spec.factor_infos[patsy.EvalFactor(factor.code)].categories
+
+    def encode(self, values: Mapping[Factor, Value], count: int) -> Array:
+        """Return the design matrix of `count` complete rows."""
+        if self.spec is None:
+            self.spec = self._learn({factor.code: value for factor, value in values.items()})
+        data = {
+            factor.code: _codes(factor, value.data, self.levels(factor))
+            if value.categorical
+            else value.data.reshape(count, -1)
+            for factor, value in values.items()
+        }
+        X = np.empty((count, len(self.spec.column_names)), order="F")
+        columns = iter(X.T)
+        for subterm in itertools.chain(*self.spec.term_codings.values()):
+            parts = [(data[f.code], subterm.contrast_matrices.get(f)) for f in subterm.factors]
+            widths = [
+                (rows if coding is None else coding.matrix).shape[1] for rows, coding in parts
+            ]
+            for choice in itertools.product(*map(range, widths[::-1])):  # the first varies fastest
+                column = next(columns)
+                column[:] = 1.0
+                for (rows, coding), j in zip(parts, choice[::-1], strict=True):
+                    column *= rows[:, j] if coding is None else coding.matrix[:, j].take(rows)
+        return X
+
+    def _learn(self, values: Mapping[str, Value]) -> Any:
+        """Let patsy choose the columns from specimens, then swap the real factors in."""
+        terms = patsy.ModelDesc.from_formula(self.text).rhs_termlist
+        specimens = {code: _Specimen(code, value) for code, value in values.items()}
+        stand_ins = [patsy.Term([specimens[f.code] for f in term.factors]) for term in terms]
+        try:
+            (info,) = patsy.design_matrix_builders(
+                [stand_ins], lambda: iter([{}]), patsy.EvalEnvironment([])
+            )
+        except patsy.PatsyError as error:
+            raise ValueError(f"The formula's categories cannot be coded: {error}") from error
+        real = {each: patsy.EvalFactor(code) for code, each in specimens.items()}
+        factor_infos = {
+            real[f]: patsy.FactorInfo(
+                real[f], each.type, self._states[f.name()], each.num_columns, each.categories
+            )
+            for f, each in info.factor_infos.items()
+        }
+        codings = type(info.term_codings)()
+        for term, subterms in info.term_codings.items():
+            codings[patsy.Term([real[f] for f in term.factors])] = [
+                patsy.SubtermInfo(
+                    [real[f] for f in each.factors],
+                    {real[f]: matrix for f, matrix in each.contrast_matrices.items()},
+                    each.num_columns,
+                )
+                for each in subterms
+            ]
+        return patsy.DesignInfo(info.column_names, factor_infos, codings)
+
+
+class _Specimen:
+    """A factor in patsy's protocol that shows a value's levels or width, and none of its rows."""
+
+    origin = None
+
+    def __init__(self, code: str, value: Value) -> None:
+        self._code, self._shown = code, value.data[:0]
+        if value.categorical:
+            contrast, levels = value.source
+            levels = _levels_of(value.data) if levels is None else levels
+            self._shown = patsy.builtins.C([], contrast, levels)
+
+    def name(self) -> str:
+        return self._code
+
+    def memorize_passes_needed(self, state: Any, eval_env: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: Any) -> Any:
+        return self._shown
+
+
+def _levels_of(labels: pd.Series) -> list[Any]:
+    if isinstance(labels.dtype, pd.CategoricalDtype):
+        return list(labels.cat.categories)
+    if kind_of(labels) == "boolean":
+        return [False, True]
+    return sorted(labels.drop_duplicates(), key=SortAnythingKey)
+
+
+def _codes(factor: Factor, labels: pd.Series, levels: Any) -> Array:
+    codes, found = pd.factorize(labels)
+    place = {level: code for code, level in enumerate(levels)}
+    unseen = [label for label in found if label not in place]
+    if unseen:
+        raise ValueError(unseen_levels(repr(factor.code), unseen, levels))
+    return np.array([place[label] for label in found], dtype=np.intp)[codes]
+
+
+def _guarded(state: dict[str, Any]) -> dict[str, Any]:
+    """Shield patsy's own transforms from gaps. The user's may be there to fill them."""
+    transforms = {
+        name: SimpleNamespace(
+            memorize_chunk=skipping_gaps(each.memorize_chunk),
+            transform=skipping_gaps(each.transform),
+        )
+        if type(each).__module__.startswith("patsy.")
+        else each
+        for name, each in state["transforms"].items()
+    }
+    return state | {"transforms": transforms}

@@ -1,0 +1,247 @@
+"""Read the cases that a formula describes."""
+
+from __future__ import annotations
+
+import ast
+import warnings
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import replace
+from types import FrameType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from aldqr._base.compat import formula_engine, private_copy
+from aldqr._base.linalg import Array
+from aldqr._base.options import check_choice, listing, suggestion
+from aldqr._base.warnings import DataWarning, warn
+
+from ..arrays import (
+    MISSING_CHOICES,
+    Cases,
+    as_floats,
+    as_frame,
+    complete_cases,
+    missing_error,
+    not_numeric,
+    read_weights,
+)
+from ..rows import Rows
+from .columns import kind_of
+from .factors import Engine, Source, complete_values, evaluate, open_engine, outside_sizes
+from .formula import Formula, Seen, fingerprint
+from .pitfalls import check_bit_operators, check_levels, check_size
+from .terms import Factor, Terms, check_quoting
+from .values import Value
+
+
+def variables_in_reach(eval_env: Any, caller: FrameType | None) -> Mapping[str, Any]:
+    """Resolve statsmodels' ``eval_env`` option, counting frames up from `caller`."""
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env.namespace
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if eval_env is not None and not isinstance(eval_env, int):
+        raise ValueError("eval_env must be a number of frames, a dict or an EvalEnvironment.")
+    for _ in range(eval_env or 0):
+        caller = caller and caller.f_back
+    if caller is None or eval_env == -1:
+        return {}
+    return ChainMap(caller.f_locals, caller.f_globals)
+
+
+def read_formula(
+    text: str,
+    data: Any,
+    subset: Any,
+    weights: Any,
+    missing: str,
+    reach: Mapping[str, Any],
+    max_design_gb: float,
+) -> tuple[Cases, Formula]:
+    """Evaluate a formula, and keep the rows of `data` in which it has a value."""
+    if not isinstance(text, str):
+        raise ValueError(f'formula must be text such as "y ~ x", not {type(text).__name__}.')
+    check_choice(missing, "missing", MISSING_CHOICES)
+    data = private_copy(as_frame(data, ()))
+    check_quoting(text, data.columns)
+    namespace: dict[str, Any] = {}
+    engine = open_engine(formula_engine(), text, namespace)
+    terms = engine.parse()
+    frame = _gather(terms, data, reach, namespace)
+    rows, source = Rows(len(data), data.index, data), Source(frame)
+    if subset is not None:
+        chosen = _subset_positions(subset, rows)
+        rows, source = replace(rows.keep(chosen), chosen=chosen), Source(frame, chosen)
+
+    weight = read_weights(weights, rows)
+    complete = _complete_rows(source.gaps(terms.factors()), weight, rows, missing)
+    values = {factor: evaluate(engine, factor, source, complete) for factor in terms.factors()}
+    for factor, value in values.items():
+        check_bit_operators(factor, frame, namespace)
+        _explain_gaps(factor, value, rows, complete, missing)
+    values, kept = complete_values(values, complete)
+    if len(kept) < rows.count:
+        rows, weight = rows.keep(kept), None if weight is None else weight[kept]
+
+    response = ":".join(factor.bare or factor.code for factor in terms.response)
+    y = np.prod([_response(factor, values[factor]) for factor in terms.response], axis=0)
+    predictors = {factor: values[factor] for factor in terms.factors(response=False)}
+    for factor, value in predictors.items():
+        if value.categorical:
+            check_levels(factor, value.data)
+    check_size(terms, predictors, rows.count, max_design_gb)
+    with np.errstate(all="ignore"):
+        X = engine.encode(predictors, rows.count)
+    if X.shape[1] == 0:
+        raise ValueError(f"formula has no predictors, not even an intercept: {text!r}.")
+    cases = Cases(y, X, weight, rows, response, list(engine.spec.column_names))
+
+    names = terms.names(response=False)
+    variables = tuple(name for name in names if name in frame)
+    seen = _remember(
+        engine, predictors, Source(frame[list(variables)], source.chosen), complete, kept
+    )
+    used = {name: value for name, value in namespace.items() if name in names}
+    formula = Formula(text, formula_engine(), engine.spec, variables, used, seen)
+    return complete_cases(cases, missing), formula
+
+
+def _gather(
+    terms: Terms, data: pd.DataFrame, reach: Mapping[str, Any], namespace: dict[str, Any]
+) -> pd.DataFrame:
+    """Collect the columns that a formula reads, and put its other variables in `namespace`.
+
+    The caller's own vectors count as columns, so that new cases can supply them.
+    """
+    columns = {}
+    for name in terms.names():
+        if name in data.columns:
+            if isinstance(data[name], pd.DataFrame):
+                raise ValueError(f"data has several columns named {name!r}. Rename all but one.")
+            columns[name] = data[name].array
+        elif name in reach:
+            value = reach[name]
+            if getattr(value, "shape", None) == (len(data),):
+                columns[name] = Rows(len(data), data.index).align(value, name).copy()
+            else:
+                editable = isinstance(value, list | np.ndarray | pd.Series | pd.DataFrame)
+                namespace[name] = value.copy() if editable else value
+        elif any(factor.bare == name for factor in terms.factors()):
+            raise ValueError(
+                f"The formula uses {name!r}, which is not a column of the data."
+                + suggestion(name, data.columns)
+            )
+    return pd.DataFrame(columns, index=data.index, copy=False)
+
+
+def _subset_positions(subset: Any, rows: Rows) -> Array:
+    """Select rows as ``data.loc[subset]`` does."""
+    if hasattr(subset, "to_pandas"):
+        subset = subset.to_pandas().array  # its index is made up
+    if isinstance(subset, str) or type(subset).__module__.startswith("polars"):
+        raise ValueError(
+            "subset must be a boolean mask or a list of labels, not an expression. Evaluate it "
+            'first, as in subset=data["x"] > 0.'
+        )
+    if pd.api.types.is_list_like(subset) and pd.api.types.infer_dtype(subset) == "boolean":
+        chosen = pd.Series(rows.align(subset, "subset")).astype("boolean").fillna(False)
+        return np.flatnonzero(chosen.to_numpy(dtype=bool))
+    try:
+        return pd.Series(np.arange(rows.count), index=rows.labels).loc[subset].to_numpy()
+    except KeyError as error:
+        raise ValueError(f"subset has labels that are not in the data: {error}") from error
+
+
+def _complete_rows(gaps: dict[str, Array], weight: Array | None, rows: Rows, missing: str) -> Array:
+    """Return the rows with a positive weight and no gap."""
+    wanted = np.ones(rows.count, bool)
+    if weight is not None:
+        wanted, gaps = weight != 0, gaps | {"weights": np.isnan(weight)}
+    for name, absent in gaps.items():
+        if missing != "drop" and (absent & wanted).any():
+            raise missing_error(repr(name), rows, absent & wanted)
+        wanted &= ~absent
+    if not wanted.any():
+        empty = listing(repr(name) for name, absent in gaps.items() if len(absent) and absent.all())
+        raise ValueError(
+            "data has no rows left after subset, missing values and zero weights."
+            + (f" Always missing: {empty}." if empty else "")
+        )
+    return np.flatnonzero(wanted)
+
+
+def _explain_gaps(factor: Factor, value: Value, rows: Rows, complete: Array, missing: str) -> None:
+    """Speak up if an expression, rather than the data, left rows without a value."""
+    absent = np.zeros(rows.count, bool)
+    absent[complete[value.missing]] = True
+    if absent.sum() == len(complete):
+        raise ValueError(f"data has no rows left: {factor.code} is missing in every one.")
+    if absent.any() and missing != "drop":
+        raise missing_error(repr(factor.code), rows, absent)
+    if absent.any() and not factor.opaque and factor.has(ast.Call, ast.BinOp):
+        warn(
+            f"{factor.code} is undefined in {rows.describe(absent)}, which the fit leaves out.",
+            DataWarning,
+        )
+
+
+def _response(factor: Factor, value: Value) -> Array:
+    if value.categorical and kind_of(value.data) != "boolean":
+        raise not_numeric(value.data, f"The response {factor.code!r}")
+    y = as_floats(value.data, "endog")
+    if y.size != len(y):
+        raise ValueError(
+            f"The response {factor.code!r} must be one numeric column, not {y.shape[1]}."
+        )
+    return y.ravel()
+
+
+def _remember(
+    engine: Engine, values: Mapping[Factor, Value], source: Source, complete: Array, kept: Array
+) -> Seen:
+    """Record what new cases are checked against. Splines learned from the `complete` rows."""
+    frame = source.frame
+    chosen = frame if source.chosen is None else frame.iloc[source.chosen]
+    kinds = {str(name): kind_of(column) for name, column in frame.items()}
+    ranges = {}
+    for name in {name for factor in values if factor.basis for name in factor.names}:
+        if kinds.get(name) in ("integer", "floating"):
+            x = chosen[name].iloc[complete]
+            ranges[name] = float(x.min()), float(x.max())
+    pooled = tuple(
+        factor.code
+        for factor, value in values.items()
+        if factor.opaque and _pools(engine, factor, value, chosen, kept)
+    )
+    whole = fingerprint(frame)
+    part = whole if source.chosen is None else fingerprint(chosen)
+    return Seen(kinds, ranges, pooled, len(frame), fingerprint(frame.index), whole, part)
+
+
+def _pools(engine: Engine, factor: Factor, value: Value, frame: pd.DataFrame, kept: Array) -> bool:
+    """Tell whether the first rows' values change when the rows after them go.
+
+    Lags, leads and running sums pass, while means, ranks and quantiles do not.
+    """
+    if len(frame) in outside_sizes(factor, engine.namespace):
+        return False
+    for count in (1, 2, 4, 32):
+        rows = kept[:count]
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                again = evaluate(engine, factor, Source(frame.iloc[: rows.max() + 1]), rows)
+        except ValueError:
+            continue
+        known = np.flatnonzero(~again.missing)
+        before, after = (np.asarray(each.take(known).data) for each in (value, again))
+        numbers = not (value.categorical or again.categorical) and before.shape == after.shape
+        if not (
+            np.allclose(before, after, 1e-9, 0) if numbers else before.tolist() == after.tolist()
+        ):
+            return True
+    return False

@@ -1,0 +1,102 @@
+"""What a factor evaluates to, in one form for both formula engines."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from aldqr._base.linalg import Array
+
+from ..arrays import as_floats
+from .columns import kind_of, plain
+
+
+@dataclass(frozen=True)
+class Value:
+    """A factor's value in each row: a Series of labels, or a vector or matrix of floats."""
+
+    data: Any
+    source: Any = None  # what the engine needs to know again: contrasts, names of columns
+
+    @property
+    def categorical(self) -> bool:
+        return isinstance(self.data, pd.Series)
+
+    @property
+    def missing(self) -> Array:
+        if self.categorical:
+            return self.data.isna().to_numpy()
+        absent = np.isnan(self.data)
+        return absent if absent.ndim == 1 else absent.any(axis=1)
+
+    @property
+    def width(self) -> int:
+        """About how many columns it makes."""
+        if self.categorical:
+            return self.data.nunique()
+        return 1 if self.data.ndim == 1 else self.data.shape[1]
+
+    def take(self, rows: Array) -> Value:
+        return replace(self, data=self.data.iloc[rows] if self.categorical else self.data[rows])
+
+
+def as_value(data: Any, source: Any, categorical: bool, booleans_are_levels: bool) -> Value:
+    """Read what an expression returned. Anything but numbers counts as labels."""
+    if isinstance(data, pd.DataFrame) and data.shape[1] == 1:
+        data = data.iloc[:, 0]
+    if not isinstance(data, pd.Series | pd.DataFrame | pd.Categorical | pd.Index):
+        data = pd.Series(data) if isinstance(data, list) and np.ndim(data) == 1 else np.array(data)
+    if data.ndim == 0:
+        raise ValueError("It gives one value rather than one for each row")
+    if data.ndim > 1:
+        return Value(as_floats(data, "Its value"), source)
+    if categorical and isinstance(data, np.ndarray) and data.dtype.kind in "iuf":
+        # The engines name levels after the scalars that iterating gives.
+        return Value(pd.Series(list(data), dtype=object), source)
+    column = pd.Series(data)
+    kind = kind_of(column)
+    if kind in ("integer", "floating", "empty") or (kind == "boolean" and not booleans_are_levels):
+        return Value(plain(column, kind) if categorical else as_floats(column, "It"), source)
+    return Value(column, source)
+
+
+def stack(values: Sequence[Value]) -> Value:
+    """Join the values of one factor in several sets of rows."""
+    parts = [value.data for value in values]
+    return replace(values[0], data=(pd.concat if values[0].categorical else np.concatenate)(parts))
+
+
+def skipping_gaps(learner: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep NaN and inf from a transform such as `center`, where one would spoil every row."""
+
+    def guarded(*args: Any, **kwargs: Any) -> Any:
+        count = len(args[0]) if args and np.ndim(args[0]) and not isinstance(args[0], dict) else 0
+        per_row = [i for i, arg in enumerate(args) if count and np.shape(arg)[:1] == (count,)]
+        total = sum(as_floats(args[i], "Its argument").reshape(count, -1).sum(1) for i in per_row)
+        finite = np.isfinite(total)
+        if finite.all():
+            return learner(*args, **kwargs)
+        if not finite.any():
+            raise ValueError("Its argument is missing or infinite in every row")
+        cut = [np.asarray(a, float)[finite] if i in per_row else a for i, a in enumerate(args)]
+        return _spread(learner(*cut, **kwargs), finite, total, getattr(args[0], "index", None))
+
+    return guarded
+
+
+def _spread(result: Any, finite: Array, filler: Any, index: Any) -> Any:
+    """Put a result for the `finite` rows back among all rows."""
+    if result is None:
+        return None
+    if hasattr(result, "__formulaic_metadata__"):
+        inner = _spread(result.__wrapped__, finite, filler, index)
+        return type(result)(inner, metadata=result.__formulaic_metadata__)
+    if isinstance(result, dict):
+        return {key: _spread(part, finite, filler, index) for key, part in result.items()}
+    full = np.empty((len(finite), *np.shape(result)[1:]))
+    full.T[...], full[finite] = filler, result
+    return pd.Series(full, index) if full.ndim == 1 and isinstance(index, pd.Index) else full

@@ -1,0 +1,1 @@
+"""What each kind of model gives its results. Start at `estimator`."""

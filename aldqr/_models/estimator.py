@@ -1,0 +1,161 @@
+"""What a model gives its results. Each kind of model implements `Estimator`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from aldqr._base.linalg import Array
+from aldqr._inference.covariance import Covariance, CovOptions
+from aldqr._inference.misfit import Misfit
+from aldqr._influence.measures import Measures
+from aldqr._input.arrays import Cases
+from aldqr._input.formulas.formula import Formula
+from aldqr._input.labels import Labels
+from aldqr._solvers.solve import Method
+
+from .fit import Fit
+from .sample import Sample
+from .schema import Counts, Schema
+
+_E = TypeVar("_E", bound="Estimator")
+
+
+@dataclass(frozen=True)
+class Controls:
+    """How to reach the optimum. None of these changes it."""
+
+    method: Method = "auto"
+    start: Array | None = None  # in the user's coefficients
+    maxiter: int | None = None
+    tol: float | None = None
+
+
+@dataclass(frozen=True)
+class Across:
+    """What inference across quantiles needs of the data."""
+
+    joint: Covariance
+    doubt: str | None  # of the "nid" errors that stand in for the empirical ones
+    slopes: Array  # contrasts that span all but the intercept, and stay well conditioned
+
+
+@dataclass(frozen=True)
+class Estimator(ABC):
+    """A model's data and methods, at no quantile in particular. It deals in plain arrays."""
+
+    schema: Schema
+    data: Sample | None  # None once removed
+    kept_counts: Counts | None = None  # in their place
+
+    @classmethod
+    def of(cls: type[_E], cases: Cases, hasconst: bool | None, formula: Formula | None) -> _E:
+        """Set up from data that have passed the checks."""
+        sample = Sample(cases)
+        response = "y" if cases.response is None else cases.response
+        named, pandas = cases.columns is not None, cases.rows.labels is not None
+        return cls(Schema(response, list(sample.names), named, pandas, hasconst, formula), sample)
+
+    @property
+    def sample(self) -> Sample:
+        if self.data is None:
+            raise ValueError("This needs the data, which remove_data() took away. Fit again.")
+        return self.data
+
+    @property
+    def labels(self) -> Labels:
+        index = pd.RangeIndex(0) if self.data is None else self.data.case_names
+        return Labels(index, self.schema.names, self.schema.pandas)
+
+    @property
+    def nobs(self) -> float:
+        return self.kept_counts.nobs if self.kept_counts else float(len(self.sample.cases.y))
+
+    @cached_property
+    def k_constant(self) -> int:
+        if self.kept_counts is not None:
+            return self.kept_counts.k_constant
+        hasconst = self.schema.hasconst
+        return int(bool(self.sample.spans_constant() if hasconst is None else hasconst))
+
+    @cached_property
+    def counts(self) -> Counts:
+        if self.kept_counts is not None:
+            return self.kept_counts
+        rank = self.sample.design.rank
+        return Counts(self.nobs, float(rank - self.k_constant), self.nobs - rank, self.k_constant)
+
+    def without_data(self: _E) -> _E:
+        """Return an estimator that can still name and predict, but holds nothing per case."""
+        try:
+            counts = self.counts
+        except ValueError:  # a lasso's design may have more columns than rows
+            counts = Counts(self.nobs, np.nan, np.nan, self.k_constant)
+        return replace(self, data=None, kept_counts=counts)
+
+    def new_design(self, exog: Any, transform: bool) -> tuple[Array, pd.Index | None]:
+        """Return the design matrix to predict for, by default the fit's own, and its labels."""
+        if exog is None:
+            return self.sample.cases.X, self.sample.index
+        return self.schema.design(exog, transform)
+
+    def variables(self) -> pd.DataFrame:
+        """Return the fitted cases as the user would give them to predict from."""
+        cases, formula = self.sample.cases, self.schema.formula
+        if formula is None:
+            return pd.DataFrame(cases.X, columns=self.schema.names)
+        return cases.rows.columns(formula.variables, "plot_fit")
+
+    def design_along(self, grid: Mapping[Any, Any]) -> Array:
+        """Return the design of made-up cases, for drawing the fit along one variable."""
+        if self.schema.formula is None:
+            return self.schema.design(pd.DataFrame(grid)[self.schema.names], False)[0]
+        return self.schema.formula.along(self.sample.cases.rows, grid)
+
+    @abstractmethod
+    def fit(self, q: float, options: CovOptions, use_t: bool, controls: Controls) -> Fit:
+        """Fit one quantile."""
+
+    @abstractmethod
+    def fit_grid(
+        self, qs: Sequence[float], options: CovOptions, use_t: bool, method: Method
+    ) -> Iterator[Fit]:
+        """Fit each of the increasing `qs`."""
+
+    @abstractmethod
+    def covariance(self, fit: Fit, options: CovOptions) -> Covariance:
+        """Estimate another covariance for `fit`."""
+
+    @abstractmethod
+    def across(self, fits: Sequence[Fit]) -> Across:
+        """Estimate the joint covariance of fits at several quantiles."""
+
+    @abstractmethod
+    def resid(self, fit: Fit) -> Array:
+        """Return the unweighted residuals, exactly zero on the fit."""
+
+    @abstractmethod
+    def null_loss(self, q: float) -> float:
+        """Return the check loss of the best constant."""
+
+    @abstractmethod
+    def information(self, fit: Fit) -> Array:
+        """Return the empirical information of the coefficients and, last, sigma."""
+
+    @abstractmethod
+    def misfit(self, fit: Fit) -> Misfit | None:
+        """Check errors that trust the ALD."""
+
+    @abstractmethod
+    def measures(self, fit: Fit) -> Measures:
+        """Return the per-case diagnostics."""
+
+    @abstractmethod
+    def without(self: _E, fit: Fit, positions: Array) -> tuple[_E, Fit]:
+        """Fit the other cases in the same way."""

@@ -1,0 +1,128 @@
+"""Fits together with their estimator: the whole state of the results that users hold."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from aldqr._base.linalg import EPS, Array
+from aldqr._inference.covariance import Covariance
+from aldqr._inference.hypotheses import involves
+from aldqr._inference.misfit import Misfit
+
+from .estimator import Across, Estimator
+from .fit import Fit, Statistics
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """One fit. What costs a pass over the data is computed on first use."""
+
+    estimator: Estimator
+    fit: Fit
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return self.fit.reported
+
+    @property
+    def scale(self) -> float:
+        return self.fit.solution.loss / self.estimator.nobs
+
+    @cached_property
+    def prsquared(self) -> float:
+        if self.fit.statistics is not None:
+            return self.fit.statistics.prsquared
+        null = self.estimator.null_loss(self.fit.q)
+        return 1 - self.fit.solution.loss / null if null else np.nan
+
+    @cached_property
+    def information(self) -> Array:
+        kept = self.fit.statistics
+        return self.estimator.information(self.fit) if kept is None else kept.information
+
+    @cached_property
+    def misfit(self) -> Misfit | None:
+        kept = self.fit.statistics
+        return self.estimator.misfit(self.fit) if kept is None else kept.misfit
+
+    def predict(self, X: Array) -> Array:
+        """Return the quantile at each row, or NaN where a deletion left it open."""
+        predicted = X @ self.fit.params
+        if self.fit.lost is not None:
+            predicted[involves(X, self.fit.lost)] = np.nan
+        return predicted
+
+    def without_data(self) -> Fitted:
+        statistics = Statistics(self.prsquared, self.information, self.misfit)
+        return Fitted(self.estimator.without_data(), self.fit.without_data(statistics))
+
+    def changed(self, **changes: object) -> Fitted:
+        """Return the same fit with other fields."""
+        return Fitted(self.estimator, replace(self.fit, **changes))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class ProcessStatistics:
+    """What a process needs of the data, kept when those are removed."""
+
+    across: Across
+    crossed: int
+    least_squares: Array
+    weighted: bool
+
+
+@dataclass(frozen=True)
+class FittedProcess:
+    """Fits of one estimator at increasing quantiles."""
+
+    fits: Sequence[Fitted]
+    statistics: ProcessStatistics | None = None  # once the data are gone
+
+    @property
+    def estimator(self) -> Estimator:
+        return self.fits[0].estimator
+
+    @cached_property
+    def params(self) -> Array:
+        return np.array([each.fit.params for each in self.fits])
+
+    @cached_property
+    def across(self) -> Across:
+        if self.statistics is not None:
+            return self.statistics.across
+        return self.estimator.across([each.fit for each in self.fits])
+
+    @property
+    def crossed(self) -> int:
+        """The number of the fit's own cases at which some quantiles cross."""
+        if self.statistics is not None:
+            return self.statistics.crossed
+        return int(np.count_nonzero(self.overshoot(self.estimator.sample.cases.X).any(axis=1)))
+
+    @property
+    def least_squares(self) -> Array:
+        if self.statistics is not None:
+            return self.statistics.least_squares
+        design = self.estimator.sample.design
+        return design.params(design.least_squares)
+
+    @property
+    def weighted(self) -> bool:
+        if self.statistics is not None:
+            return self.statistics.weighted
+        return self.estimator.sample.cases.weights is not None
+
+    def overshoot(self, X: Array) -> Array:
+        """Return by how much each quantile's fit exceeds the next one's, or zero."""
+        gap = X @ (self.params[:-1] - self.params[1:]).T
+        # Two fits through the same case differ there by rounding error only.
+        rounding = 1e3 * EPS * (np.abs(X) @ np.abs(self.params).max(axis=0))
+        return np.where(gap > rounding[:, None], gap, 0.0)
+
+    def without_data(self) -> FittedProcess:
+        kept = ProcessStatistics(self.across, self.crossed, self.least_squares, self.weighted)
+        return FittedProcess([each.without_data() for each in self.fits], kept)

@@ -1,0 +1,136 @@
+"""The linear model on a dense design."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import null_space
+
+from aldqr._base.linalg import Array, gram
+from aldqr._base.loss import check_loss, log_likelihood
+from aldqr._inference.covariance import Covariance, CovOptions, doubts_across
+from aldqr._inference.empirical import information
+from aldqr._inference.estimate import estimate, joint_covariance
+from aldqr._inference.misfit import Misfit, check_ald
+from aldqr._influence.measures import Measures
+from aldqr._input.cov_options import read_cov_options
+from aldqr._solvers.resolving.grid import solve_grid
+from aldqr._solvers.solution import Solved
+from aldqr._solvers.solve import Method, solve
+
+from .estimator import Across, Controls, Estimator
+from .fit import Fit
+from .sample import Sample
+
+
+class LinearEstimator(Estimator):
+    def fit(self, q: float, options: CovOptions, use_t: bool, controls: Controls) -> Fit:
+        design, start = self.sample.design, None
+        if controls.start is not None:
+            fitted = self.sample.cases.X @ (controls.start - design.offset)
+            start = design.coef(fitted if design.weights is None else fitted * design.weights)
+        solved = solve(design, q, controls.method, start, controls.maxiter, controls.tol)
+        return self._record(solved, options, use_t)
+
+    def fit_grid(
+        self, qs: Sequence[float], options: CovOptions, use_t: bool, method: Method
+    ) -> Iterator[Fit]:
+        design = self.sample.design
+        all_solved = (
+            solve_grid(design, qs) if method == "auto" else (solve(design, q, method) for q in qs)
+        )
+        return (self._record(solved, options, use_t) for solved in all_solved)
+
+    def _record(self, solved: Solved, options: CovOptions, use_t: bool) -> Fit:
+        """Add the likelihood and the covariance to a solution."""
+        design, solution = self.sample.design, solved.solution
+        n = len(design.y)
+        params, scale = design.params(solution.coef), solution.loss / n
+        jacobian = 0.0 if design.weights is None else float(np.log(design.weights).sum())
+        llf = log_likelihood(solution.loss, n, solution.q, scale) + jacobian
+        # An EM step that matches the maximum to rounding is the last entry, not one before it.
+        path = [step for step in solved.path if step.llf + jacobian < llf]
+        history = {
+            "llf": [*(step.llf + jacobian for step in path), llf],
+            "params": [*(design.params(step.coef) for step in path), params.copy()],
+            "scale": [*(step.scale for step in path), scale],
+            "pivots": solution.pivots,
+        }
+        covariance = estimate(design, solved, options)
+        return Fit(solution, params, llf, covariance, options, bool(use_t), history)
+
+    def _solved(self, fit: Fit) -> Solved:
+        return Solved(fit.solution, fit.solution.resid(self.sample.design))
+
+    def covariance(self, fit: Fit, options: CovOptions) -> Covariance:
+        return estimate(self.sample.design, self._solved(fit), options)
+
+    def across(self, fits: Sequence[Fit]) -> Across:
+        sample, options = self.sample, fits[0].options
+        design, doubt = sample.design, None
+        covariances = [fit.covariance for fit in fits]
+        if options.kind == "empirical":
+            options = read_cov_options("nid", None, sample.cases.rows)
+        if options.kind != "bootstrap" and any(c.bread is None for c in covariances):
+            covariances = [self.covariance(fit, options) for fit in fits]
+            if options.kind != fits[0].options.kind:
+                doubt = doubts_across([fit.q for fit in fits], covariances, self.schema.names)
+        slopes = design.whiten.T @ (design.X.T @ sample.weighted_X())
+        size = np.linalg.norm(slopes, axis=0)
+        if sample.level is not None:
+            slopes = null_space(np.linalg.solve(design.whiten, sample.level)[None]).T @ slopes
+        slopes[np.abs(slopes) < 1e-13 * size] = 0.0
+        joint = joint_covariance(design, [fit.solution for fit in fits], covariances, options)
+        return Across(joint, doubt, slopes)
+
+    def resid(self, fit: Fit) -> Array:
+        resid, weights = self._solved(fit).resid, self.sample.cases.weights
+        return resid if weights is None else resid / weights
+
+    def null_loss(self, q: float) -> float:
+        y, weights = self.sample.cases.y, self.sample.cases.weights
+        if weights is None:
+            return float(check_loss(y - np.quantile(y, q, method="inverted_cdf"), q).sum())
+        order = y.argsort()
+        mass = weights[order].cumsum()
+        return float(check_loss(y - y[order[np.searchsorted(mass, q * mass[-1])]], q) @ weights)
+
+    def information(self, fit: Fit) -> Array:
+        if fit.solution.loss == 0:
+            return np.full((len(fit.params) + 1,) * 2, np.nan)
+        X = self.sample.weighted_X()
+        return information(X, gram(X), self._solved(fit)) / (fit.solution.loss / self.nobs) ** 2
+
+    def misfit(self, fit: Fit) -> Misfit | None:
+        if fit.options.kind != "empirical" or fit.solution.loss == 0:
+            return None
+        return check_ald(self.sample.design, self._solved(fit), fit.reported.errors)
+
+    def measures(self, fit: Fit) -> Measures:
+        return Measures(self.sample.design, fit.solution, self._predictors)
+
+    def _predictors(self) -> Array:
+        """Return the columns in which a case can be far out: a spline's x, not its basis."""
+        cases, formula = self.sample.cases, self.schema.formula
+        return cases.X if formula is None else formula.unexpanded(cases.X, cases.rows)
+
+    def without(self, fit: Fit, positions: Array) -> tuple[LinearEstimator, Fit]:
+        """Coefficients that the other cases do not determine are marked as lost."""
+        cases, full = self.sample.cases, self.sample.design
+        kept = np.delete(np.arange(len(cases.y)), positions)
+        if len(kept) <= cases.X.shape[1]:
+            raise ValueError(
+                f"Deleting these cases leaves {len(kept)} rows for {cases.X.shape[1]} columns. "
+                "Delete fewer."
+            )
+        smaller = replace(self, data=Sample(replace(cases.keep(kept), columns=self.schema.names)))
+        refit = smaller.fit(fit.q, fit.options.keep(kept), fit.use_t, Controls())
+        lost, rank = fit.lost, smaller.sample.design.rank
+        if rank < full.rank:
+            # The remaining rows' least determined directions are the ones that were lost.
+            whitened = full.X[kept] @ full.whiten
+            directions = np.linalg.eigh(whitened.T @ whitened)[1][:, : full.rank - rank]
+            lost = np.hstack([full.in_params(directions), *([] if lost is None else [lost])])
+        return smaller, replace(refit, lost=lost)

@@ -1,0 +1,58 @@
+"""What a model knows of its variables, which outlasts the data."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from aldqr._base.linalg import Array
+from aldqr._input.arrays import as_floats, read_new_design
+from aldqr._input.formulas.formula import Formula
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Names, and the way from new cases to rows of the design."""
+
+    response: Hashable
+    names: list[Any]
+    named: bool  # whether the user gave the names, so that new columns are matched by them
+    pandas: bool  # whether outputs carry labels
+    hasconst: bool | None
+    formula: Formula | None
+
+    def design(self, exog: Any, transform: bool) -> tuple[Array, pd.Index | None]:
+        """Return the design matrix of new cases, and their labels if they have any."""
+        if transform and self.formula is not None:
+            return self.formula.design(exog)
+        return read_new_design(exog, self.names, self.named)
+
+    def per_column(self, values: Any, name: str) -> Array:
+        """Read one finite number per column, matching a Series or dict by name."""
+        names = self.names
+        if isinstance(values, Mapping):
+            values = pd.Series(values)
+        if isinstance(values, pd.Series) and self.named and list(values.index) != names:
+            if set(values.index) != set(names):
+                raise ValueError(f"{name} must be labelled with the model's columns, {names}.")
+            values = values.loc[names]
+        numbers = as_floats(values, name).copy()
+        if numbers.shape != (len(names),) or not np.isfinite(numbers).all():
+            raise ValueError(
+                f"{name} must hold one finite number for each of {len(names)} columns."
+            )
+        return numbers
+
+
+@dataclass(frozen=True)
+class Counts:
+    """The sizes that statsmodels' models report."""
+
+    nobs: float
+    df_model: float
+    df_resid: float
+    k_constant: int

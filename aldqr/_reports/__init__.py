@@ -1,0 +1,1 @@
+"""Tables and plots, from the plain records of `records`."""

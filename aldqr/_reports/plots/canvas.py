@@ -1,0 +1,121 @@
+"""Figures, thinning and labels, shared by all plots."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from aldqr._base.linalg import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+PLAIN, FLAGGED, GUIDE = "#4477aa", "#cc3311", "#666666"
+MOST_LABELS = 12
+_CELLS = 250
+_AROUND = [(1, 1), (-1, 1), (1, 0), (-1, 0), (0, 1), (1, -1), (-1, -1), (0, -1)]
+
+
+@dataclass(frozen=True)
+class Callouts:
+    """Points to name once the layout is settled, most important first."""
+
+    ax: Axes
+    x: Array
+    y: Array
+    texts: Sequence[str]
+
+
+def panels(ax: Any, count: int = 1, columns: int = 3) -> tuple[Figure, list[Axes]]:
+    """Return the given axes with their figure, or a new figure of `count` panels."""
+    if ax is not None:
+        axes = list(np.ravel(ax))
+        if len(axes) != count:
+            raise ValueError(f"ax must hold {count} Axes, one for each panel, not {len(axes)}.")
+        return axes[0].figure.figure, axes
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need Matplotlib. Install it with: pip install matplotlib"
+        ) from error
+    columns = 2 if count == 4 else min(columns, count)
+    rows = math.ceil(count / columns)
+    size = (6.4, 4.4) if count == 1 else (4.2 * columns, 3.4 * rows)
+    figure = plt.figure(figsize=size, layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def literal(text: Any) -> str:
+    """Keep Matplotlib from reading a user's name as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def thin(x: Array, y: Array) -> Array:
+    """Return one finite point for each occupied cell of a fine grid, which looks like all."""
+    rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
+    if len(rows) <= 5_000:
+        return rows
+    cell = np.zeros(len(rows), int)
+    for values in (x[rows], y[rows]):
+        cell = cell * _CELLS + (
+            (values - values.min()) / (np.ptp(values) or 1) * (_CELLS - 1)
+        ).astype(int)
+    occupant = np.full(_CELLS**2, -1)
+    occupant[cell] = rows
+    return occupant[occupant >= 0]
+
+
+def scatter(ax: Axes, x: Array, y: Array, color: str = PLAIN, **style: Any) -> None:
+    rows = thin(x, np.log(y) if ax.get_yscale() == "log" else y)
+    size = 3.5 if len(rows) < 1_000 else 2
+    defaults: dict[str, Any] = {"markersize": size, "alpha": 0.7, "markeredgewidth": 0}
+    ax.plot(x[rows], y[rows], "o", color=color, **(defaults | style))
+
+
+def finish(figure: Figure, callouts: Sequence[Callouts]) -> Figure:
+    """Lay the figure out, then name each point where there is room, without overlaps."""
+    figure.draw_without_rendering()
+    for each in callouts:
+        _place(each)
+    return figure
+
+
+def _place(callouts: Callouts) -> None:
+    from matplotlib.patheffects import withStroke
+    from matplotlib.transforms import Bbox
+
+    ax = callouts.ax
+    points = [
+        p
+        for p in zip(callouts.x, callouts.y, callouts.texts, strict=True)
+        if np.isfinite(p[:2]).all()
+    ]
+    taken = [Bbox([spot - 2, spot + 2]) for spot in (ax.transData.transform(p[:2]) for p in points)]
+    legend = ax.get_legend()
+    if legend is not None:
+        taken.append(legend.get_window_extent())
+    for x, y, text in points:
+        note = ax.annotate(literal(text), (x, y), (0, 0), textcoords="offset points", fontsize=8)
+        note.set(in_layout=False, path_effects=[withStroke(linewidth=2, foreground="white")])
+        for distance, (dx, dy) in ((d, way) for d in (3, 12, 22) for way in _AROUND):
+            note.set_position((distance * dx, distance * dy))
+            note.set(ha=("center", "left", "right")[dx], va=("center", "bottom", "top")[dy])
+            box = note.get_window_extent().padded(1)
+            inside = ax.bbox.contains(*box.min) and ax.bbox.contains(*box.max)
+            if inside and not box.count_overlaps(taken):
+                taken.append(box)
+                if distance > 3:
+                    offset = np.array([dx, dy]) * (distance - 1) * ax.figure.dpi / 72
+                    end = ax.transData.inverted().transform(ax.transData.transform((x, y)) + offset)
+                    ax.plot(
+                        [x, end[0]], [y, end[1]], color=GUIDE, lw=0.5, scalex=False, scaley=False
+                    )
+                break
+        else:
+            note.remove()

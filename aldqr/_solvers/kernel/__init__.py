@@ -1,0 +1,1 @@
+"""Pivots, and the certificate that ends every fit."""

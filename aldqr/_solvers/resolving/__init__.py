@@ -1,0 +1,1 @@
+"""Solve again after a small change: a deletion, a resample, the next quantile."""

@@ -1,0 +1,161 @@
+"""The exact fit without each case, by batches of pivots from the full fit.
+
+Deleting a case changes the loss's slope by one row, so the new optimum is a few
+pivots away and only rows near the fit can change sides. Each deletion is solved on a
+band of them, and again on a wider one if its step could have reached a row left out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from aldqr._base.linalg import Array, gram, null_space
+from aldqr._base.loss import check_loss
+
+from ..design import Design
+from ..kernel.simplex import noise
+from ..solution import Solution
+from .neighbourhood import Band, Neighbourhood, neighbourhood, rank_rows
+
+_BATCH_CELLS = 150_000  # lanes times rows: more spread Python's overhead, until the cache is full
+_FIRST_BAND = 20, 4  # rows, plus so many a column: most deletions need no more
+_SOLVED_SHARE = 0.6  # of a batch; with fewer, the cases still to come wait for a wider band
+_FAST_GROWTH = 1_000  # bands double up to this size, and then quadruple
+
+
+@dataclass(frozen=True)
+class Deletions:
+    """Row i describes the optimum without case i."""
+
+    step: Array  # from the full fit, in whitened coordinates
+    loss: Array  # over the remaining cases
+    resid: Array  # of the deleted case
+    essential: Array  # the cases without which some coefficient cannot be estimated
+
+
+def delete_each(
+    design: Design, solution: Solution, report: Callable[[int], object] = lambda done: None
+) -> Deletions:
+    """Solve all n problems; `report` is told how many more are done."""
+    full = neighbourhood(design, solution)
+    merged, copies, kind = _merge_copies(design, full)
+    step, gain = _solve_all(merged, copies, report)
+    if kind is not None:
+        step, gain = step[kind], gain[kind]
+
+    own = check_loss(full.resid, solution.q)
+    rest = own.sum() - own
+    largest = own.argmax()
+    rest[largest] = np.delete(own, largest).sum()  # a wild response would cancel the rest
+    loss = rest - gain
+    loss[loss <= 1e-12 * rest] = 0.0
+    resid = full.resid - np.einsum("ij,ij->i", full.X, step)
+    return Deletions(step, loss, resid, _essential(full.X, design.leverage))
+
+
+def _essential(whitened: Array, leverage: Array) -> Array:
+    """Find the rows of leverage one, from their hat matrix rows: 1 - h loses the digits."""
+    found = []
+    for row in np.flatnonzero(leverage > 1 - 1e-6):
+        others = whitened @ whitened[row]
+        others[row] = 0.0
+        if np.linalg.norm(others) < 1e-9:
+            found.append(row)
+    return np.array(found, dtype=int)
+
+
+def _merge_copies(design: Design, full: Neighbourhood) -> tuple[Neighbourhood, Array, Array | None]:
+    """Replace identical cases by one heavier row, which makes discrete data small.
+
+    Returns the merged rows, the number of cases in each, and each case's merged row.
+    """
+    n, k = design.X.shape
+    if not len(full.tied):
+        return full, np.ones(n), None
+    key = design.y / (np.abs(design.y).mean() or 1.0)
+    for column, factor in zip(
+        design.X.T, noise(k) / np.sqrt(design.gram.diagonal() / n), strict=True
+    ):
+        key = key + factor * column
+    _, first, kind = np.unique(key, return_index=True, return_inverse=True)
+    model = first[kind]
+    same = (design.y == design.y[model]) & (design.X[model] == design.X).all(axis=1)
+    first, kind = np.unique(np.where(same, model, np.arange(n)), return_inverse=True)
+    copies = np.bincount(kind).astype(float)
+    X, resid = full.X[first] * copies[:, None], full.resid[first] * copies
+    dual = np.bincount(kind, full.dual) / copies
+    return rank_rows(full.q, X, resid, dual, kind[full.basis]), copies, kind
+
+
+def _solve_all(
+    near: Neighbourhood, copies: Array, report: Callable[[int], object]
+) -> tuple[Array, Array]:
+    """Take one case out of each row in turn. Returns the steps and the fall in loss."""
+    n, k = near.X.shape
+    step, gain = np.zeros((n, k)), np.zeros(n)
+    # Gentle deletions go first, so that a band is given up once it stops sufficing.
+    force = np.abs(near.q - near.dual) * np.sqrt(np.einsum("ij,ij->i", near.X, near.X)) / copies
+    pending = force.argsort()
+    size = _FIRST_BAND[0] + _FIRST_BAND[1] * k
+    while len(pending):
+        band = near.band(size, size)
+        complete = len(band.rows) == n
+        linear = (near.q - band.globbed) @ near.X
+        held = _tied_directions(near, size)
+        place = np.full(n, -1)
+        place[band.rows] = np.arange(len(band.rows))
+        lanes = max(_BATCH_CELLS // (len(band.rows) + k * k // 2), 4)
+        unsolved, hopeless = [], False
+        for inside in (False, True):
+            cases = pending[(place[pending] >= 0) == inside]
+            for start in range(0, len(cases), lanes):
+                batch = cases[start : start + lanes]
+                if hopeless:
+                    unsolved.append(batch)
+                    continue
+                removed = ((near.q - band.globbed[batch]) / copies[batch])[:, None] * near.X[batch]
+                weights = None
+                if inside:
+                    weights = np.ones((len(batch), len(band.rows)))
+                    weights[np.arange(len(batch)), place[batch]] -= 1 / copies[batch]
+                step[batch], gain[batch], sure = _solve_batch(band, held, linear - removed, weights)
+                if complete and not sure.all():
+                    raise np.linalg.LinAlgError(
+                        "Rounding error prevents exact deletion. Drop nearly collinear columns."
+                    )
+                unsolved.append(batch[~sure])
+                report(int(copies[batch[sure]].sum()))
+                hopeless = bool(sure.mean() < _SOLVED_SHARE)
+        pending = np.concatenate(unsolved)
+        pending = pending[force[pending].argsort()]
+        size = size * 2 if size < _FAST_GROWTH else size * 4
+    return step, gain
+
+
+def _tied_directions(near: Neighbourhood, size: int) -> Array:
+    """Return the projection on the span of the tied rows that a band leaves out."""
+    cross = gram(near.X[near.tied[size:]])
+    null = null_space(cross, 1e-13)[1]
+    return np.eye(len(cross)) - null @ null.T
+
+
+def _solve_batch(
+    band: Band, held: Array, linear: Array, weights: Array | None
+) -> tuple[Array, Array, Array]:
+    """Return each lane's step and gain, and whether they hold for all rows."""
+    end = band.solve(linear, weights)
+    step = end.step(band.resid)
+    deficit = np.maximum(step @ band.X.T - band.resid, 0.0)
+    deficit -= np.maximum(-band.resid, 0.0)
+    if weights is not None:
+        deficit *= weights
+    gain = np.einsum("ij,ij->i", linear, step) - deficit @ np.ones(len(band.rows))
+    length = np.sqrt(np.einsum("ij,ij->i", step, step))
+    # A move that gains nothing runs along a flat optimum, where the full fit is as good.
+    still = gain <= band.tolerance * np.abs(step @ band.X[band.basis].T).max(axis=1)
+    step[still], gain[still] = 0.0, 0.0
+    contained = (length < band.limit) & (np.linalg.norm(step @ held, axis=1) <= 1e-9 * length)
+    return step, gain, end.optimal & (still | contained)

@@ -1,0 +1,81 @@
+"""Exact fits to bootstrap resamples, by batches of pivots from the full fit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from aldqr._base.linalg import Array, gram, null_space
+
+from ..design import prepare
+from ..solve import solve
+from .neighbourhood import Band, Neighbourhood
+
+_BAND_PER_ERROR, _SPARE_PER_COLUMN = 9, 10  # rows: more cost pivoting time, fewer cost second tries
+_GROWTH = 3  # of the band, for a second try
+_WEIGHT_CELLS, _BAND_CELLS = 2_000_000, 100_000  # in a batch: Python's overhead against the cache
+
+
+def refit_resamples(
+    near: Neighbourhood, groups: Array | None, seeds: list[np.random.SeedSequence]
+) -> tuple[Array, list[Array | None]]:
+    """Fit one resample of the rows, or of their `groups`, for each seed.
+
+    Returns the steps from the full fit in whitened coordinates and, for each resample
+    that lost rank, the directions that it does not determine.
+    """
+    n, k = near.X.shape
+    units = n if groups is None else int(groups.max()) + 1
+    steps, lost = [], []
+    bands: dict[int, Band] = {}
+    size = int(_BAND_PER_ERROR * (n * near.q * (1 - near.q) * k) ** 0.5) + _SPARE_PER_COLUMN * k
+    lanes = max(min(_WEIGHT_CELLS // n, _BAND_CELLS // size), 1)
+    for start in range(0, len(seeds), lanes):
+        counts = np.array(
+            [
+                np.bincount(
+                    np.random.default_rng(seed).integers(units, size=units), minlength=units
+                )
+                for seed in seeds[start : start + lanes]
+            ],
+            dtype=float,
+        )
+        weights = counts if groups is None else counts[:, groups]
+        step, absent = _solve(near, bands, size, weights)
+        steps.append(step)
+        # A direction that the resample leaves open keeps an absent row in the basis.
+        lost += [
+            null_space(gram(near.X[weight > 0]))[1] if suspect else None
+            for weight, suspect in zip(weights, absent, strict=True)
+        ]
+    return np.vstack(steps), lost
+
+
+def _solve(
+    near: Neighbourhood, bands: dict[int, Band], size: int, weights: Array
+) -> tuple[Array, Array]:
+    """Solve on a band, and on wider ones where a globbed row changes sides."""
+    if size not in bands:
+        bands[size] = near.band(size)
+    band = bands[size]
+    inside = weights[:, band.rows]
+    end = band.solve((weights * (near.q - band.globbed)) @ near.X, inside)
+    # Solving afresh from the basis makes the bits independent of the pivots' path.
+    basis = np.sort(end.basis, axis=1)
+    step = np.linalg.solve(band.X[basis], band.resid[basis][:, :, None])[:, :, 0]
+    absent = (np.take_along_axis(inside, basis, axis=1) == 0).any(axis=1)
+
+    crossed = (step @ near.X.T > near.resid) != (near.resid < 0)
+    crossed[:, band.rows] = False
+    again = ~end.optimal | (crossed & (weights > 0)).any(axis=1)
+    if band.limit == np.inf:  # only rounding error is left, on rows of very different sizes
+        for lane in np.flatnonzero(again):
+            step[lane], absent[lane] = _solve_afresh(near, weights[lane]), True
+    elif again.any():
+        step[again], absent[again] = _solve(near, bands, _GROWTH * size, weights[again])
+    return step, absent
+
+
+def _solve_afresh(near: Neighbourhood, weights: Array) -> Array:
+    rows = np.flatnonzero(weights)
+    design = prepare(near.X[rows], near.resid[rows], weights[rows])
+    return design.params(solve(design, near.q).solution.coef)

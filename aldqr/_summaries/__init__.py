@@ -1,1 +1,0 @@
-"""Summary tables in text, HTML and LaTeX."""

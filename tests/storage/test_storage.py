@@ -1,0 +1,191 @@
+import pickle
+import pickletools
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import aldqr
+from aldqr._storage import FORMAT_VERSION
+from tests.oracles import linear, words
+
+FORMULA = "y ~ np.log(x) + center(z) + g"
+SAVE = """
+import aldqr, numpy as np
+def cube(v): return v ** 3
+ais = aldqr.datasets.load_ais()
+res = aldqr.quantreg("BMI ~ np.log(LBM) + center(Ht) + sex + cube(Wt)", ais).fit(0.9)
+print(res.summary(), res.predict(ais[:5]))
+res.save("whole.pickle")
+print(res.summary(), res.predict(ais[:5]))
+res.save("slim.pickle", remove_data=True)
+"""
+LOAD = """
+import aldqr
+for name in ("whole.pickle", "slim.pickle"):
+    res = aldqr.ALDQuantRegResults.load(name)
+    print(res.summary(), res.predict(aldqr.datasets.load_ais()[:5]))
+"""
+
+
+def reloaded(thing):
+    return pickle.loads(pickle.dumps(thing))
+
+
+def test_a_fresh_process_gives_the_same_summary_and_predictions(tmp_path):
+    saved, loaded = run(SAVE, tmp_path), run(LOAD, tmp_path)
+    assert "cube(Wt)" in saved
+    assert loaded == saved
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_released_format_opens_whole(version, ais):
+    path = Path(__file__).parents[1] / "reference" / f"saved_v{version}.pickle"
+    saved, expected = pickle.loads(path.read_bytes())
+    for name, results in saved.items():
+        assert_allclose(results.predict(ais[3:8]), expected[name])
+        assert "BMI" in str(results.summary())
+    res = saved["results"]
+    assert_allclose([res.bse, saved["slim"].bse], expected["bse"])
+    assert_allclose(res.get_influence().cooks_distance[0], expected["cooks_d"], atol=1e-12)
+    assert_allclose(saved["process"].cov_params(), expected["joint"])
+    assert res.resid.index.equals(ais.index.drop(3))
+    assert res.get_robustcov_results("cluster", groups="sport").cov_kwds["n_groups"] == 10
+
+
+def test_the_format_names_one_function_and_refuses_the_future(ais_model):
+    res = ais_model.fit()
+    strings = [arg for _, arg, _ in pickletools.genops(pickle.dumps(res)) if isinstance(arg, str)]
+    assert [s for s in strings if s.startswith(("aldqr", "statsmodels"))] == ["aldqr._storage"]
+    restore, (state,) = res.__reduce__()
+    with pytest.raises(ValueError, match="Upgrade aldqr"):
+        restore(state | {"format_version": FORMAT_VERSION + 1})
+
+
+def test_everything_works_after_loading(frame, engine):
+    model = aldqr.quantreg(FORMULA, frame, weights="w")
+    res, process = model.fit(0.3), model.fit_process([0.3, 0.6], cov_type="nid")
+    loaded = reloaded(reloaded(res))
+    assert_allclose(loaded.predict(frame[:9]), res.fittedvalues[:9])
+    assert_allclose(loaded.get_influence().summary_frame(), res.get_influence().summary_frame())
+    assert str(loaded.t_test_pairwise("g").result_frame) == str(
+        res.t_test_pairwise("g").result_frame
+    )
+    assert_allclose(reloaded(model).fit(0.3).params, res.params)
+    assert_allclose(reloaded(process).cov_params(), process.cov_params())
+
+
+def test_a_function_that_cannot_be_saved_spoils_only_new_predictions(frame, monkeypatch):
+    for module in ("cloudpickle", "joblib.externals.cloudpickle"):
+        monkeypatch.setitem(sys.modules, module, None)
+    res = aldqr.quantreg("y ~ local(x)", frame, eval_env={"local": lambda v: v**2}).fit()
+    loaded = reloaded(res)
+    assert str(loaded.summary()) == str(res.summary())
+    with pytest.raises(ValueError, match="needs local"):
+        loaded.predict(frame)
+
+
+@pytest.mark.parametrize("formula", [False, True])
+def test_remove_data_leaves_nothing_per_case(formula):
+    X, y = linear(20_000)
+    data = {"y": y, "a": X[:, 1], "b": X[:, 2]}
+    model = aldqr.quantreg("y ~ a + b", data) if formula else aldqr.ALDQuantReg(y, X)
+    res = model.fit(cov_type="cluster", cov_kwds={"groups": np.arange(20_000) // 5})
+    before, infl = (str(res.summary()), res.fittedvalues), res.get_influence()
+    res.remove_data()
+    assert len(pickle.dumps(res)) < 8_000
+    for slim in (res, reloaded(res)):
+        assert str(slim.summary()) == before[0]
+        assert_allclose(slim.predict(data if formula else X), before[1])
+        assert slim.resid is slim.model.exog is slim.model.data.frame is None
+        with pytest.raises(ValueError, match="remove_data"):
+            slim.get_influence()
+    assert len(infl.gd1) == 20_000
+
+
+OWN_OBJECTS = """
+import aldqr, numpy as np, patsy, functools
+class Ranged:
+    def memorize_chunk(self, x): self.low, self.span = x.min(), np.ptp(x)
+    def memorize_finish(self): pass
+    def transform(self, x): return (x - self.low) / self.span
+class Signs:
+    def code_without_intercept(self, levels): return patsy.ContrastMatrix([[-1], [1]], [".sign"])
+    code_with_intercept = code_without_intercept
+def power(x, p): return x ** p
+ranged, signs, square = patsy.stateful_transform(Ranged), Signs(), functools.partial(power, p=2)
+halves = patsy.ContrastMatrix([[0], [0.5]], [".half"])
+ais = aldqr.datasets.load_ais()
+"""
+FIT_OWN = """
+formula = "BMI ~ ranged(LBM) + C(sex, signs) + square(Ht) + C(Wt > 70, halves) + C(Fe > 60, Signs)"
+res = aldqr.quantreg(formula, ais).fit()
+res.save("own.pickle")
+"""
+LOAD_OWN = "import aldqr; res = aldqr.ALDQuantRegResults.load('own.pickle')\n"
+NO_CLOUDPICKLE = (
+    "import sys; sys.modules['cloudpickle'] = sys.modules['joblib.externals.cloudpickle'] = None"
+)
+SHOW = """
+print(res.summary(), res.wald_test_terms(scalar=True))
+try: print(res.predict(aldqr.datasets.load_ais()[:5]))
+except ValueError as error: print(error)
+"""
+
+
+def run(code, folder):
+    return subprocess.check_output([sys.executable, "-c", code], cwd=folder, text=True)
+
+
+def test_a_scripts_own_transforms_and_contrasts_are_saved_as_code(tmp_path):
+    saved = run(OWN_OBJECTS + FIT_OWN + SHOW, tmp_path)
+    assert "dtype: float64" in saved
+    assert run(LOAD_OWN + SHOW, tmp_path) == saved
+
+
+def test_without_cloudpickle_they_are_looked_up_in_the_loading_script(tmp_path):
+    saved = run(NO_CLOUDPICKLE + OWN_OBJECTS + FIT_OWN + SHOW, tmp_path)
+    assert run(OWN_OBJECTS + LOAD_OWN + SHOW, tmp_path) == saved
+    tables, _, message = run(LOAD_OWN + SHOW, tmp_path).partition("The formula needs")
+    assert saved.startswith(tables)
+    assert "Ranged" in message
+
+
+@pytest.mark.parametrize("cov_type", ["empirical", "nid"])
+def test_a_process_and_a_lasso_can_be_saved_without_data(tmp_path, plt, cov_type):
+    X, y = linear(20_000)
+    model = aldqr.ALDQuantReg(y, X)
+    process, lasso = (
+        model.fit_process([0.3, 0.6], cov_type=cov_type),
+        model.fit_regularized(alpha=0.1),
+    )
+    before = process.cov_params(), process.test_equal_slopes().pvalue
+    for results in (lasso, process):
+        text, predicted = str(results.summary()), results.predict(X)
+        results.save(tmp_path / "slim", remove_data=True)
+        assert (tmp_path / "slim").stat().st_size < 8_000
+        loaded = results.load(tmp_path / "slim")
+        assert str(loaded.summary()) == text
+        assert_allclose(loaded.predict(X), predicted)
+    assert_allclose(loaded.cov_params(), before[0])
+    assert loaded.test_equal_slopes().pvalue == before[1]
+    assert len(loaded.plot().axes) == 3
+    with pytest.raises(ValueError, match="remove_data"):
+        loaded.plot_fit("x1")
+
+
+def test_version_1_keeps_its_numbers_and_loses_its_faults(ais):
+    path = Path(__file__).parents[1] / "reference" / "saved_v1_awkward.pickle"
+    saved, expected = pickle.loads(path.read_bytes())
+    for name, res in saved.items():
+        assert_allclose([res.params, res.bse], expected[name])
+    new = saved["ordered"].predict({"size": ["short", "tall"]})
+    assert_allclose(new, saved["ordered"].params.cumsum())
+    assert saved["lost"].t_test("LBM").tvalue.item() == pytest.approx(10.109, abs=5e-4)
+    assert saved["lost reference"].predict(ais).isna().equals(ais.sport == "B_Ball")
+    assert "as wide as that spacing" in words(saved["ties"].summary())
+    assert "narrower" not in words(saved["slim ties"].summary())
+    assert "times too small" in words(saved["slim"].summary())
