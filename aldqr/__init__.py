@@ -6,8 +6,10 @@ from . import _storage, datasets  # noqa: F401  (importing it registers the save
 from ._api.distribution import ald
 from ._api.influence import ALDInfluence
 from ._api.model import ALDQuantReg
+from ._api.overturn import OverturnResults
 from ._api.prediction import PredictionResults
 from ._api.process import QuantileProcess
+from ._api.process_influence import ProcessInfluence
 from ._api.regularized import RegularizedResults
 from ._api.results import ALDQuantRegResults
 from ._base.warnings import DataWarning, InferenceWarning
@@ -25,7 +27,9 @@ __all__ = [
     "ALDQuantRegResults",
     "DataWarning",
     "InferenceWarning",
+    "OverturnResults",
     "PredictionResults",
+    "ProcessInfluence",
     "QuantileProcess",
     "RegularizedResults",
     "ald",

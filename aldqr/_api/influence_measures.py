@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,20 +10,30 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import fdtrc
 
+from aldqr._base.compat import covariance_mcd
 from aldqr._base.linalg import Array
 from aldqr._base.loss import mixture_constants
 from aldqr._base.options import Seed, check_count, check_fraction
 from aldqr._base.warnings import InferenceWarning, warn
-from aldqr._influence import envelope, onestep
+from aldqr._influence import envelope
+from aldqr._influence.leverage import RobustDistance, robust_distance, why_no_distance
 from aldqr._influence.refits import contaminate
 from aldqr._input.labels import Table, Vector
-from aldqr._models.fitted import Fitted
+from aldqr._models.scope import Scope
 
 
 class InfluenceMeasures:
-    def __init__(self, fitted: Fitted) -> None:
-        self._fitted, self._labels = fitted, fitted.estimator.labels
-        self._measures = fitted.estimator.measures(fitted.fit)
+    def __init__(self, scope: Scope) -> None:
+        self._scope, self._fitted, self._labels = scope, scope.fitted, scope.labels
+        self._measures, self._units = scope.measures, scope.units
+
+    def _in_focus(self, values: Array) -> Table:
+        return self._labels.attach(values, self._labels.index, self._scope.focal_names)
+
+    @cached_property
+    def _robust(self) -> RobustDistance | None:
+        mcd = covariance_mcd()
+        return mcd and robust_distance(self._fitted.estimator.predictors(self._scope.focus), mcd)
 
     @property
     def w(self) -> Vector:
@@ -33,7 +44,7 @@ class InfluenceMeasures:
     def distance(self) -> Vector:
         """d_i, the absolute residual over sigma."""
         return self._labels.per_case(
-            np.abs(self._measures.resid) / self._measures.scale, "distance"
+            self._units.mean(np.abs(self._measures.resid)) / self._measures.scale, "distance"
         )
 
     @property
@@ -41,7 +52,9 @@ class InfluenceMeasures:
         """E[1/U], each case's weight in EM's last step; infinite on interpolated cases."""
         tau2 = mixture_constants(self._fitted.fit.q)[1]
         with np.errstate(divide="ignore"):
-            return self._labels.per_case(tau2 / (2 * np.abs(self._measures.resid)), "em_weights")
+            return self._labels.per_case(
+                tau2 / (2 * self._units.mean(np.abs(self._measures.resid))), "em_weights"
+            )
 
     @property
     def gd1(self) -> Vector:
@@ -51,7 +64,7 @@ class InfluenceMeasures:
     @property
     def gd1_beta(self) -> Vector:
         """The coefficients' part of `gd1`: zero, as the interpolated cases pin them."""
-        return self._labels.per_case(np.zeros(self._measures.n), "gd1_beta")
+        return self._labels.per_case(np.zeros(self._units.count), "gd1_beta")
 
     @property
     def gd1_sigma(self) -> Vector:
@@ -66,12 +79,12 @@ class InfluenceMeasures:
     @property
     def params_one(self) -> Table:
         """The one-step coefficients without each case, which equal the full fit's."""
-        return self._labels.per_case(np.tile(self._fitted.fit.shown, (self._measures.n, 1)))
+        return self._labels.per_case(np.tile(self._fitted.fit.shown, (self._units.count, 1)))
 
     @property
     def scale_one(self) -> Vector:
         """The one-step sigma without each case."""
-        scale = self._measures.scale * (1 - onestep.scale_drop(self._measures.w))
+        scale = self._measures.scale * (1 - self._measures.scale_drop)
         return self._labels.per_case(scale, "scale_one")
 
     @property
@@ -90,17 +103,17 @@ class InfluenceMeasures:
     @property
     def dfbeta(self) -> Table:
         """The full fit's coefficients less those without each case."""
-        return self._labels.per_case(self._measures.dfbeta())
+        return self._in_focus(self._measures.dfbeta()[:, self._measures.columns])
 
     @property
     def dfbetas(self) -> Table:
         """`dfbeta` in "iid" standard errors."""
-        return self._labels.per_case(self._measures.dfbeta() / self._measures.se)
+        return self._in_focus(self._measures.dfbetas())
 
     @property
     def dffits(self) -> tuple[Vector, float]:
         """Each case's pull on its own fit in standard errors, and the usual ``2 sqrt(k / n)``."""
-        n, k = self._measures.design.X.shape
+        n, k = self._measures.n, self._measures.rank
         return self._labels.per_case(self._measures.dffits, "dffits"), 2 * (k / n) ** 0.5
 
     @property
@@ -110,7 +123,7 @@ class InfluenceMeasures:
         V is the "iid" covariance, or the ALD's own where ties leave no density estimate.
         """
         distance = self._measures.cooks_d
-        tail = fdtrc(self._measures.design.rank, self._fitted.estimator.counts.df_resid, distance)
+        tail = fdtrc(self._measures.dimension, self._fitted.estimator.counts.df_resid, distance)
         return self._labels.per_case(distance, "cooks_d"), self._labels.per_case(tail, "pvalue")
 
     @property
@@ -128,12 +141,13 @@ class InfluenceMeasures:
         """Each case's distance from the bulk of the continuous predictors.
 
         It uses the minimum covariance determinant, estimated on at most 3,000 cases,
-        and needs statsmodels 0.15. Where it is undefined it is NaN, with a warning.
+        and needs statsmodels 0.15. Where it is undefined it is NaN, with a warning. The
+        report's "far out in x" is a distance of this kind that also allows for skew.
         """
-        robust = self._measures.robust
-        if robust is None:
-            warn(f"robust_distance is NaN: {self._measures.why_no_distance}", InferenceWarning)
-        distance = np.full(self._measures.n, np.nan) if robust is None else robust.distance
+        if self._robust is None:
+            warn(f"robust_distance is NaN: {why_no_distance()}", InferenceWarning)
+        distance = np.full(self._units.n, np.nan) if self._robust is None else self._robust.distance
+        distance = self._units.mean(distance)
         return self._labels.per_case(distance, "robust_distance")
 
     @property
@@ -182,7 +196,7 @@ class InfluenceMeasures:
         self, alpha: float, reps: int | None, refit: bool, rng: Seed
     ) -> tuple[Array, dict[str, Array]]:
         alpha, measures = check_fraction(alpha, "alpha"), self._measures
-        n = measures.n
+        n = self._units.count
         if reps is None and not refit:
             lower, mean, upper = envelope.exact_envelope(n, alpha)
         else:
@@ -190,7 +204,9 @@ class InfluenceMeasures:
 
             def draw() -> Array:
                 if refit:
-                    return envelope.refitted_w(measures.design, self._fitted.fit.q, random)
+                    return measures.as_exponential(
+                        envelope.refitted_w(measures.design, measures.q, random)
+                    )
                 return random.exponential(size=n)
 
             count = 100 if reps is None else check_count(reps, "reps", least=2)
@@ -217,7 +233,7 @@ class InfluenceMeasures:
             Indexed by delta. Under ``"quantile"`` and ``"ols"`` it has each
             coefficient's relative change, ``abs(new - old) / abs(old)``.
         """
-        positions = self._labels.locate(case, "case")
+        positions = self._fitted.estimator.labels.locate(case, "case")
         if len(positions) != 1:
             raise ValueError(f"case must name one case, but {case!r} names {len(positions)}.")
         steps = np.linspace(0, 10, 21) if deltas is None else np.atleast_1d(deltas).astype(float)

@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aldqr._base.options import Seed, check_choice
+from aldqr._influence.leverage import why_no_distance
 from aldqr._reports.plots import influence as plots
 from aldqr._reports.records import QQ, EMWeights, LeverageMap, Stems
 
 from .influence_measures import InfluenceMeasures
+from .influence_records import by_prominence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -108,7 +110,8 @@ class InfluencePlots(InfluenceMeasures):
         Figure
         """
         changes = self.contamination(case, deltas)
-        found = self._labels.index[self._labels.locate(case, "case")[0]]
+        cases = self._fitted.estimator.labels
+        found = cases.index[cases.locate(case, "case")[0]]
         return plots.plot_contamination(changes, found, self._fitted.fit.q, ax)
 
     def plot_diagnostics(self, *, ax: Sequence[Axes] | None = None) -> Figure:
@@ -132,24 +135,31 @@ class InfluencePlots(InfluenceMeasures):
         return plots.draw(records, ax, f"Diagnostics for {response} at q = {q:g}")
 
     def _stems(self, measure: str) -> Stems:
-        measures, index = self._measures, self._labels.index
+        flags, index, noun = self._scope.flags, self._labels.index, self._scope.noun
         if measure in ("cooks_d", "gd1", "qd1"):
-            values, cutoff = measures.against_cutoff(measure)
-            return Stems(measure, index, values, cutoff, measures.past_cutoff(measure))
+            values, cutoff = flags.against_cutoff(measure)
+            if measure == "gd1" and noun == "group":  # the cut-off grows with a group's size
+                return Stems(
+                    measure, index, self._measures.gd1, None, flags.past_cutoff(measure), noun
+                )
+            return Stems(measure, index, values, cutoff, flags.past_cutoff(measure), noun)
         if measure == "hat_diag":
-            values, cutoff = measures.hat, measures.hat_cutoff
+            values, cutoff = self._measures.hat, 3 * self._measures.rank / self._units.count
+            cutoff = min(cutoff, 0.99) if noun == "case" else cutoff
         elif measure == "robust_distance":
-            if measures.robust is None:
-                raise ValueError(f"There is no robust distance: {measures.why_no_distance}")
-            values, cutoff = measures.against_cutoff("leverage")
+            if self._robust is None:
+                raise ValueError(f"There is no robust distance: {why_no_distance()}")
+            values, cutoff = np.asarray(self.robust_distance), self._robust.cutoff
         else:
-            return Stems(measure, index, np.asarray(getattr(self, measure)))
-        return Stems(measure, index, values, cutoff, values > cutoff)
+            return Stems(measure, index, np.asarray(getattr(self, measure)), noun=noun)
+        return Stems(measure, index, values, cutoff, values > cutoff, noun)
 
     def _leverage_map(self) -> LeverageMap:
-        measures, (rows, flags) = self._measures, self._measures.flags
-        leverage = self._stems("hat_diag" if measures.robust is None else "robust_distance")
-        return LeverageMap(leverage, measures.studentized_external, rows, rows[flags[:, 2]])
+        scope, (rows, flags) = self._scope, self._scope.flags.table
+        leverage = Stems("leverage", self._labels.index, *scope.flags.against_cutoff("leverage"))
+        resid = self._measures.studentized_external
+        resid = np.where(np.isfinite(resid), resid, self._measures.studentized)
+        return LeverageMap(leverage, resid, rows[by_prominence(scope)], rows[flags[:, 2]])
 
     def _qq_record(self, alpha: float, reps: int | None, refit: bool, rng: Seed) -> QQ:
         return QQ(self._labels.index, self._measures.w, *self._qq(alpha, reps, refit, rng), alpha)

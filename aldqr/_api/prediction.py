@@ -4,17 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from aldqr._base.linalg import Array
-from aldqr._base.options import check_fraction
+from aldqr._inference.hypotheses import critical_value
 from aldqr._input.labels import Table, Vector, label
-
-
-def critical_value(alpha: float, df: float | None) -> float:
-    """Return the two-sided critical value of Student's t, or of the normal if `df` is None."""
-    tail = check_fraction(alpha, "alpha") / 2
-    return float(stats.norm.isf(tail) if df is None else stats.t.isf(tail, df))
 
 
 def interval(estimate: Array, se: Array, alpha: float, df: float | None) -> Array:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -20,6 +22,7 @@ from aldqr._inference.hypotheses import wald_statistic
 from aldqr._input.labels import Table, Vector, label
 from aldqr._models.estimator import Estimator
 from aldqr._models.fitted import Fitted, FittedProcess
+from aldqr._models.scope import read_scope
 from aldqr._reports.plots.process import plot_coefficients, plot_fitted_lines
 from aldqr._reports.records import Paths
 from aldqr._reports.tables.layout import Summary
@@ -27,6 +30,7 @@ from aldqr._reports.tables.process import process_summary
 from aldqr._solvers.solve import Method
 
 from .base import QuantileModel, at_quantile
+from .process_influence import ProcessInfluence
 from .records import curves_record, fit_record
 from .results import ALDQuantRegResults, wrapped
 from .saving import Saveable, revive
@@ -215,6 +219,26 @@ class QuantileProcess(Saveable):
         if exog is None:
             index = self._process.estimator.labels.index
         return pd.DataFrame(columns, index=case if index is None else index[case])
+
+    def get_influence(
+        self, *, terms: Any = None, groups: ArrayLike | str | None = None
+    ) -> ProcessInfluence:
+        """Return which cases move the fit at which quantiles, computed on first use.
+
+        Parameters
+        ----------
+        terms, groups
+            As in `ALDQuantRegResults.get_influence`.
+
+        Returns
+        -------
+        ProcessInfluence
+        """
+        fits = self._process.fits
+        for each in fits:
+            each.require_regular(f"Influence at q={each.fit.q:g}")
+        first = read_scope(fits[0], terms, groups)
+        return ProcessInfluence([replace(first, fitted=each) for each in fits])
 
     def summary(self, *, title: str | None = None) -> Summary:
         """Tabulate the coefficients and standard errors side by side.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,15 +9,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
-from aldqr._base.linalg import Array
-from aldqr._base.loss import check_loss
 from aldqr._base.options import check_fraction, listing, suggestion
-from aldqr._inference.covariance import CovOptions
 from aldqr._inference.doubts import thin_tail
-from aldqr._influence.measures import COEFFICIENT_CUTOFF, Measures, shift_cutoff
 from aldqr._models.fitted import Fitted, FittedProcess
-from aldqr._reports.records import Curves, Estimates, FitRecord, InfluenceRecord
-from aldqr._reports.tables.influence import MOST_CASES
+from aldqr._reports.records import Curves, Estimates, FitRecord
 
 _GRID = 200
 _FEW_VALUES = 12  # a number with no more is treated as a level
@@ -102,39 +96,3 @@ def _typical(column: pd.Series) -> Any:
     if _is_numeric(column):
         return column.dropna().sort_values().iloc[(column.count() - 1) // 2]
     return column.mode().iloc[0]
-
-
-def influence_record(fitted: Fitted, measures: Measures) -> InfluenceRecord:
-    estimator, q = fitted.estimator, fitted.fit.q
-    (n, k), (rows, flags) = measures.design.X.shape, measures.flags
-    change = measures.dfbeta(rows[:MOST_CASES])
-    enough = 0 < len(rows) < n - len(estimator.schema.names)
-    cutoff = min(measures.against_cutoff(flag)[1] for flag in ("gd1", "qd1"))
-    return InfluenceRecord(
-        response=str(estimator.schema.response),
-        q=q,
-        nobs=n,
-        names=estimator.schema.names,
-        constant=estimator.sample.constant,
-        cases=estimator.labels.index[rows],
-        reasons=np.column_stack([flags[:, 0] | flags[:, 1], flags[:, 2], flags[:, 3]]),
-        shift=measures.shift[rows],
-        moves=np.nan_to_num(-change / measures.se),
-        lost=np.isnan(change),
-        params=fitted.fit.shown,
-        together=_params_without(fitted, measures.resid, rows) if enough else None,
-        se=measures.se,
-        ties_hide_density=measures.ties_hide_density,
-        joint_cutoff=shift_cutoff(n, k, q),
-        single_cutoff=COEFFICIENT_CUTOFF,
-        expected_large=n * math.exp(-1 - math.sqrt(1.5 * n * cutoff)),
-        no_distance=measures.why_no_distance,
-    )
-
-
-def _params_without(fitted: Fitted, resid: Array, positions: Array) -> Array:
-    """Return the coefficients without some cases: the fit's own, where those are still optimal."""
-    _, refit = fitted.estimator.without(fitted.changed(options=CovOptions()).fit, positions)
-    loss = check_loss(np.delete(resid, positions), refit.q).sum()
-    after = fitted.fit.params if loss <= refit.solution.loss * (1 + 1e-12) else refit.params
-    return np.where(np.isnan(refit.shown), np.nan, after)

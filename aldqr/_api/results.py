@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.stats.distributions import rv_frozen
 from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.base.wrapper import populate_wrapper
@@ -16,11 +17,12 @@ from aldqr._base.linalg import Array
 from aldqr._base.options import listing
 from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._inference.covariance import CovType
-from aldqr._inference.hypotheses import involves
+from aldqr._inference.hypotheses import critical_value, involves
 from aldqr._inference.rank import rank_intervals
 from aldqr._input.cov_options import read_cov_options
 from aldqr._input.labels import Table, Vector, label
 from aldqr._models.fitted import Fitted
+from aldqr._models.scope import Scope, read_scope
 from aldqr._reports.tables.fit import fit_summary, fit_summary2
 from aldqr._reports.tables.layout import Summary, Summary2
 from aldqr._solvers.solution import Solution
@@ -28,7 +30,7 @@ from aldqr._solvers.solution import Solution
 from .base import QuantileModel
 from .distribution import ald
 from .influence import ALDInfluence
-from .prediction import PredictionResults, critical_value, interval
+from .prediction import PredictionResults, interval
 from .records import fit_record
 from .saving import Stored, revive
 from .wald import WaldInference
@@ -74,13 +76,13 @@ class ALDQuantRegResults(Stored, WaldInference):
     """
 
     model: QuantileModel
-    params: Vector
     tvalues: Vector
     pvalues: Vector
 
     def __init__(self, model: QuantileModel, fitted: Fitted) -> None:
         fit, counts = fitted.fit, fitted.estimator.counts
         super().__init__(model, fit.shown, use_t=fit.use_t)
+        self.params: Vector = self.params
         self._fitted = fitted
         solution, options = fit.solution, fit.options
         self.q, self.nobs = solution.q, counts.nobs
@@ -93,8 +95,7 @@ class ALDQuantRegResults(Stored, WaldInference):
         if options.groups is not None:
             codes = fitted.estimator.labels.per_case(options.groups)
             self.cov_kwds["groups"] = options.groups_name or codes
-        if "n_groups" in self.cov_kwds:
-            self.df_resid_inference = self.cov_kwds["n_groups"] - 1.0
+        self.df_resid_inference = fitted.df_inference
         self.cov_params_default = fitted.covariance.matrix
 
     def __getstate__(self) -> Fitted:
@@ -145,13 +146,7 @@ class ALDQuantRegResults(Stored, WaldInference):
 
     @property
     def _df_tests(self) -> float | None:
-        return getattr(self, "df_resid_inference", self.df_resid) if self.use_t else None
-
-    def _require_regular(self, purpose: str) -> None:
-        if self.scale == 0:
-            raise ValueError(f"{purpose} is undefined: the fit is perfect, so scale is 0.")
-        if not self.converged:
-            raise ValueError(f"{purpose} needs an optimal fit; see the warning that fit() gave.")
+        return self.df_resid_inference if self.use_t else None
 
     def conf_int(self, alpha: float = 0.05) -> Table:
         """Return confidence intervals from the standard errors.
@@ -182,7 +177,7 @@ class ALDQuantRegResults(Stored, WaldInference):
         -------
         DataFrame or ndarray of shape (k, 2)
         """
-        self._require_regular("A rank interval")
+        self._fitted.require_regular("A rank interval")
         critical = critical_value(alpha, self.df_resid)
         estimator, fit = self._fitted.estimator, self._fitted.fit
         bounds = rank_intervals(estimator.sample.design, fit.solution, critical)
@@ -291,16 +286,25 @@ class ALDQuantRegResults(Stored, WaldInference):
         location = np.asarray(self.predict(exog, transform))
         return ald(self.q, location, self.scale if weights is None else self.scale / weights)
 
-    def get_influence(self) -> ALDInfluence[ALDQuantRegResults]:
-        """Return the case diagnostics, each computed on first use.
+    def get_influence(
+        self, *, terms: Any = None, groups: ArrayLike | str | None = None
+    ) -> ALDInfluence[ALDQuantRegResults]:
+        """Return the diagnostics, each computed on first use.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The coefficients that matter, by name or by formula term. Shifts and flags
+            ignore the rest.
+        groups : str or array_like, optional
+            Delete whole groups, such as firms or years: a column name, a Series (matched
+            by index) or an array. Outputs then have a row for each group.
 
         Returns
         -------
         ALDInfluence
         """
-        self._require_regular("Influence")
-        fitted = self.__getstate__()
-        return ALDInfluence(fitted, partial(_refit_without, type(self.model), fitted))
+        return influence_of(type(self.model), read_scope(self.__getstate__(), terms, groups))
 
     def summary(
         self,
@@ -425,6 +429,10 @@ def warn_unless_converged(solution: Solution, limited: bool) -> None:
         warn(message, ConvergenceWarning)
 
 
-def _refit_without(kind: type[QuantileModel], full: Fitted, positions: Array) -> ALDQuantRegResults:
-    fitted = Fitted(*full.estimator.without(full.fit, positions))
-    return announce(revive(kind, (fitted.estimator, full.fit.q)), fitted)
+def influence_of(kind: type[QuantileModel], scope: Scope) -> ALDInfluence[ALDQuantRegResults]:
+    """Return diagnostics whose refits are results for a model of this `kind`."""
+    return ALDInfluence(scope, partial(results_of, kind))
+
+
+def results_of(kind: type[QuantileModel], fitted: Fitted) -> ALDQuantRegResults:
+    return announce(revive(kind, (fitted.estimator, fitted.fit.q)), fitted)

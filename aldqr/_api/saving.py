@@ -14,7 +14,7 @@ from typing import IO, Any, TypeVar
 from statsmodels.iolib.smpickle import load_pickle, save_pickle
 
 _T = TypeVar("_T")
-_S = TypeVar("_S", bound="Saveable")
+_S = TypeVar("_S", bound="Loadable")
 
 
 def revive(cls: type[_T], state: Any) -> _T:
@@ -39,8 +39,36 @@ class Stored:
         return copyreg.dispatch_table[registered](self)
 
 
-class Saveable(Stored, ABC):
+class Loadable(Stored):
     """``save`` and ``load`` for results that do not inherit them from statsmodels."""
+
+    def save(self, fname: str | PathLike[str] | IO[bytes]) -> None:
+        """Save these results, with their data, as a pickle that later releases can open.
+
+        Parameters
+        ----------
+        fname : path or binary file
+        """
+        save_pickle(self, fname)
+
+    @classmethod
+    def load(cls: type[_S], fname: str | PathLike[str] | IO[bytes]) -> _S:
+        """Load saved results. A pickle can run code, so load only files that you trust.
+
+        Parameters
+        ----------
+        fname : path or binary file
+
+        Returns
+        -------
+        object
+            The results that were saved.
+        """
+        return load_pickle(fname)
+
+
+class Saveable(Loadable, ABC):
+    """Results that can also be saved without their data."""
 
     @abstractmethod
     def remove_data(self) -> None:
@@ -58,18 +86,3 @@ class Saveable(Stored, ABC):
         if remove_data:
             self.remove_data()
         save_pickle(self, fname)
-
-    @classmethod
-    def load(cls: type[_S], fname: str | PathLike[str] | IO[bytes]) -> _S:
-        """Load saved results. A pickle can run code, so load only files that you trust.
-
-        Parameters
-        ----------
-        fname : path or binary file
-
-        Returns
-        -------
-        object
-            The results that were saved.
-        """
-        return load_pickle(fname)

@@ -100,7 +100,7 @@ class WaldInference(LikelihoodModelResults):
         WaldTestResults
         """
         found: list[WaldStatistic] = []
-        df_denom = getattr(self, "df_resid_inference", self.df_resid)
+        df_denom = self._fitted.df_inference
 
         def test(hypothesis: Any, scalar: bool | None) -> Any:
             found.append(self._statistic(hypothesis))

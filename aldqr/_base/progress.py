@@ -5,12 +5,15 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeAlias
+
+Report: TypeAlias = Callable[[int], object]  # is told how many more units of work are done
 
 _DELAY = 0.5  # seconds; quick work shows nothing
 
 
 @contextmanager
-def progress(total: int, label: str) -> Iterator[Callable[[int], object]]:
+def progress(total: int, label: str) -> Iterator[Report]:
     """Yield a function that reports finished units of work.
 
     The bar appears on a terminal or in a notebook, if tqdm is installed.

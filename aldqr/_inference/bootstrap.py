@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import starmap
 from typing import Any
 
 import numpy as np
 
 from aldqr._base.linalg import Array, triangular_factor
-from aldqr._base.progress import progress
+from aldqr._base.progress import Report, progress
 from aldqr._solvers.design import Design
 from aldqr._solvers.resolving.neighbourhood import Neighbourhood, neighbourhood
 from aldqr._solvers.resolving.resampling import refit_resamples
@@ -82,7 +82,7 @@ def _doubts(
     return tuple(found)
 
 
-def _run(near: Neighbourhood, options: CovOptions, report: Callable[[int], object]) -> _Refits:
+def _run(near: Neighbourhood, options: CovOptions, report: Report) -> _Refits:
     reps, n_jobs = options.settings["reps"], options.settings["n_jobs"]
     seeds = np.random.SeedSequence(options.settings["seed"]).spawn(reps)
     size = max(-(-reps // _TASKS), min(50, 1_000_000 // len(near.X)), 1)

@@ -57,14 +57,9 @@ def cluster_doubts(design: Design, groups: Array, sandwich: bool = True) -> list
     """
     k, count = design.rank, int(groups.max()) + 1
     own, carried = [np.empty((k, 0))], np.zeros(len(design.offset), bool)
-    order, ends = groups.argsort(kind="stable"), np.bincount(groups).cumsum()
-    for group in np.flatnonzero(np.bincount(groups, design.leverage) > _DOMINANT_CLUSTER):
-        rows = order[ends[group - 1] if group else 0 : ends[group]]
-        whitened = design.whitened_rows(rows)
-        _, values, vectors = np.linalg.svd(whitened, full_matrices=False)
-        shares = values**2
-        own.append(vectors[shares > 1 - 1e-9].T)
-        variance = (design.whitened_to_params @ vectors.T) ** 2 @ shares
+    for _, shares, vectors in design.seen_by(groups, _DOMINANT_CLUSTER):
+        own.append(vectors[:, shares > 1 - 1e-9])
+        variance = (design.whitened_to_params @ vectors) ** 2 @ shares
         carried |= variance > _DOMINANT_CLUSTER * design.unit_errors**2
     directions = np.hstack(own)
     nested, free = design.moved_by(directions), k - directions.shape[1]

@@ -5,8 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from aldqr._base.linalg import Array
+from aldqr._base.options import check_fraction
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,12 @@ class WaldStatistic:
     df: int
     untestable: int  # constraints that involve an open direction
     singular: int  # others for which the covariance has no variance left
+
+
+def critical_value(alpha: float, df: float | None) -> float:
+    """Return the two-sided critical value of Student's t, or of the normal if `df` is None."""
+    tail = check_fraction(alpha, "alpha") / 2
+    return float(-ndtri(tail) if df is None else -stdtrit(df, tail))
 
 
 def involves(contrasts: Array, directions: Array) -> Array:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from aldqr._base.compat import covariance_mcd
 from aldqr._base.linalg import Array, inverse_root, row_blocks
 
 _SUBSAMPLE = 3_000
@@ -28,11 +29,8 @@ def robust_distance(X: Array, mcd: Any) -> RobustDistance | None:
     `mcd` is statsmodels' ``CovDetMCD``. Returns None if no column is continuous, or
     if the bulk of the cases lies in a plane.
     """
-    n = len(X)
-    rows = np.arange(n)
-    if n > _SUBSAMPLE:
-        rows = np.random.default_rng(0).choice(n, _SUBSAMPLE, replace=False)
-    columns = _continuous(X[rows])
+    n, rows = len(X), subsample(len(X))
+    columns = continuous_columns(X[rows])
     p = len(columns)
     if not p or len(rows) < 5 * p:
         return None
@@ -59,9 +57,26 @@ def robust_distance(X: Array, mcd: Any) -> RobustDistance | None:
     distance = np.empty(n)
     for block in row_blocks(X):
         distance[block] = np.linalg.norm((X[block, columns] - centre) @ whiten, axis=1)
+    return RobustDistance(distance, normal_cutoff(n, p))
+
+
+def why_no_distance() -> str:
+    if covariance_mcd() is None:
+        return "it needs CovDetMCD from statsmodels 0.15."
+    return "it needs continuous predictors, and five cases for each, not most in one plane."
+
+
+def subsample(n: int) -> Array:
+    """Return the rows from which the bulk is estimated."""
+    if n <= _SUBSAMPLE:
+        return np.arange(n)
+    return np.random.default_rng(0).choice(n, _SUBSAMPLE, replace=False)
+
+
+def normal_cutoff(n: int, p: int) -> float:
+    """Return the distance that `p` normal predictors seldom reach in `n` cases."""
     # F rather than chi-squared allows for the estimate's own error in small samples.
-    cutoff = np.sqrt(p * stats.f.isf(_FALSE_ALARM / n, p, len(rows) / 2))
-    return RobustDistance(distance, float(cutoff))
+    return float(np.sqrt(p * stats.f.isf(_FALSE_ALARM / n, p, min(n, _SUBSAMPLE) / 2)))
 
 
 def _univariate_mcd(x: Array, h: int) -> tuple[Array, Array]:
@@ -77,7 +92,7 @@ def _univariate_mcd(x: Array, h: int) -> tuple[Array, Array]:
     return np.array([bulk.mean()]), np.array([[consistent(bulk, 0.975)]])
 
 
-def _continuous(X: Array) -> list[int]:
+def continuous_columns(X: Array) -> list[int]:
     """Return the columns that have many values, no dominant one, and something new.
 
     Powers and products of earlier columns would bend the bulk into a curve, whose
@@ -96,7 +111,10 @@ def _continuous(X: Array) -> list[int]:
         derived = [z, z**2, z**3, z**4, *(z * earlier for earlier in standard)]
         if known.shape[1] + len(derived) > min(len(X) / 2, _MOST_DERIVED):
             derived = [z]
-        known = np.linalg.qr(np.column_stack([known, *derived]))[0]
+        new = np.column_stack(derived)
+        for _ in range(2):  # once leaves a part of what is known, where little is new
+            new = np.linalg.qr(new - known @ (known.T @ new))[0]
+        known = np.hstack([known, new])
         chosen.append(j)
         standard.append(z)
     return chosen

@@ -1,111 +1,133 @@
-"""The per-case measures of a fit as plain arrays, each computed once."""
+"""The measures of a fit for each case or group, as plain arrays, each computed once."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import orth
+from scipy.special import gammaincc, gammaln
 
-from aldqr._base.compat import covariance_mcd
 from aldqr._base.linalg import Array
 from aldqr._base.loss import check_loss
 from aldqr._base.progress import progress
 from aldqr._inference.density import sparsity
 from aldqr._inference.ties import heavily_tied
 from aldqr._solvers.design import Design
-from aldqr._solvers.resolving.deletion import Deletions, delete_each
+from aldqr._solvers.resolving.deletion import Deletions, delete_each, delete_groups
 from aldqr._solvers.solution import Solution
 
 from . import onestep
-from .leverage import RobustDistance, robust_distance
-
-FLAGS = ("gd1", "qd1", "cooks_d", "leverage")
-
-
-COEFFICIENT_CUTOFF = 1.8  # standard errors; under 2, as their estimate varies with the case
-
-
-def shift_cutoff(n: int, k: int, q: float) -> float:
-    """Return the joint shift, in standard errors, past which a case "moves the fit".
-
-    The root is the order of an ordinary case's shift. The multiple is set by simulation,
-    and ``benchmarks/calibration.py`` checks it. The floor ignores shifts too small to matter.
-    """
-    return max(4.5 * (k / (n * q * (1 - q))) ** 0.5, 0.5)
+from .units import Units
 
 
 @dataclass(frozen=True)
 class Measures:
+    """With one case in each group, every measure of the groups is that of the cases."""
+
     design: Design
     solution: Solution
-    predictors: Callable[[], Array]  # built only if the robust distance is wanted
+    units: Units
+    focus: Array | None = None  # the coefficients that shifts are measured in; by default all
 
     @property
     def n(self) -> int:
         return len(self.design.y)
 
     @property
+    def q(self) -> float:
+        return self.solution.q
+
+    @property
+    def rank(self) -> int:
+        return self.design.rank
+
+    @property
     def scale(self) -> float:
         return self.solution.loss / self.n
+
+    @property
+    def columns(self) -> Array:
+        return np.arange(len(self.design.offset)) if self.focus is None else self.focus
 
     @cached_property
     def resid(self) -> Array:
         return self.solution.resid(self.design)
 
     @cached_property
+    def case_w(self) -> Array:
+        return check_loss(self.resid, self.q) / self.scale + 0.0
+
+    @cached_property
     def w(self) -> Array:
-        return check_loss(self.resid, self.solution.q) / self.scale + 0.0
+        return self.as_exponential(self.case_w)
+
+    def as_exponential(self, case_w: Array) -> Array:
+        """Turn each group's sum of W, a gamma variable, into a standard exponential one."""
+        if self.units.codes is None:
+            return case_w
+        total, size = self.units.total(case_w), self.units.sizes
+        tail = gammaincc(size, total)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            far = total - (size - 1) * np.log(total) + gammaln(size) + np.log1p((1 - size) / total)
+            return np.where(tail > 1e-300, 0.0 - np.log(tail), far)
+
+    @cached_property
+    def scale_drop(self) -> Array:
+        return onestep.scale_drop(self.units.total(self.case_w - 1), self.n)
 
     @cached_property
     def gd1(self) -> Array:
-        return onestep.cook_distance(self.w)
+        return onestep.cook_distance(self.units.total(self.case_w - 1), self.n)
 
     @cached_property
     def qd1(self) -> Array:
-        return onestep.q_distance(self.w)
+        return onestep.q_distance(self.scale_drop, self.n)
 
     @cached_property
-    def hat(self) -> Array:
+    def case_hat(self) -> Array:
         return np.minimum(self.design.leverage, 1.0)
 
-    @cached_property
-    def robust(self) -> RobustDistance | None:
-        mcd = covariance_mcd()
-        return None if mcd is None else robust_distance(self.predictors(), mcd)
-
     @property
-    def why_no_distance(self) -> str | None:
-        if self.robust is not None:
-            return None
-        reason = "it needs continuous predictors, and five cases for each, not most in one plane"
-        if covariance_mcd() is None:
-            reason = "it needs CovDetMCD from statsmodels 0.15"
-        return (
-            f"{reason}. Hat values flag leverage instead, but a group of far cases can mask them."
-        )
+    def hat(self) -> Array:
+        return self.units.total(self.case_hat)
 
     @property
     def ald_sd(self) -> float:
         """The ALD's standard deviation per unit of sigma."""
-        q = self.solution.q
+        q = self.q
         return (1 - 2 * q + 2 * q * q) ** 0.5 / (q * (1 - q))
 
     @cached_property
     def studentized(self) -> Array:
-        spread = self.scale * self.ald_sd * np.sqrt(1 - self.hat)
-        return np.divide(self.resid, spread, out=np.zeros(self.n), where=spread > 0)
+        spread = self.scale * self.ald_sd * np.sqrt(1 - self.case_hat)
+        return self.units.mean(
+            np.divide(self.resid, spread, out=np.zeros(self.n), where=spread > 0)
+        )
 
     @cached_property
     def deletions(self) -> Deletions:
-        with progress(self.n, "Deleting cases") as report:
-            return delete_each(self.design, self.solution, report)
+        codes = self.units.codes
+        with progress(
+            self.units.count, f"Deleting {'cases' if codes is None else 'groups'}"
+        ) as report:
+            if codes is None:
+                return delete_each(self.design, self.solution, report)
+            return delete_groups(self.design, self.solution, codes, report)
 
     def unless_essential(self, values: Array) -> Array:
-        """Set to NaN what is undefined for a case whose deletion loses a coefficient."""
-        values[self.deletions.essential] = np.nan
+        """Set to NaN what is undefined for a unit whose deletion loses a coefficient."""
+        values[list(self.deletions.lost)] = np.nan
         return values
+
+    @cached_property
+    def undetermined(self) -> Array:
+        """Marks the units without which a coefficient in focus cannot be estimated."""
+        marked = np.zeros(self.units.count, bool)
+        for unit, directions in self.deletions.lost.items():
+            marked[unit] = self.design.moved_by(directions)[self.columns].any()
+        return marked
 
     @cached_property
     def ties_hide_density(self) -> bool:
@@ -113,12 +135,12 @@ class Measures:
 
     @cached_property
     def _sparsity(self) -> float:
-        return sparsity(self.resid, self.design.y, self.solution.q)
+        return sparsity(self.resid, self.design.y, self.q)
 
     @cached_property
     def unit(self) -> float:
         """The "iid" standard error of each whitened coefficient, or else the ALD's."""
-        root = (self.solution.q * (1 - self.solution.q)) ** 0.5
+        root = (self.q * (1 - self.q)) ** 0.5
         return self.scale / root if self.ties_hide_density else self._sparsity * root
 
     @cached_property
@@ -127,89 +149,71 @@ class Measures:
         length = self.design.unit_errors
         return self.unit * np.where(length > 0, length, np.nan)
 
-    def dfbeta(self, rows: Array | None = None) -> Array:
-        """Return full minus deleted coefficients, for all cases or for `rows`."""
+    def dfbeta(self, units: Array | None = None) -> Array:
+        """Return full minus deleted coefficients, all of them, for all units or for some."""
         design, deletions = self.design, self.deletions
-        rows = np.arange(self.n) if rows is None else rows
-        change = 0.0 - deletions.step[rows] @ design.whitened_to_params.T
-        for place in np.flatnonzero(np.isin(rows, deletions.essential)):
-            direction = design.X[rows[place]] @ design.whiten
-            change[place, design.moved_by(direction[:, None])] = np.nan
+        units = np.arange(self.units.count) if units is None else units
+        change = 0.0 - deletions.step[units] @ design.whitened_to_params.T
+        for place in np.flatnonzero(np.isin(units, list(deletions.lost))):
+            change[place, design.moved_by(deletions.lost[units[place]])] = np.nan
         return change
+
+    def dfbetas(self, units: Array | None = None) -> Array:
+        """Return `dfbeta` of the coefficients in focus, in standard errors."""
+        return (self.dfbeta(units) / self.se)[:, self.columns]
+
+    @cached_property
+    def _focal_basis(self) -> Array | None:
+        """Orthonormal columns that span the coefficients in focus, in whitened coordinates."""
+        if self.focus is None:
+            return None
+        rows = self.design.whitened_to_params[self.focus]
+        return orth((rows / (np.linalg.norm(rows, axis=1)[:, None] + 1e-300)).T)
+
+    @property
+    def dimension(self) -> int:
+        return self.rank if self._focal_basis is None else max(self._focal_basis.shape[1], 1)
 
     @cached_property
     def shift(self) -> Array:
         """The most standard errors by which a deletion moves any combination of coefficients."""
-        step = self.deletions.step
-        return self.unless_essential(np.sqrt(np.einsum("ij,ij->i", step, step)) / self.unit)
+        step, basis = self.deletions.step, self._focal_basis
+        step = step if basis is None else step @ basis
+        shift = np.sqrt(np.einsum("ij,ij->i", step, step)) / self.unit
+        # A group that takes its own dummy with it still moves the rest.
+        shift[self.undetermined & (self.units.sizes == 1)] = np.nan
+        return shift
 
     @cached_property
     def cooks_d(self) -> Array:
-        return self.shift**2 / self.design.rank
+        return self.shift**2 / self.dimension
+
+    def fitted_change(self, unit: int) -> Array:
+        """Return how deleting one unit changes every case's weighted fit."""
+        return self.design.times(self.design.whiten @ self.deletions.step[unit])
 
     @cached_property
     def scale_without(self) -> Array:
-        return self.deletions.loss / (self.n - 1)
+        return self.deletions.loss / (self.n - self.units.sizes)
 
     @cached_property
     def studentized_external(self) -> Array:
+        scale = self.units.per_row(self.scale_without)
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = self.deletions.resid * np.sqrt(1 - self.hat) / self.scale_without
-        return self.unless_essential(ratio / self.ald_sd)
+            ratio = self.deletions.resid * np.sqrt(1 - self.case_hat) / scale
+        return self.unless_essential(self.units.mean(ratio / self.ald_sd))
 
     @cached_property
     def dffits(self) -> Array:
-        moved, spread = self.deletions.resid - self.resid, self.unit * np.sqrt(self.hat)
-        return self.unless_essential(
-            np.divide(moved, spread, out=np.zeros(self.n), where=spread > 0)
-        )
+        moved, spread = self.deletions.resid - self.resid, self.unit * np.sqrt(self.case_hat)
+        pull = np.divide(moved, spread, out=np.zeros(self.n), where=spread > 0)
+        return self.unless_essential(self.units.mean(pull))
 
     @cached_property
     def displacement(self) -> Array:
         """Twice the fall in the full data's log-likelihood at each deleted estimate."""
         n, scale = self.n, self.scale_without
-        own = check_loss(self.deletions.resid, self.solution.q)
+        own = self.units.total(check_loss(self.deletions.resid, self.q))
         with np.errstate(divide="ignore", invalid="ignore"):
-            fall = n * np.log(scale / self.scale) + own / scale - 1
+            fall = n * np.log(scale / self.scale) + own / scale - self.units.sizes
         return self.unless_essential(np.where(scale > 0, 2 * np.maximum(fall, 0.0), np.inf))
-
-    def against_cutoff(self, flag: str) -> tuple[Array, float]:
-        """Return the measure behind one of `FLAGS`, and the value past which it flags."""
-        n, k = self.design.X.shape
-        if flag == "gd1":
-            return self.gd1, 2 * (k + 1) / n
-        if flag == "qd1":
-            return self.qd1, float(self.qd1.mean() + 3.5 * self.qd1.std(ddof=1))
-        if flag == "cooks_d":
-            return self.cooks_d, shift_cutoff(n, k, self.solution.q) ** 2 / k
-        if self.robust is not None:
-            return self.robust.distance, self.robust.cutoff
-        return self.hat, self.hat_cutoff
-
-    @property
-    def hat_cutoff(self) -> float:
-        n, k = self.design.X.shape
-        return min(3 * k / n, 0.99)
-
-    def past_cutoff(self, flag: str) -> Array:
-        """Mark the cases that one of `FLAGS` flags."""
-        values, cutoff = self.against_cutoff(flag)
-        over = values > cutoff
-        if flag == "cooks_d":
-            rows = np.flatnonzero(self.shift > COEFFICIENT_CUTOFF)
-            over[rows] |= (np.abs(self.dfbeta(rows)) > COEFFICIENT_CUTOFF * self.se).any(axis=1)
-        return over
-
-    @cached_property
-    def flags(self) -> tuple[Array, Array]:
-        """The flagged cases, gravest first, and a column for each of `FLAGS`."""
-        pairs = [self.against_cutoff(flag) for flag in FLAGS]
-        over = np.column_stack([self.past_cutoff(flag) for flag in FLAGS])
-        over[self.deletions.essential, -1] = True
-        rows = np.flatnonzero(over.any(axis=1))
-        ratio = np.nan_to_num([values[rows] / cutoff for values, cutoff in pairs], nan=1e300)
-        gravity = np.maximum(np.sqrt(ratio[0]), ratio[3])
-        moving = np.where(over[rows, 2], ratio[2], 0.0)
-        essential = np.isin(rows, self.deletions.essential)
-        rows = rows[np.lexsort([-gravity, ~essential, -moving])]
-        return rows, over[rows]

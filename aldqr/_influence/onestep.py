@@ -13,17 +13,16 @@ import numpy as np
 from aldqr._base.linalg import Array
 
 
-def scale_drop(w: Array) -> Array:
-    """Return the fraction by which one step lowers sigma when each case is deleted."""
-    return (w - 1) * (2 / (3 * len(w)))
+def scale_drop(excess: Array, n: int) -> Array:
+    """Return the fraction by which one step lowers sigma; `excess` sums W - 1 over the deleted."""
+    return excess * (2 / (3 * n))
 
 
-def cook_distance(w: Array) -> Array:
+def cook_distance(excess: Array, n: int) -> Array:
     """Return GD1, the step's squared length in the metric of Q's Hessian."""
-    return (w - 1) ** 2 * (2 / (3 * len(w)))
+    return excess**2 * (2 / (3 * n))
 
 
-def q_distance(w: Array) -> Array:
-    """Return QD1, twice the fall in Q over the step."""
-    drop = scale_drop(w)
-    return 3 * len(w) * (np.log1p(-drop) + drop / (1 - drop))
+def q_distance(drop: Array, n: int) -> Array:
+    """Return QD1, twice the fall in Q over a step that lowers sigma by `drop`."""
+    return 3 * n * (np.log1p(-drop) + drop / (1 - drop))

@@ -77,13 +77,14 @@ def read_cov_options(cov_type: str, cov_kwds: Mapping[str, Any] | None, rows: Ro
             raise ValueError(f"n_jobs must be a positive integer or -1 for all, not {n_jobs!r}.")
     column = groups if isinstance(groups, str) else None
     if groups is not None:
-        groups = _codes(groups, rows)
+        groups = read_groups(groups, rows)[0]
         settings["n_groups"] = int(groups.max()) + 1
     return CovOptions(cov_type, settings, groups, column)
 
 
-def _codes(groups: Any, rows: Rows) -> Array:
-    codes, levels = pd.factorize(pd.Series(rows.align(groups, "groups")))
+def read_groups(groups: Any, rows: Rows, sort: bool = False) -> tuple[Array, pd.Index]:
+    """Number each kept row's group from zero, and return the groups' labels too."""
+    codes, levels = pd.factorize(pd.Series(rows.align(groups, "groups")), sort=sort)
     if (codes < 0).any():
         raise ValueError(
             f"groups is missing in {rows.describe(codes < 0)}. "
@@ -91,4 +92,5 @@ def _codes(groups: Any, rows: Rows) -> Array:
         )
     if len(levels) < 2:
         raise ValueError("groups must have at least two clusters.")
-    return codes
+    name = groups if isinstance(groups, str) else getattr(groups, "name", None)
+    return codes, pd.Index(list(levels), name=name)

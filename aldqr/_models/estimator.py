@@ -15,6 +15,8 @@ from aldqr._base.linalg import Array
 from aldqr._inference.covariance import Covariance, CovOptions
 from aldqr._inference.misfit import Misfit
 from aldqr._influence.measures import Measures
+from aldqr._influence.overturn import Probe
+from aldqr._influence.units import Units
 from aldqr._input.arrays import Cases
 from aldqr._input.formulas.formula import Formula
 from aldqr._input.labels import Labels
@@ -118,6 +120,22 @@ class Estimator(ABC):
             return self.schema.design(pd.DataFrame(grid)[self.schema.names], False)[0]
         return self.schema.formula.along(self.sample.cases.rows, grid)
 
+    def predictors(self, focus: Array | None = None) -> Array:
+        """Return the columns in which a case can be far out: a spline's x, not its basis."""
+        cases, formula = self.sample.cases, self.schema.formula
+        if formula is not None:
+            return formula.unexpanded(cases.X, cases.rows, focus)
+        return cases.X if focus is None else cases.X[:, focus]
+
+    def factors(self) -> dict[str, Array]:
+        """Return each case's level of each factor, and of each column of zeros and ones."""
+        cases, formula = self.sample.cases, self.schema.formula
+        found = {} if formula is None else formula.factor_levels(cases.rows)
+        for name, x in zip(self.schema.names, cases.X.T, strict=True):
+            if not any(code in str(name) for code in found) and np.isin(x, (0, 1)).all():
+                found[str(name)] = x.astype(int)
+        return found
+
     @abstractmethod
     def fit(self, q: float, options: CovOptions, use_t: bool, controls: Controls) -> Fit:
         """Fit one quantile."""
@@ -153,8 +171,12 @@ class Estimator(ABC):
         """Check errors that trust the ALD."""
 
     @abstractmethod
-    def measures(self, fit: Fit) -> Measures:
-        """Return the per-case diagnostics."""
+    def measures(self, fit: Fit, units: Units, focus: Array | None) -> Measures:
+        """Return the diagnostics of each unit, with shifts measured in the `focus` columns."""
+
+    @abstractmethod
+    def probe(self, measures: Measures, column: int, sign: float, distance: float) -> Probe:
+        """Return the refits of a search that lowers ``sign * params[column]`` by `distance`."""
 
     @abstractmethod
     def without(self: _E, fit: Fit, positions: Array) -> tuple[_E, Fit]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from aldqr._base.linalg import EPS, Array
 from aldqr._inference.covariance import Covariance
-from aldqr._inference.hypotheses import involves
+from aldqr._inference.hypotheses import critical_value, involves
 from aldqr._inference.misfit import Misfit
 
 from .estimator import Across, Estimator
@@ -48,6 +48,21 @@ class Fitted:
     def misfit(self) -> Misfit | None:
         kept = self.fit.statistics
         return self.estimator.misfit(self.fit) if kept is None else kept.misfit
+
+    @property
+    def df_inference(self) -> float:
+        """The degrees of freedom of t and F tests."""
+        clusters = self.fit.options.settings.get("n_groups")
+        return self.estimator.counts.df_resid if clusters is None else clusters - 1.0
+
+    def critical(self, alpha: float) -> float:
+        return critical_value(alpha, self.df_inference if self.fit.use_t else None)
+
+    def require_regular(self, purpose: str) -> None:
+        if self.scale == 0:
+            raise ValueError(f"{purpose} is undefined: the fit is perfect, so scale is 0.")
+        if not self.fit.solution.converged:
+            raise ValueError(f"{purpose} needs an optimal fit; see the warning that fit() gave.")
 
     def predict(self, X: Array) -> Array:
         """Return the quantile at each row, or NaN where a deletion left it open."""

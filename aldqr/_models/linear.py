@@ -15,6 +15,9 @@ from aldqr._inference.empirical import information
 from aldqr._inference.estimate import estimate, joint_covariance
 from aldqr._inference.misfit import Misfit, check_ald
 from aldqr._influence.measures import Measures
+from aldqr._influence.overturn import Probe
+from aldqr._influence.probe import DenseProbe
+from aldqr._influence.units import Units
 from aldqr._input.cov_options import read_cov_options
 from aldqr._solvers.resolving.grid import solve_grid
 from aldqr._solvers.solution import Solved
@@ -108,13 +111,13 @@ class LinearEstimator(Estimator):
             return None
         return check_ald(self.sample.design, self._solved(fit), fit.reported.errors)
 
-    def measures(self, fit: Fit) -> Measures:
-        return Measures(self.sample.design, fit.solution, self._predictors)
+    def measures(self, fit: Fit, units: Units, focus: Array | None) -> Measures:
+        return Measures(self.sample.design, fit.solution, units, focus)
 
-    def _predictors(self) -> Array:
-        """Return the columns in which a case can be far out: a spline's x, not its basis."""
-        cases, formula = self.sample.cases, self.schema.formula
-        return cases.X if formula is None else formula.unexpanded(cases.X, cases.rows)
+    def probe(self, measures: Measures, column: int, sign: float, distance: float) -> Probe:
+        return DenseProbe(
+            measures.design, measures.solution, measures.units, column, sign, distance
+        )
 
     def without(self, fit: Fit, positions: Array) -> tuple[LinearEstimator, Fit]:
         """Coefficients that the other cases do not determine are marked as lost."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from aldqr._base.linalg import Array
+from aldqr._base.options import listing, suggestion
 from aldqr._input.arrays import as_floats, read_new_design
 from aldqr._input.formulas.formula import Formula
 
@@ -30,6 +32,28 @@ class Schema:
         if transform and self.formula is not None:
             return self.formula.design(exog)
         return read_new_design(exog, self.names, self.named)
+
+    def columns(self, terms: Any, argument: str) -> Array:
+        """Return the positions of some coefficients, given by name or by formula term."""
+        known: dict[Any, list[int]] = {}
+        for name, columns in ({} if self.formula is None else self.formula.term_columns()).items():
+            # The variable alone will do for C(g), Q("g") and the like.
+            inner = re.fullmatch(r"""[CQ]\((?:Q\()?['"]?([^'",()]+)['"]?\)?(,.*)?\)""", name)
+            known |= {inner[1]: columns} if inner and inner[1] not in known else {}
+            known |= {name: columns, name.replace(" ", ""): columns}
+        known |= {name: [j] for j, name in enumerate(self.names)}
+        found = []
+        for term in terms if pd.api.types.is_list_like(terms) else [terms]:
+            term = term.replace(" ", "") if isinstance(term, str) and term not in known else term
+            if term not in known:
+                raise ValueError(
+                    f"{argument} names {term!r}, which is neither a term nor one of the "
+                    f"coefficients {listing(self.names)}." + suggestion(term, known)
+                )
+            found += known[term]
+        if not found:
+            raise ValueError(f"{argument} must name at least one coefficient.")
+        return np.unique(found)
 
     def per_column(self, values: Any, name: str) -> Array:
         """Read one finite number per column, matching a Series or dict by name."""

@@ -105,6 +105,7 @@ class Stems:
     values: Array
     cutoff: float | None = None
     over: Array | None = None  # marks the flagged cases
+    noun: str = "case"
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ class LeverageMap:
 
     leverage: Stems
     resid: Array
-    flagged: Array  # positions, gravest first
+    flagged: Array  # positions, the worst of each kind first
     moving: Array
 
 
@@ -134,27 +135,80 @@ class EMWeights:
 
 
 @dataclass(frozen=True)
+class TipRecord:
+    """Cases, any of which tips the fit the same way."""
+
+    cases: pd.Index
+    shift: float
+    moves: Array  # by coefficient, in standard errors
+    level: tuple[str, Any, int] | None  # the factor, level and size of level that moves, if one
+
+
+@dataclass(frozen=True)
 class InfluenceRecord:
-    """The flagged cases, gravest first."""
+    """The flagged cases or groups, gravest first."""
 
     response: str
     q: float
+    noun: str  # "case" or "group"
     nobs: int
-    names: Sequence[Any]
-    constant: int | None
+    count: int  # of all cases or groups
+    names: Sequence[Any]  # of the coefficients that matter
+    focused: bool  # whether the user chose those
+    constant: Array  # marks the intercept among them
     cases: pd.Index
     reasons: Array  # by case: large residual, moves the fit, far out in x
-    shift: Array  # by case, in standard errors
-    moves: Array  # by leading case and coefficient, in standard errors
+    shown: Array  # the places of the cases to print
+    shift: Array  # by case shown, in standard errors
+    moves: Array  # by case shown and coefficient, in standard errors
     lost: Array  # marks the moves that leave a coefficient undetermined
     params: Array
     together: Array | None  # the coefficients without all flagged cases
     se: Array
+    tips: Sequence[TipRecord]
+    ordinary: int  # further cases with a large shift that does not stand out
+    apart: int  # cases in a group that is too large to be called far out
     ties_hide_density: bool
     joint_cutoff: float
     single_cutoff: float
     expected_large: float
-    no_distance: str | None  # why there is no robust distance
+    heavy: bool  # whether heavy weights explain most large residuals
+
+
+@dataclass(frozen=True)
+class InfluenceMap:
+    """The cases or groups with the largest shifts, the flagged ones first, by quantile."""
+
+    response: str
+    subject: str  # what shifts
+    noun: str
+    nobs: int
+    qs: Array
+    flagged: int
+    cases: pd.Index
+    shifts: Array
+    moving: Array
+
+
+@dataclass(frozen=True)
+class OverturnRecord:
+    response: str
+    q: float
+    term: str
+    noun: str
+    total: int
+    cov_type: str
+    use_t: bool
+    alpha: float
+    rows: Sequence[Sequence[float]]  # before and after: estimate, error, p-value, limits
+    outcome: str  # what the deletion does, as in "makes x insignificant"
+    found: bool
+    minimal: bool  # whether every smaller set, or every set at all, was ruled out
+    cases: pd.Index
+    most: int
+    clean: int | None
+    fragile: bool
+    notes: Sequence[str]
 
 
 def case_text(case: Any) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -85,6 +86,18 @@ class Design(Dense):
         """Mark the user's coefficients that change along whitened `directions` (columns)."""
         change = np.linalg.norm(self.whitened_to_params @ directions, axis=1)
         return change > 1e-7 * self.unit_errors
+
+    def seen_by(self, groups: Array, least: float) -> Iterator[tuple[int, Array, Array]]:
+        """Yield the groups whose leverages sum to over `least`, of which there are few.
+
+        With each come its shares of X'X, and their whitened directions (columns). No other
+        group sees a direction whose share is one.
+        """
+        order, ends = groups.argsort(kind="stable"), np.append(0, np.bincount(groups).cumsum())
+        for group in np.flatnonzero(np.bincount(groups, self.leverage) > least):
+            rows = self.whitened_rows(order[ends[group] : ends[group + 1]])
+            _, values, vectors = np.linalg.svd(rows, full_matrices=False)
+            yield int(group), values**2, vectors.T
 
     def in_params(self, directions: Array) -> Array:
         """Express whitened `directions` in the user's coefficients, rid of rounding error."""

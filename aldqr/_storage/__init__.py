@@ -9,17 +9,31 @@ and must keep reading every earlier `FORMAT_VERSION`.
 from __future__ import annotations
 
 import copyreg
+from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 from aldqr._api.base import QuantileModel
+from aldqr._api.influence import ALDInfluence
 from aldqr._api.model import ALDQuantReg
+from aldqr._api.overturn import OverturnResults
 from aldqr._api.process import QuantileProcess
+from aldqr._api.process_influence import ProcessInfluence
 from aldqr._api.regularized import RegularizedResults
-from aldqr._api.results import ALDQuantRegResults, ALDQuantRegResultsWrapper, wrapped
+from aldqr._api.results import (
+    ALDQuantRegResults,
+    ALDQuantRegResultsWrapper,
+    influence_of,
+    results_of,
+    wrapped,
+)
 from aldqr._api.saving import revive
+from aldqr._influence.overturn import Search
 from aldqr._models.estimator import Estimator
 from aldqr._models.fitted import Fitted, FittedProcess
 from aldqr._models.lasso import FittedLasso
+from aldqr._models.overturn import Overturned
+from aldqr._models.scope import Scope
 
 from . import states
 from .migrations import State, migrate
@@ -45,7 +59,16 @@ def restore(state: State) -> Any:
         fits = [Fitted(estimator, states.load_fit(fit, estimator)) for fit in state["fits"]]
         kept = state["kept"] and states.load_process_statistics(state["kept"])
         return QuantileProcess(model, FittedProcess(fits, kept))
+    if state["kind"] == "process influence":
+        fits = [Fitted(estimator, states.load_fit(fit, estimator)) for fit in state["fits"]]
+        return ProcessInfluence([Scope(fitted, **state["scope"]) for fitted in fits])
     fitted = Fitted(estimator, states.load_fit(state["fit"], estimator))
+    if state["kind"] == "influence":
+        return influence_of(type(model), Scope(fitted, **state["scope"]))
+    if state["kind"] == "overturn":
+        outcome = Overturned(**state["outcome"] | {"search": Search(**state["outcome"]["search"])})
+        wrap = partial(results_of, type(model))
+        return OverturnResults(Scope(fitted, **state["scope"]), outcome, wrap)
     return wrapped(model, fitted) if state["wrapped"] else ALDQuantRegResults(model, fitted)
 
 
@@ -77,6 +100,34 @@ def _reduce_regularized(results: RegularizedResults) -> tuple[Any, ...]:
     return _reduce("regularized", lasso.estimator, lasso.q, lasso=parts)
 
 
+def _reduce_scope(kind: str, scope: Scope, **parts: Any) -> tuple[Any, ...]:
+    fit, what = (
+        scope.fitted.fit,
+        {name: getattr(scope, name) for name in ("focus", "codes", "groups")},
+    )
+    return _reduce(
+        kind, scope.fitted.estimator, fit.q, fit=states.dump_fit(fit), scope=what, **parts
+    )
+
+
+def _reduce_influence(influence: ALDInfluence[Any]) -> tuple[Any, ...]:
+    return _reduce_scope("influence", influence.__getstate__())
+
+
+def _reduce_overturn(found: OverturnResults[Any]) -> tuple[Any, ...]:
+    scope, outcome = found.__getstate__()
+    return _reduce_scope("overturn", scope, outcome=asdict(outcome))
+
+
+def _reduce_process_influence(influence: ProcessInfluence) -> tuple[Any, ...]:
+    scopes = influence.__getstate__()
+    fits = [states.dump_fit(scope.fitted.fit) for scope in scopes]
+    return _reduce_scope("process influence", scopes[0], fits=fits)
+
+
+copyreg.pickle(ALDInfluence, _reduce_influence)
+copyreg.pickle(OverturnResults, _reduce_overturn)
+copyreg.pickle(ProcessInfluence, _reduce_process_influence)
 copyreg.pickle(QuantileModel, _reduce_model)
 copyreg.pickle(ALDQuantRegResults, _reduce_results)
 copyreg.pickle(ALDQuantRegResultsWrapper, _reduce_results)

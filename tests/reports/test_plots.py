@@ -1,11 +1,12 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import aldqr
-from tests.oracles import linear
+from tests.oracles import linear, only_warning
 
 PLOTS = ("plot_index", "plot_influence", "plot_qq", "plot_weights")
 
@@ -87,3 +88,27 @@ def test_the_least_squares_line_says_how_it_is_weighted(plt, frame):
     line = process.plot("x").axes[0].lines[1]
     assert line.get_label() == "WLS (squared weights)"
     assert line.get_ydata()[0] == pytest.approx(np.polyfit(frame.x, frame.y, 1, w=frame.w)[0])
+
+
+@pytest.mark.parametrize("period", [False, True])
+def test_a_time_index_gives_an_axis_of_dates(plt, frame, period):
+    days = pd.date_range("2020-01-01", periods=121)
+    frame.index = days.to_period() if period else days.tz_localize("Asia/Tokyo")
+    (ax,) = aldqr.quantreg("y ~ x", frame).fit().get_influence().plot_index("gd1").axes
+    assert ax.get_xlabel() == "Date"
+    assert "Mar" in [label.get_text() for label in ax.get_xticklabels()]
+
+
+def test_neighbouring_quantiles_get_distinct_colours(plt, ais_model):
+    (ax,) = ais_model.fit_process([0.01, 0.05, 0.9]).plot_fit("LBM").axes
+    colours = [np.array(line.get_color()) for line in ax.lines if line.get_label().startswith("q")]
+    assert min(np.abs(a - b).max() for a, b in itertools.combinations(colours, 2)) > 0.3
+
+
+def test_many_coefficients_fit_a_page(plt):
+    X, y = linear(400, 60)
+    figure = aldqr.ALDQuantReg(y, X[:, :33]).fit_process([0.3, 0.6]).plot()
+    assert len(figure.axes) == 33
+    assert max(figure.get_size_inches()) <= 11
+    with only_warning(UserWarning, "first 54 of 60"):
+        aldqr.ALDQuantReg(y, X).fit_process([0.3, 0.6]).plot()

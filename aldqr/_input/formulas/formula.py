@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -209,12 +210,30 @@ class Formula:
             frame[name] = conform(frame[name], kind, name, self._factors)
         return Source(frame)
 
-    def unexpanded(self, X: Array, fitted: Rows) -> Array:
-        """Return the design `X` with each spline basis replaced by its variables."""
-        bases = [factor for factor in self._factors if factor.basis]
+    def term_columns(self) -> dict[str, list[int]]:
+        """Return the positions of each term's columns."""
+        return self._engine.term_columns()
+
+    def factor_levels(self, fitted: Rows) -> dict[str, Array]:
+        """Return each fitted case's level of each categorical factor that can be evaluated."""
+        frame, found = pd.DataFrame() if fitted.frame is None else fitted.frame, {}
+        for factor in self._factors:
+            if self._engine.levels(factor) is not None:
+                with contextlib.suppress(ValueError):  # it read the caller's variables
+                    source = Source(frame, fitted.chosen)
+                    value = evaluate(self._engine, factor, source, fitted.among_chosen)
+                    found[factor.bare or factor.code] = value.data.to_numpy()
+        return found
+
+    def unexpanded(self, X: Array, fitted: Rows, focus: Array | None) -> Array:
+        """Return the `focus` columns of `X`, with each spline basis replaced by its variables."""
+        columns = list(self.spec.column_names)
+        if focus is not None:
+            X, columns = X[:, focus], [columns[j] for j in focus]
+        bases = [f for f in self._factors if f.basis and any(f.expr in name for name in columns)]
         if not bases:
             return X
-        plain = [not any(f.expr in name for f in bases) for name in self.spec.column_names]
+        plain = [not any(f.expr in name for f in bases) for name in columns]
         names = {name for f in bases for name in f.names if name in self.variables}
         known = [] if fitted.frame is None else sorted(names & set(fitted.frame.columns))
         variables = fitted.columns(known, "The robust distance")

@@ -86,6 +86,9 @@ class FormulaicEngine:
         state = self.spec.encoder_state.get(factor.expr, (None, {}))[1]
         return tuple(state["categories"]) if "categories" in state else None
 
+    def term_columns(self) -> dict[str, list[int]]:
+        return {str(term): list(columns) for term, columns in self.spec.term_indices.items()}
+
     def encode(self, values: Mapping[Factor, Value], count: int) -> Array:
         """Return the design matrix of `count` complete rows."""
         from formulaic import ModelSpec

@@ -75,6 +75,11 @@ class PatsyEngine:
         """Return the levels that the fit knows, or None for numbers."""
         return self.spec.factor_infos[patsy.EvalFactor(factor.code)].categories
 
+    def term_columns(self) -> dict[str, list[int]]:
+        return {
+            name: list(range(s.start, s.stop)) for name, s in self.spec.term_name_slices.items()
+        }
+
     def encode(self, values: Mapping[Factor, Value], count: int) -> Array:
         """Return the design matrix of `count` complete rows."""
         if self.spec is None:

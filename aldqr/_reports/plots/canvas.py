@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aldqr._base.linalg import Array
+from aldqr._base.warnings import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
 
 PLAIN, FLAGGED, GUIDE = "#4477aa", "#cc3311", "#666666"
 MOST_LABELS = 12
+MOST_PANELS = 54  # on one page
+_ROOMY = 9  # panels at full size
+_PAGE = 10.0, 11.0  # inches
 _CELLS = 250
 _AROUND = [(1, 1), (-1, 1), (1, 0), (-1, 0), (0, 1), (1, -1), (-1, -1), (0, -1)]
 
@@ -45,15 +49,57 @@ def panels(ax: Any, count: int = 1, columns: int = 3) -> tuple[Figure, list[Axes
             "Plots need Matplotlib. Install it with: pip install matplotlib"
         ) from error
     columns = 2 if count == 4 else min(columns, count)
+    columns = columns if count <= _ROOMY else max(math.ceil(0.8 * count**0.5), 4)
     rows = math.ceil(count / columns)
     size = (6.4, 4.4) if count == 1 else (4.2 * columns, 3.4 * rows)
+    size = size if count <= _ROOMY else (_PAGE[0], min(1.9 * rows, _PAGE[1]))
     figure = plt.figure(figsize=size, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def first_page(count: int, ax: Any) -> int:
+    """Return how many of `count` panels to draw, with a warning if that is not all."""
+    if ax is not None or count <= MOST_PANELS:
+        return count
+    warn(
+        f"Only the first {MOST_PANELS} of {count} coefficients fit on a page. Choose them, or "
+        "pass ax with one Axes for each.",
+        UserWarning,
+    )
+    return MOST_PANELS
 
 
 def literal(text: Any) -> str:
     """Keep Matplotlib from reading a user's name as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def shorten(text: str, most: int = 20) -> str:
+    """Cut the middle out, since the end of a name often tells it from the others."""
+    return text if len(text) <= most else f"{text[: most // 3]}…{text[most // 3 + 1 - most :]}"
+
+
+def title_panel(ax: Axes, name: Any, count: int) -> None:
+    """Name one of `count` panels, in type that fits."""
+    if count <= _ROOMY:
+        ax.set_title(literal(shorten(str(name), 44)), fontsize="medium")
+        return
+    ax.set_title(literal(shorten(str(name), 28)), fontsize=7)
+    ax.tick_params(labelsize=6)
+    ax.yaxis.get_offset_text().set_fontsize(6)
+
+
+def label_panels(axes: Sequence[Axes], x: str, y: str, own: bool) -> None:
+    """Label the axes: once for all if they are many on a figure of our `own`."""
+    if own and len(axes) > _ROOMY:
+        figure: Any = axes[0].figure
+        figure.supxlabel(x, fontsize="medium")
+        figure.supylabel(y, fontsize="medium")
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+        return
+    for ax in axes:
+        ax.set(xlabel=x, ylabel=y)
+    axes[0].legend(fontsize="small")
 
 
 def thin(x: Array, y: Array) -> Array:

@@ -11,7 +11,21 @@ import pandas as pd
 from aldqr._base.linalg import Array
 
 from ..records import QQ, EMWeights, LeverageMap, Stems, case_text
-from .canvas import FLAGGED, GUIDE, MOST_LABELS, PLAIN, Callouts, finish, literal, panels, scatter
+from .canvas import (
+    FLAGGED,
+    GUIDE,
+    MOST_LABELS,
+    PLAIN,
+    Callouts,
+    finish,
+    first_page,
+    label_panels,
+    literal,
+    panels,
+    scatter,
+    shorten,
+    title_panel,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +44,9 @@ TITLES = {
     "hat_diag": "Hat value",
     "robust_distance": "Robust distance in x",
 }
+_OUTLYING = "Distance in x, over its cut-off"
 _STEMS = 1_000
+_WIDE = 10
 
 
 def draw(records: Sequence[Panel], ax: Any, title: str | None = None) -> Figure:
@@ -51,8 +67,8 @@ def draw(records: Sequence[Panel], ax: Any, title: str | None = None) -> Figure:
 def plot_contamination(changes: pd.DataFrame, case: Any, q: float, ax: Any) -> Figure:
     changes, names, label = 100 * changes, changes["quantile"].columns, literal(case_text(case))
     shared = ax is not None and np.size(ax) == 1
-    figure, axes = panels(ax, 1 if shared else len(names))
-    for j, name in enumerate(names):
+    figure, axes = panels(ax, 1 if shared else first_page(len(names), ax))
+    for j, name in enumerate(names if shared else names[: len(axes)]):
         axis = axes[0 if shared else j]
         for estimator, text, style, color in (
             ("quantile", f"q = {q:g}", "-", PLAIN),
@@ -63,9 +79,9 @@ def plot_contamination(changes: pd.DataFrame, case: Any, q: float, ax: Any) -> F
                 color=f"C{j}" if shared else color,
                 label=f"{text}: {literal(name)}" if shared else text,
             )  # fmt: skip
-        axis.set(xlabel=f"Shift of case {label} (standard deviations of y)", ylabel="Change (%)")
-        axis.set_title("" if shared else literal(name), fontsize="medium")
-    axes[0].legend(fontsize="small")
+        title_panel(axis, "" if shared else name, len(axes))
+    shift = f"Shift of case {label} (standard deviations of y)"
+    label_panels(axes, shift, "Change (%)", own=ax is None)
     return figure
 
 
@@ -73,8 +89,7 @@ def _name(index: pd.Index, ax: Axes, x: Array, y: Array, rows: Array) -> Callout
     """Highlight `rows`, which come most important first, and name the first few."""
     scatter(ax, x[rows], y[rows], FLAGGED, alpha=1.0)
     rows = rows[:MOST_LABELS]
-    texts = [case_text(index[row]) for row in rows]
-    return Callouts(ax, x[rows], y[rows], [t if len(t) <= 20 else t[:19] + "…" for t in texts])
+    return Callouts(ax, x[rows], y[rows], [shorten(case_text(index[row])) for row in rows])
 
 
 def _largest(values: Array, over: Array | None = None) -> Array:
@@ -87,10 +102,24 @@ def _largest(values: Array, over: Array | None = None) -> Array:
     return rows[np.argsort(-values[rows], kind="stable")]
 
 
+def _positions(index: pd.Index, ax: Axes, noun: str) -> tuple[Array, str]:
+    """Place the cases by their dates or numbers, if those are in order; and name the axis."""
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex) and index.is_monotonic_increasing:
+        from matplotlib import dates
+
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+        return dates.date2num(index.tz_localize(None).to_numpy()), "Date"
+    if index.dtype.kind in "iu" and index.is_monotonic_increasing and index.is_unique:
+        return index.to_numpy(dtype=float), noun.capitalize()
+    return np.arange(len(index), dtype=float), "Row number" if noun == "case" else "Group number"
+
+
 def _index(stems: Stems, ax: Axes) -> Callouts:
     index, values, cutoff, n = stems.index, stems.values, stems.cutoff, len(stems.values)
-    numbered = index.dtype.kind in "iu" and index.is_monotonic_increasing and index.is_unique
-    x = index.to_numpy(dtype=float) if numbered else np.arange(n, dtype=float)
+    x, across = _positions(index, ax, stems.noun)
     # Neighbouring stems would overprint, so draw the tallest of each run.
     starts = np.arange(0, n, -(-n // _STEMS))
     heights = np.maximum.reduceat(np.nan_to_num(values, posinf=0.0), starts)
@@ -101,15 +130,23 @@ def _index(stems: Stems, ax: Axes) -> Callouts:
         else:  # the line would flatten every stem
             ax.plot([], [], "--", color=GUIDE, label=f"cut-off {cutoff:.2g}, far above")
             ax.legend(fontsize="small", loc="upper right")
+        if (
+            stems.measure == "cooks_d"
+            and stems.over is not None
+            and (np.nan_to_num(values[~stems.over]) > cutoff).any()
+        ):
+            ax.set_title("Unmarked tall stems are shifts that many have", fontsize="small")
     callouts = _name(index, ax, x, values, _largest(values, stems.over))
     ax.margins(x=0.03, y=0.1)
     ax.set_ylim(bottom=0)
-    ax.set(xlabel="Case" if numbered else "Row number", ylabel=TITLES[stems.measure])
+    ax.set(xlabel=across, ylabel=TITLES[stems.measure])
     return callouts
 
 
 def _leverage(record: LeverageMap, ax: Axes) -> Callouts:
     x, y, moving = record.leverage.values, record.resid, record.moving
+    if np.nanmax(x) > _WIDE:  # one far case would squeeze all others against the axis
+        ax.set_xscale("symlog", linthresh=1, linscale=1.5)
     ax.axhline(0, color=GUIDE, linewidth=0.6)
     ax.axvline(record.leverage.cutoff or 0, color=GUIDE, linestyle="--", linewidth=1)
     scatter(ax, x, y)
@@ -126,7 +163,7 @@ def _leverage(record: LeverageMap, ax: Axes) -> Callouts:
         )
         ax.legend(fontsize="small")
     ax.margins(0.1)
-    ax.set_xlabel(TITLES[record.leverage.measure])
+    ax.set_xlabel(_OUTLYING)
     ax.set_ylabel("Studentised deleted residual")
     return callouts
 

@@ -9,7 +9,17 @@ import numpy as np
 from aldqr._base.options import listing
 
 from ..records import Curves, Paths
-from .canvas import FLAGGED, GUIDE, PLAIN, literal, panels, scatter
+from .canvas import (
+    FLAGGED,
+    GUIDE,
+    PLAIN,
+    first_page,
+    label_panels,
+    literal,
+    panels,
+    scatter,
+    title_panel,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +34,7 @@ def _least_squares_label(weighted: bool) -> str:
 
 
 def plot_coefficients(paths: Paths, ax: Any) -> Figure:
-    figure, axes = panels(ax, len(paths.names))
+    figure, axes = panels(ax, first_page(len(paths.names), ax))
     qs, mean_fit = paths.qs, _least_squares_label(paths.weighted)
     for j, axis in enumerate(axes):
         axis.plot(qs, paths.params[:, j], "o-" if len(qs) < 30 else "-", color=PLAIN, markersize=3)
@@ -35,9 +45,8 @@ def plot_coefficients(paths: Paths, ax: Any) -> Figure:
         low, high = axis.get_ylim()
         if low < 0 < high:
             axis.axhline(0, color=GUIDE, linewidth=0.6)
-        axis.set_title(literal(paths.names[j]), fontsize="medium")
-        axis.set(xlabel="Quantile", ylabel="Coefficient")
-    axes[0].legend(fontsize="small")
+        title_panel(axis, paths.names[j], len(axes))
+    label_panels(axes, "Quantile", "Coefficient", own=ax is None)
     return figure
 
 
@@ -51,8 +60,10 @@ def plot_fitted_lines(curves: Curves, ax: Axes | None) -> Figure:
     scatter(ax, x[alike], y[alike], "#777777")
     palette = colors.ListedColormap(colormaps["viridis"](np.linspace(0, 0.85, 256)))
     few = len(curves.qs) <= _MOST_IN_LEGEND
-    for q, line in list(zip(curves.qs, curves.quantiles, strict=True))[::-1]:
-        ax.plot(curves.grid, line, color=palette(q), label=f"q = {q:g}" if few else None)
+    # In a legend, colours go by rank: neighbouring quantiles would look the same.
+    shades = np.linspace(0, 1, len(curves.qs)) if few else curves.qs
+    for q, shade, line in list(zip(curves.qs, shades, curves.quantiles, strict=True))[::-1]:
+        ax.plot(curves.grid, line, color=palette(shade), label=f"q = {q:g}" if few else None)
     mean_fit = _least_squares_label(curves.weighted)
     ax.plot(curves.grid, curves.least_squares, "--", color=FLAGGED, linewidth=1.2, label=mean_fit)
     if not few:

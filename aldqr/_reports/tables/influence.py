@@ -1,4 +1,4 @@
-"""The influence report."""
+"""The influence reports, of one fit and of a process."""
 
 from __future__ import annotations
 
@@ -7,62 +7,67 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
+from aldqr._base.linalg import Array
 from aldqr._base.options import counted, listing
 
-from ..records import InfluenceRecord, case_text
-from .layout import Summary, Table, facts_table, number, numbered, table
+from ..records import InfluenceMap, InfluenceRecord, TipRecord, case_text
+from .layout import Summary, Table, facts_table, number, numbered, short, table
 
 _REASONS = ("large residual", "moves the fit", "far out in x")
-MOST_CASES = 18
 _MOST_NAMED = 12
 _MOST_COEFFICIENTS = 6
+_MOST_QUANTILES = 9
 
 
 def influence_summary(infl: InfluenceRecord) -> Summary:
-    rows, reasons = infl.cases, infl.reasons
-    left = {
-        "Dep. Variable": infl.response,
-        "Quantile": f"{infl.q:g}",
-        "No. Observations": f"{infl.nobs}",
-    }
+    left = {"Dep. Variable": infl.response, "Quantile": f"{infl.q:g}"}
+    left |= {"No. Observations": f"{infl.nobs}"}
+    if infl.noun == "group":
+        left |= {"No. Groups": f"{infl.count}"}
     right = {
-        reason.capitalize(): counted(int(count), "case")
-        for reason, count in zip(_REASONS, reasons.sum(axis=0), strict=True)
+        reason.capitalize(): counted(int(count), infl.noun)
+        for reason, count in zip(_REASONS, infl.reasons.sum(axis=0), strict=True)
     }
     tables = [facts_table(left, right, "Influence Report")]
-    if not len(rows):
-        verdict = (
-            "Nothing stands out: no case has a large residual, moves the fit or is far out in x."
-        )
-        return Summary(tables, [verdict, *numbered(_caveats(infl))])
-
-    tables.append(_case_table(infl))
-    together, notes = _deleted_together(infl)
-    if together is not None:
-        tables.append(together)
-    if len(rows) > MOST_CASES:
-        rest = [_short(case_text(row)) for row in rows[MOST_CASES:][:_MOST_NAMED]]
-        more = " and others" * (len(rows) > MOST_CASES + _MOST_NAMED)
+    notes: list[str] = []
+    if len(infl.cases):
+        together, notes = _deleted_together(infl)
+        tables += [_case_table(infl), *([] if together is None else [together])]
+    rest = infl.cases.delete(infl.shown)
+    if len(rest):
+        more = " and others" * (len(rest) > _MOST_NAMED)
         notes.insert(
-            0, f"Also flagged: {', '.join(rest)}{more}. flagged() lists all {len(rows):,}."
+            0,
+            f"Also flagged: {_named(rest[:_MOST_NAMED])}{more}. "
+            f"flagged() lists all {len(infl.cases):,}.",
         )
-    notes += _reading_notes(infl) + _caveats(infl)
-    return Summary(tables, [_verdict(infl), "", *numbered(notes)])
+    findings = [_verdict(infl), *(_tip(infl, tip) for tip in infl.tips), *_crowds(infl)]
+    return Summary(tables, [*findings, "", *numbered(notes + _reading_notes(infl))])
+
+
+def _named(cases: pd.Index, most: int = _MOST_NAMED) -> str:
+    return listing(
+        [short(case_text(case)) for case in cases[:most]] + [""] * len(cases[most:]), most
+    )
 
 
 def _verdict(infl: InfluenceRecord) -> str:
-    rows, reasons = infl.cases, infl.reasons
+    noun = infl.noun
 
     def subject(chosen: pd.Index, one: str, many: str) -> str:
-        names = listing((_short(case_text(row)) for row in chosen[:4]), 4)
         if len(chosen) == 1:
-            return f"Case {names} {one}"
-        return f"Cases {names} {many}" if len(chosen) <= 4 else f"{len(chosen):,} cases {many}"
+            return f"{noun.capitalize()} {_named(chosen)} {one}"
+        if len(chosen) <= 4:
+            return f"{noun.capitalize()}s {_named(chosen)} {many}"
+        return f"{len(chosen):,} {noun}s ({len(chosen) / infl.count:.1%}) {many}"
 
-    moving, far = rows[reasons[:, 1]], rows[reasons[:, 2]]
+    moving, far = infl.cases[infl.reasons[:, 1]], infl.cases[infl.reasons[:, 2]]
+    does = "moves the fit more than others do" if infl.tips or infl.ordinary else "moves the fit"
+    if not len(infl.cases):
+        return f"Nothing stands out: no {noun} has a large residual, {does} or is far out in x."
     if not len(moving) and not len(far):
-        return "Nothing stands out but large residuals: no case moves the fit or is far out in x."
-    sentences = ["No single case moves the fit."]
+        return f"Nothing stands out but large residuals: no {noun} {does} or is far out in x."
+    sentences = [f"No single {noun} {does}."]
     if len(moving):
         sentences = [
             subject(moving, "moves the fit on its own.", "each move the fit on their own.")
@@ -74,45 +79,79 @@ def _verdict(infl: InfluenceRecord) -> str:
     return " ".join(sentences)
 
 
-def _short(text: str, most: int = 36) -> str:
-    return text if len(text) <= most else f"{text[: most // 2 - 2]}...{text[1 - most // 2 :]}"
+def _most_moved(infl: InfluenceRecord, moves: Array) -> int:
+    # An intercept mirrors its slopes, which say more.
+    return int((np.abs(moves) * np.where(infl.constant, 0.8, 1.0)).argmax())
+
+
+def _tip(infl: InfluenceRecord, tip: TipRecord) -> str:
+    some = f"any one of {len(tip.cases):,} {infl.noun}s ({_named(tip.cases, 3)})"
+    if tip.level is not None:
+        factor, level, size = tip.level
+        return (
+            f"The level {short(factor)} = {short(case_text(level))} ({counted(size, 'case')}) is "
+            f"loosely fitted: deleting {some} moves its fit by {tip.shift:.1f} s.e."
+        )
+    j = _most_moved(infl, tip.moves)
+    return (
+        f"The fit is nearly tied with another: deleting {some} tips it the same way, by "
+        f"{tip.shift:.1f} s.e. ({short(str(infl.names[j]))} {tip.moves[j]:+.1f})."
+    )
+
+
+def _crowds(infl: InfluenceRecord) -> list[str]:
+    found = []
+    if infl.ordinary > max(0.02 * infl.count, 2):
+        found.append(
+            f"Deleting any of {infl.ordinary:,} {'other ' * bool(infl.tips)}{infl.noun}s also "
+            "moves the fit past the cut-off, but none stands out: the fit is less certain than "
+            "these standard errors say."
+        )
+    if infl.apart:
+        found.append(
+            f"{infl.apart:,} cases ({infl.apart / infl.nobs:.0%}) lie apart from the rest in x: "
+            "too many for outliers, but the model may not suit both parts."
+        )
+    return found
 
 
 def _case_table(infl: InfluenceRecord) -> Table:
-    constant, lines = infl.constant, []
-    for shifts, lost, why, shift in zip(
-        infl.moves, infl.lost, infl.reasons, infl.shift, strict=False
+    lines = []
+    for moves, lost, why, shift in zip(
+        infl.moves, infl.lost, infl.reasons[infl.shown], infl.shift, strict=True
     ):
-        size = np.abs(shifts)
-        if constant is not None:  # an intercept mirrors its slopes, which say more
-            size[constant] *= 0.8
-        j = int(size.argmax())
-        name, amount = _short(str(infl.names[j])), f"{shifts[j]:+.2f}"
-        if lost.any():
-            name, amount = _short(str(infl.names[np.flatnonzero(lost)[-1]])), "lost"
-        elif abs(shifts[j]) < 0.005:
+        j = _most_moved(infl, moves)
+        name, amount = short(str(infl.names[j])), f"{moves[j]:+.2f}"
+        if lost.any() and (np.isnan(shift) or abs(moves[j]) < 0.005):
+            name, amount = short(str(infl.names[np.flatnonzero(lost)[-1]])), "lost"
+        elif abs(moves[j]) < 0.005:
             name, amount = "nothing", ""
         texts = [_REASONS[0], f"{_REASONS[1]} ({shift:.1f} s.e.)", _REASONS[2]]
         lines.append([", ".join(compress(texts, why)), name, amount])
-    stubs = [_short(case_text(row)) for row in infl.cases[: len(lines)]]
+    stubs = [short(case_text(case)) for case in infl.cases[infl.shown]]
     headers = ["flagged because", "deleting it moves", "by s.e."]
-    return table(lines, headers, stubs, "Flagged cases, gravest first", text_columns=[0, 1])
+    title = f"Flagged {infl.noun}s, gravest first"
+    return table(lines, headers, stubs, title, text_columns=[0, 1])
 
 
 def _deleted_together(infl: InfluenceRecord) -> tuple[Table | None, list[str]]:
-    rows, names, after = infl.cases, infl.names, infl.together
+    count, names, after = len(infl.cases), infl.names, infl.together
     if after is None:
         return None, ["Too few cases are left to fit without all the flagged ones."]
-    shifts = (after - infl.params) / infl.se
-    size = np.where(np.isnan(after), np.inf, np.nan_to_num(np.abs(shifts)))
+    shifts = np.nan_to_num((after - infl.params) / infl.se)
+    size = np.where(np.isnan(after), np.inf, np.abs(shifts))
+    size[np.flatnonzero(np.isnan(after))[2:]] = 0.0
     shown = np.sort(np.argsort(-size, kind="stable")[:_MOST_COEFFICIENTS])
     lines = [
-        [number(infl.params[j]), "lost", ""]
-        if np.isnan(after[j])
-        else [number(infl.params[j]), number(after[j]), f"{np.nan_to_num(shifts[j]):+.2f}"]
+        [number(infl.params[j], infl.se[j])]
+        + (
+            ["lost", ""]
+            if np.isnan(after[j])
+            else [number(after[j], infl.se[j]), f"{round(shifts[j], 2) + 0.0:+.2f}"]
+        )
         for j in shown
     ]
-    title = f"Deleting the {counted(len(rows), 'flagged case')}" + " together" * (len(rows) > 1)
+    title = f"Deleting the {counted(count, 'flagged ' + infl.noun)}" + " together" * (count > 1)
     if len(shown) < len(names):
         title += f": the {len(shown)} largest moves"
     notes = []
@@ -121,33 +160,73 @@ def _deleted_together(infl: InfluenceRecord) -> tuple[Table | None, list[str]]:
             'A "lost" coefficient can no longer be estimated: the deleted cases are the only '
             "ones that determine it, such as all the rows of a factor level."
         )
-    stubs = [_short(str(names[j])) for j in shown]
+    stubs = [short(str(names[j])) for j in shown]
     return table(lines, ["all cases", "without", "by s.e."], stubs, title), notes
 
 
 def _reading_notes(infl: InfluenceRecord) -> list[str]:
-    n, reasons = infl.nobs, infl.reasons
+    if not (len(infl.cases) or infl.tips or infl.ordinary or infl.focused):
+        return []
     kind = "the ALD's, since ties leave no density estimate" if infl.ties_hide_density else "iid"
-    joint = infl.joint_cutoff
-    single = f", or one of them by over {infl.single_cutoff}." if joint > infl.single_cutoff else ""
+    joint, single = infl.joint_cutoff, infl.single_cutoff
+    what = f"{listing(short(str(name)) for name in infl.names)}" if infl.focused else "coefficients"
+    if len(infl.names) == 1:
+        rule = (
+            f"{what if infl.focused else 'the coefficient'} by over {min(joint, single):.2f} s.e."
+        )
+    else:
+        rule = f"some combination of {what} by over {joint:.2f} s.e."
+        rule += f", or one of them by over {single:.2g}." * (joint > single)
     notes = [
-        f"s.e. are standard errors ({kind}). A case moves the fit if deleting it shifts some "
-        f"combination of coefficients by over {joint:.2f} s.e.{single}"
+        f"s.e. are standard errors ({kind}). A {infl.noun} moves the fit if it stands out from "
+        f"the others, and deleting it shifts {rule}"
     ]
-    if reasons[:, 0].any():
+    if infl.reasons[:, 0].any() and infl.noun == "case":
         expected = infl.expected_large
         chance = f"{expected:.1f}" if expected < 10 else f"{expected:,.0f}"
         notes.append(
             f"A large residual passes the cut-off of GD1 or QD1, as about {chance} cases would by "
             "chance under the ALD. Deleting many from one side moves any quantile."
         )
-    if reasons[:, 2].sum() > max(0.02 * n, 2 * MOST_CASES):
+    if infl.heavy:
         notes.append(
-            f"{reasons[:, 2].mean():.0%} of the cases are far out in x. So many usually means a "
-            "skewed predictor or a separate group, rather than errors; logs may help."
+            "Most large residuals belong to heavy cases, as weights= multiplies the residuals. "
+            "That suits inverse scales, but not a survey's weights."
         )
     return notes
 
 
-def _caveats(infl: InfluenceRecord) -> list[str]:
-    return [f"There is no robust distance: {infl.no_distance}"] if infl.no_distance else []
+def process_influence_summary(infl: InfluenceMap) -> Summary:
+    left = {"Dep. Variable": infl.response, "Quantiles": f"{len(infl.qs)}"}
+    right = {"No. Observations": f"{infl.nobs}", "Move some fit": counted(infl.flagged, infl.noun)}
+    tables = [facts_table(left, right, "Influence Across Quantiles")]
+    if not infl.flagged:
+        return Summary(
+            tables, [f"Nothing stands out: no {infl.noun} moves the fit at any quantile."]
+        )
+    count = min(infl.flagged, len(infl.cases))
+    stubs = [short(case_text(case)) for case in infl.cases[:count]]
+    shifts, moving = infl.shifts[:count], infl.moving[:count]
+    if len(infl.qs) <= _MOST_QUANTILES:
+        headers = [f"q={q:g} " for q in infl.qs]
+        lines = [
+            [
+                ("lost" if np.isnan(s) else f"{s:.1f}") + "* "[not m]
+                for s, m in zip(*row, strict=True)
+            ]
+            for row in zip(shifts, moving, strict=True)
+        ]
+        note = f"A star marks where the {infl.noun} moves the fit."
+    else:
+        headers = ["largest", "at q", "moves the fit at", "from q", "to q"]
+        lines = [
+            [f"{np.nanmax(s):.1f}", f"{infl.qs[np.nanargmax(s)]:g}", f"{m.sum()} of {len(m)}"]
+            + [f"{q:g}" for q in infl.qs[m][[0, -1]]]
+            for s, m in zip(shifts, moving, strict=True)
+        ]
+        note = "plot() shows every quantile."
+    tables.append(table(lines, headers, stubs, f"Shift of the fit without each {infl.noun}"))
+    notes = [f"Shifts are of {infl.subject}, in each quantile's iid standard errors. {note}"]
+    if infl.flagged > count:
+        notes.append(f"flagged() lists all {infl.flagged:,}.")
+    return Summary(tables, numbered(notes))

@@ -7,13 +7,14 @@ band of them, and again on a wider one if its step could have reached a row left
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from aldqr._base.linalg import Array, gram, null_space
 from aldqr._base.loss import check_loss
+from aldqr._base.progress import Report
 
 from ..design import Design
 from ..kernel.simplex import noise
@@ -28,16 +29,16 @@ _FAST_GROWTH = 1_000  # bands double up to this size, and then quadruple
 
 @dataclass(frozen=True)
 class Deletions:
-    """Row i describes the optimum without case i."""
+    """Row i describes the optimum without case i, or without group i."""
 
     step: Array  # from the full fit, in whitened coordinates
     loss: Array  # over the remaining cases
-    resid: Array  # of the deleted case
-    essential: Array  # the cases without which some coefficient cannot be estimated
+    resid: Array  # of each case, at the fit without it or its group
+    lost: dict[int, Array]  # for the few that leave directions undetermined, those (columns)
 
 
 def delete_each(
-    design: Design, solution: Solution, report: Callable[[int], object] = lambda done: None
+    design: Design, solution: Solution, report: Report = lambda done: None
 ) -> Deletions:
     """Solve all n problems; `report` is told how many more are done."""
     full = neighbourhood(design, solution)
@@ -46,25 +47,74 @@ def delete_each(
     if kind is not None:
         step, gain = step[kind], gain[kind]
 
-    own = check_loss(full.resid, solution.q)
+    loss = _remaining_loss(check_loss(full.resid, solution.q), gain)
+    resid = full.resid - np.einsum("ij,ij->i", full.X, step)
+    return Deletions(step, loss, resid, _essential(full.X, design.leverage))
+
+
+def delete_groups(
+    design: Design, solution: Solution, groups: Array, report: Report = lambda done: None
+) -> Deletions:
+    """Solve without each of the `groups`, which number the rows from zero."""
+    near, count = neighbourhood(design, solution), int(groups.max()) + 1
+    members = csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+    step, gain = np.zeros((count, design.rank)), np.zeros(count)
+    pending = np.arange(count)
+    size = int((_FIRST_BAND[0] + _FIRST_BAND[1] * design.rank) * (len(groups) / count) ** 0.5)
+    while len(pending):
+        band = near.band(size, size)
+        pulls = members @ ((near.q - band.globbed)[:, None] * near.X)
+        held, unsolved = _tied_directions(near, size), []
+        for batch in np.array_split(pending, -(-len(pending) // _lanes(band))):
+            weights = 1.0 * (groups[band.rows] != batch[:, None])
+            linear = pulls.sum(axis=0) - pulls[batch]
+            step[batch], gain[batch], sure = _solve_batch(band, held, linear, weights)
+            if len(band.rows) == len(groups):
+                for group in batch[~sure]:
+                    step[group], gain[group] = _solve_afresh(near, 1.0 * (groups != group))
+                sure[:] = True
+            unsolved.append(batch[~sure])
+            report(int(sure.sum()))
+        pending, size = np.concatenate(unsolved), 4 * size
+    lost = {group: seen[:, share > 1 - 1e-9] for group, share, seen in design.seen_by(groups, 0.99)}
+    lost = {group: directions for group, directions in lost.items() if directions.size}
+    for group, directions in lost.items():  # where the pivots left these is arbitrary
+        step[group] -= directions @ (step[group] @ directions)
+    loss = _remaining_loss(members @ check_loss(near.resid, near.q), gain)
+    return Deletions(step, loss, near.resid - np.einsum("ij,ij->i", near.X, step[groups]), lost)
+
+
+def _remaining_loss(own: Array, gain: Array) -> Array:
     rest = own.sum() - own
     largest = own.argmax()
     rest[largest] = np.delete(own, largest).sum()  # a wild response would cancel the rest
     loss = rest - gain
     loss[loss <= 1e-12 * rest] = 0.0
-    resid = full.resid - np.einsum("ij,ij->i", full.X, step)
-    return Deletions(step, loss, resid, _essential(full.X, design.leverage))
+    return loss
 
 
-def _essential(whitened: Array, leverage: Array) -> Array:
+def _solve_afresh(near: Neighbourhood, weights: Array) -> tuple[Array, float]:
+    """Return the step and the gain of a problem on which rounding error stopped the lanes."""
+    step = near.solve_afresh(weights)
+    gain = weights @ (
+        check_loss(near.resid, near.q) - check_loss(near.resid - near.X @ step, near.q)
+    )
+    return (step, float(gain)) if gain > 0 else (0 * step, 0.0)
+
+
+def _lanes(band: Band) -> int:
+    return max(_BATCH_CELLS // (len(band.rows) + len(band.basis) ** 2 // 2), 4)
+
+
+def _essential(whitened: Array, leverage: Array) -> dict[int, Array]:
     """Find the rows of leverage one, from their hat matrix rows: 1 - h loses the digits."""
-    found = []
+    found = {}
     for row in np.flatnonzero(leverage > 1 - 1e-6):
         others = whitened @ whitened[row]
         others[row] = 0.0
         if np.linalg.norm(others) < 1e-9:
-            found.append(row)
-    return np.array(found, dtype=int)
+            found[int(row)] = whitened[row][:, None]
+    return found
 
 
 def _merge_copies(design: Design, full: Neighbourhood) -> tuple[Neighbourhood, Array, Array | None]:
@@ -90,9 +140,7 @@ def _merge_copies(design: Design, full: Neighbourhood) -> tuple[Neighbourhood, A
     return rank_rows(full.q, X, resid, dual, kind[full.basis]), copies, kind
 
 
-def _solve_all(
-    near: Neighbourhood, copies: Array, report: Callable[[int], object]
-) -> tuple[Array, Array]:
+def _solve_all(near: Neighbourhood, copies: Array, report: Report) -> tuple[Array, Array]:
     """Take one case out of each row in turn. Returns the steps and the fall in loss."""
     n, k = near.X.shape
     step, gain = np.zeros((n, k)), np.zeros(n)
@@ -107,7 +155,7 @@ def _solve_all(
         held = _tied_directions(near, size)
         place = np.full(n, -1)
         place[band.rows] = np.arange(len(band.rows))
-        lanes = max(_BATCH_CELLS // (len(band.rows) + k * k // 2), 4)
+        lanes = _lanes(band)
         unsolved, hopeless = [], False
         for inside in (False, True):
             cases = pending[(place[pending] >= 0) == inside]
@@ -122,10 +170,10 @@ def _solve_all(
                     weights = np.ones((len(batch), len(band.rows)))
                     weights[np.arange(len(batch)), place[batch]] -= 1 / copies[batch]
                 step[batch], gain[batch], sure = _solve_batch(band, held, linear - removed, weights)
-                if complete and not sure.all():
-                    raise np.linalg.LinAlgError(
-                        "Rounding error prevents exact deletion. Drop nearly collinear columns."
-                    )
+                for case in batch[~sure] if complete else ():
+                    rest = 1 - (np.arange(n) == case) / copies
+                    step[case], gain[case] = _solve_afresh(near, rest)
+                sure |= complete
                 unsolved.append(batch[~sure])
                 report(int(copies[batch[sure]].sum()))
                 hopeless = bool(sure.mean() < _SOLVED_SHARE)

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from aldqr._base.linalg import Array
 
-from ..design import Design
+from ..design import Design, prepare
 from ..kernel.pivot import Pivoted, pivot
 from ..kernel.problem import dual_tolerance
 from ..kernel.simplex import dither, noise
 from ..solution import Solution
+from ..solve import solve
 
 _PIVOTS, _PIVOTS_PER_COLUMN = 1_000, 100  # far more than any lane needs, short of cycling
 
@@ -49,6 +50,13 @@ class Neighbourhood:
     tied: Array  # rows on the fit outside the basis; high leverage tends to come first
     nearest: Array  # the other rows, by the shortest step that reaches them
     reach: Array  # that step's length
+    bands: dict[int, Band] = field(default_factory=dict)  # those with all tied rows, by size
+
+    def solve_afresh(self, weights: Array) -> Array:
+        """Return the step to the optimum of the weighted rows, found without a band."""
+        rows = np.flatnonzero(weights)
+        design = prepare(self.X[rows], self.resid[rows], weights[rows])
+        return design.params(solve(design, self.q).solution.coef)
 
     def band(self, size: int, tied_size: int | None = None) -> Band:
         """Take the basis, the `size` nearest rows and `tied_size` tied ones (or all)."""

@@ -6,9 +6,7 @@ import numpy as np
 
 from aldqr._base.linalg import Array, gram, null_space
 
-from ..design import prepare
-from ..solve import solve
-from .neighbourhood import Band, Neighbourhood
+from .neighbourhood import Neighbourhood
 
 _BAND_PER_ERROR, _SPARE_PER_COLUMN = 9, 10  # rows: more cost pivoting time, fewer cost second tries
 _GROWTH = 3  # of the band, for a second try
@@ -23,12 +21,10 @@ def refit_resamples(
     Returns the steps from the full fit in whitened coordinates and, for each resample
     that lost rank, the directions that it does not determine.
     """
-    n, k = near.X.shape
+    n = len(near.X)
     units = n if groups is None else int(groups.max()) + 1
     steps, lost = [], []
-    bands: dict[int, Band] = {}
-    size = int(_BAND_PER_ERROR * (n * near.q * (1 - near.q) * k) ** 0.5) + _SPARE_PER_COLUMN * k
-    lanes = max(min(_WEIGHT_CELLS // n, _BAND_CELLS // size), 1)
+    lanes = max(min(_WEIGHT_CELLS // n, _BAND_CELLS // _first_band(near)), 1)
     for start in range(0, len(seeds), lanes):
         counts = np.array(
             [
@@ -40,7 +36,7 @@ def refit_resamples(
             dtype=float,
         )
         weights = counts if groups is None else counts[:, groups]
-        step, absent = _solve(near, bands, size, weights)
+        step, absent = refit_weighted(near, weights)
         steps.append(step)
         # A direction that the resample leaves open keeps an absent row in the basis.
         lost += [
@@ -50,15 +46,24 @@ def refit_resamples(
     return np.vstack(steps), lost
 
 
-def _solve(
-    near: Neighbourhood, bands: dict[int, Band], size: int, weights: Array
+def _first_band(near: Neighbourhood) -> int:
+    n, k = near.X.shape
+    return int(_BAND_PER_ERROR * (n * near.q * (1 - near.q) * k) ** 0.5) + _SPARE_PER_COLUMN * k
+
+
+def refit_weighted(
+    near: Neighbourhood, weights: Array, tilt: Array | float = 0.0, size: int | None = None
 ) -> tuple[Array, Array]:
-    """Solve on a band, and on wider ones where a globbed row changes sides."""
-    if size not in bands:
-        bands[size] = near.band(size)
-    band = bands[size]
+    """Solve for each row of `weights` on a band, and on wider ones where a row changes sides.
+
+    Returns the steps, and whether each may have lost rank.
+    """
+    size = size or _first_band(near)
+    if size not in near.bands:
+        near.bands[size] = near.band(size)
+    band = near.bands[size]
     inside = weights[:, band.rows]
-    end = band.solve((weights * (near.q - band.globbed)) @ near.X, inside)
+    end = band.solve((weights * (near.q - band.globbed)) @ near.X + tilt, inside)
     # Solving afresh from the basis makes the bits independent of the pivots' path.
     basis = np.sort(end.basis, axis=1)
     step = np.linalg.solve(band.X[basis], band.resid[basis][:, :, None])[:, :, 0]
@@ -69,13 +74,7 @@ def _solve(
     again = ~end.optimal | (crossed & (weights > 0)).any(axis=1)
     if band.limit == np.inf:  # only rounding error is left, on rows of very different sizes
         for lane in np.flatnonzero(again):
-            step[lane], absent[lane] = _solve_afresh(near, weights[lane]), True
+            step[lane], absent[lane] = near.solve_afresh(weights[lane]), True
     elif again.any():
-        step[again], absent[again] = _solve(near, bands, _GROWTH * size, weights[again])
+        step[again], absent[again] = refit_weighted(near, weights[again], tilt, _GROWTH * size)
     return step, absent
-
-
-def _solve_afresh(near: Neighbourhood, weights: Array) -> Array:
-    rows = np.flatnonzero(weights)
-    design = prepare(near.X[rows], near.resid[rows], weights[rows])
-    return design.params(solve(design, near.q).solution.coef)

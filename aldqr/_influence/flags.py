@@ -1,0 +1,172 @@
+"""Which units to flag, in what order, and which only say something about the fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from aldqr._base.linalg import Array
+
+from .measures import Measures
+from .outlying import Outlyingness
+
+FLAGS = ("gd1", "qd1", "cooks_d", "leverage")
+COEFFICIENT_CUTOFF = 1.8  # standard errors; under 2, as their estimate varies with the case
+_STANDS_OUT = 1.5  # times the 90th percentile of all shifts, which a flagged one must pass
+_SAME_WAY = 0.35  # two steps differ by at most this part of the longer one's length
+_TIPPING, _TIPPING_A_LEVEL = 5, 3  # so many units with the same step describe the fit instead
+_MOST_TIPS = 200  # such sets are sought among the largest shifts only
+
+
+def shift_cutoff(n: float, k: int, q: float) -> float:
+    """Return the joint shift, in standard errors, past which one of `n` units "moves the fit".
+
+    The root is the order of an ordinary case's shift. The multiple is set by simulation,
+    and ``benchmarks/calibration.py`` checks it. The floor ignores shifts too small to matter.
+    """
+    return max(4.5 * (k / (n * q * (1 - q))) ** 0.5, 0.5)
+
+
+@dataclass(frozen=True)
+class Tip:
+    """Ordinary units, any of which tips the fit the same way when it is deleted."""
+
+    units: Array  # the largest shift first
+    level: tuple[str, Any, int] | None  # the factor, level and size of level that moves, if one
+
+
+@dataclass(frozen=True)
+class Flags:
+    measures: Measures
+    outlying: Callable[[], Outlyingness]  # neither depends on q, and both are built on first use
+    factors: Callable[[], Mapping[str, Array]]  # each case's level of each
+
+    def against_cutoff(self, flag: str) -> tuple[Array, float]:
+        """Return the measure behind one of `FLAGS`, and the value past which it may flag."""
+        m = self.measures
+        if flag == "gd1":
+            return m.gd1 / m.units.sizes, 2 * (m.rank + 1) / m.n
+        if flag == "qd1":
+            finite = m.qd1[np.isfinite(m.qd1)]
+            return m.qd1, float(finite.mean() + 3.5 * finite.std(ddof=1))
+        if flag == "cooks_d":
+            return m.cooks_d, self.joint_cutoff**2 / m.dimension
+        return self.far_score, 1.0
+
+    def past_cutoff(self, flag: str) -> Array:
+        """Mark the units that one of `FLAGS` flags."""
+        if flag == "cooks_d":
+            return self._moving[0]
+        values, cutoff = self.against_cutoff(flag)
+        over, m = values > cutoff, self.measures
+        if flag == "leverage":
+            return over | (m.undetermined if m.units.codes is None else False)
+        # In a large group even a slightly larger spread would pass.
+        return over if m.units.codes is None else over & (m.units.mean(m.case_w) > 2)
+
+    @cached_property
+    def far_score(self) -> Array:
+        units, score = self.measures.units, self.outlying().score
+        if units.codes is None:
+            return score
+        return pd.Series(score).groupby(units.codes).median().to_numpy()
+
+    @cached_property
+    def _importance(self) -> Array:
+        """Each unit's say in the fit. A few heavy ones make a sample small; one or two do not."""
+        weights, units = self.measures.design.weights, self.measures.units
+        if weights is None:
+            return np.ones(units.count)
+        squares = units.mean(weights**2)
+        return np.minimum(squares, np.quantile(squares, 0.98))
+
+    @cached_property
+    def joint_cutoff(self) -> float:
+        count = self._importance.sum() ** 2 / (self._importance @ self._importance)
+        return shift_cutoff(float(count), self.measures.dimension, self.measures.q)
+
+    @cached_property
+    def usual_shift(self) -> float:
+        """The shift that a unit must pass to stand out from the others."""
+        shifts = np.nan_to_num(self.measures.shift)
+        order = shifts.argsort()
+        mass = self._importance[order].cumsum()
+        return _STANDS_OUT * float(
+            shifts[order[max(mass.searchsorted(0.9 * mass[-1], "right") - 1, 0)]]
+        )
+
+    @cached_property
+    def large_shift(self) -> Array:
+        """Marks the units whose deletion matters, whether or not that is unusual."""
+        m = self.measures
+        over = m.shift > self.joint_cutoff
+        rows = np.flatnonzero(m.shift > COEFFICIENT_CUTOFF)
+        over[rows] |= (np.abs(m.dfbetas(rows)) > COEFFICIENT_CUTOFF).any(axis=1)
+        return over
+
+    @property
+    def tips(self) -> list[Tip]:
+        return self._moving[1]
+
+    @cached_property
+    def _moving(self) -> tuple[Array, list[Tip]]:
+        """Part the large shifts into those that are a unit's own, and sets that tip the fit."""
+        m, tips = self.measures, []
+        own, rows = self.large_shift.copy(), np.flatnonzero(self.large_shift)
+        if len(rows):  # cases far out in x need not stand out: they may be a group of outliers
+            rows = rows[self.far_score[rows] <= 1]
+        own[rows] = m.shift[rows] > self.usual_shift
+        rows = rows[np.argsort(-m.shift[rows], kind="stable")]
+        steps, free = m.deletions.step[rows], np.ones(len(rows), bool)
+        for _ in range(_MOST_TIPS if len(rows) >= _TIPPING_A_LEVEL else 0):
+            if not free.any():
+                break
+            first = int(free.argmax())
+            apart = np.linalg.norm(steps - steps[first], axis=1)
+            alike = free & (apart <= _SAME_WAY * np.linalg.norm(steps[first]))
+            level = self._level(rows[alike]) if alike.sum() >= _TIPPING_A_LEVEL else None
+            if level is None and alike.sum() < _TIPPING:
+                free[first] = False
+                continue
+            free &= ~alike
+            own[rows[alike]] = False
+            tips.append(Tip(rows[alike], level))
+        return own, tips
+
+    @cached_property
+    def _factors(self) -> dict[str, tuple[Array, Any]]:
+        return {name: pd.factorize(levels) for name, levels in self.factors().items()}
+
+    def _level(self, units: Array) -> tuple[str, Any, int] | None:
+        """Find the smallest factor level that holds these units and most of their move."""
+        rows, found = self.measures.units.rows(units), []
+        for name, (codes, levels) in self._factors.items():
+            inside = codes == codes[rows[0]]
+            if inside[rows].all() and inside.mean() < 0.5:
+                change = self.measures.fitted_change(int(units[0])) ** 2
+                if change[inside].sum() > 0.5 * change.sum():
+                    found.append((name, levels[codes[rows[0]]], int(inside.sum())))
+        return min(found, key=lambda level: level[2], default=None)
+
+    @cached_property
+    def table(self) -> tuple[Array, Array]:
+        """The flagged units, gravest first, and a column for each of `FLAGS`."""
+        over = np.column_stack([self.past_cutoff(flag) for flag in FLAGS])
+        rows = np.flatnonzero(over.any(axis=1))
+        large, moving, far = self.gravity(rows).T
+        essential = self.measures.undetermined[rows] & over[rows, 3]
+        order = np.lexsort(
+            [-np.maximum(large, far), ~essential, -np.where(over[rows, 2], moving, 0)]
+        )
+        return rows[order], over[rows[order]]
+
+    def gravity(self, rows: Array) -> Array:
+        """Return the residual, shift and outlyingness of `rows` over their cut-offs."""
+        pairs = [self.against_cutoff(flag) for flag in ("gd1", "cooks_d", "leverage")]
+        ratio = np.nan_to_num([values[rows] / cutoff for values, cutoff in pairs])
+        return np.column_stack([np.sqrt(ratio[0]), np.sqrt(ratio[1]), ratio[2]])

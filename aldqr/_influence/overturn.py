@@ -1,0 +1,182 @@
+"""Search for few units whose deletion takes one coefficient past a target.
+
+The one-step recipe for smooth estimators fails for quantiles, whose fit moves in jumps.
+So the search refits after each deletion or batch, under two rankings, and then shrinks
+the set. Every set that it returns has passed the caller's exact refit.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from aldqr._base.linalg import Array
+from aldqr._base.progress import Report
+
+Confirm: TypeAlias = Callable[[Array], bool]
+
+# Each budget trades time for the chance of a smaller set. Work is counted in rows solved.
+_SINGLE_STEPS = 400_000  # a path deletes one unit at a time while its refits stay within this
+_EXACT_RANKING = 20_000  # rows; beyond, the scores are as good and far cheaper
+_SHRINKING = 3_000_000  # for putting units back and exchanging them
+_ENUMERATION = 6_000_000  # for trying every smaller set
+_RERANKINGS = 6  # at each smaller size
+_NEAR_MISSES = 300  # enumerated sets that may fail the exact refit, on a flat optimum
+
+
+class Probe(Protocol):
+    """A model with one coefficient to be lowered past a target. Units count from zero."""
+
+    @property
+    def rows(self) -> int:
+        """The work of one refit."""
+
+    @property
+    def count(self) -> int:
+        """The number of units."""
+
+    def scores(self, deleted: Array) -> tuple[Array, float]:
+        """Hold the coefficient at its target, and fit the rest without `deleted`.
+
+        Returns how hard each unit, deleted or not, pulls the coefficient up, and the net
+        pull of those that remain. The target is passed once that is negative.
+        """
+
+    def drops(self, deleted: Array) -> Array | None:
+        """Return by how much deleting each further unit lowers the coefficient, if known."""
+
+    def excess(self, sets: Sequence[Array] | Array) -> Array:
+        """Return how far the coefficient stays above its target without each set.
+
+        On a flat optimum it is the least that any optimum gives, or as near as is known.
+        """
+
+
+@dataclass(frozen=True)
+class Search:
+    units: Array  # in the order of their pull; if nothing was found, those that were tried
+    found: bool
+    minimal: bool = False
+
+
+def search(probe: Probe, confirm: Confirm, most: int, report: Report, prove: bool) -> Search:
+    """Find at most `most` units that pass `confirm`; `report` is told of each of four stages."""
+    paths = [descend(probe, confirm, most, exact=False)]
+    report(1)
+    if probe.rows <= _EXACT_RANKING:
+        paths.append(descend(probe, confirm, most, exact=True))
+    report(1)
+    found = [_shrink(probe, confirm, path.units) for path in paths if path.found]
+    best = min(found, key=len, default=None)
+    report(1)
+    minimal = best is not None and len(best) == 1
+    if prove and not minimal:
+        smaller, complete = _enumerate(probe, confirm, most if best is None else len(best) - 1)
+        best, minimal = best if smaller is None else smaller, complete
+    report(1)
+    if best is None:
+        return Search(paths[0].units, False, minimal)
+    return Search(best[np.argsort(-probe.scores(best)[0][best], kind="stable")], True, minimal)
+
+
+def descend(
+    probe: Probe, confirm: Confirm, most: int, exact: bool, steps: int = _SINGLE_STEPS
+) -> Search:
+    """Delete the hardest pullers, one by one or in batches, until the target is passed."""
+    deleted, rounds = np.empty(0, int), max(steps // probe.rows // (5 if exact else 1), 4)
+    while len(deleted) < most:
+        scores, pull = probe.scores(deleted)
+        scores[deleted] = -np.inf
+        order = np.argsort(-scores, kind="stable")[: most - len(deleted)]
+        needed = int(np.searchsorted(np.maximum(scores[order], 0).cumsum(), pull)) + 1
+        drops = probe.drops(deleted) if exact else None
+        if drops is not None:
+            drops[deleted] = -np.inf
+            order = np.lexsort([-scores, -drops])[: len(order)]
+        # Batches shrink as the target nears; they grow again if it keeps receding.
+        size = max(needed // 2 if needed > rounds else 1, len(deleted) // (5 * rounds), 1)
+        size = min(size, max(needed // rounds * 4, 1)) if probe.rows < _EXACT_RANKING else size
+        deleted = np.append(deleted, order[:size])
+        if probe.excess([deleted])[0] <= 0 and confirm(deleted):
+            return Search(deleted, True)
+    return Search(deleted, False)
+
+
+def _shrink(probe: Probe, confirm: Confirm, best: Array) -> Array:
+    """Make a set smaller for as long as some nearby smaller one still passes."""
+    budget = max(_SHRINKING // probe.rows, 30)
+    while len(best) > 1 and budget > 0:
+        for sets in _smaller_sets(probe, best):
+            sets = sets[: max(budget, 1)]
+            budget -= len(sets)
+            excess = probe.excess(sets)
+            passing = (sets[i] for i in np.argsort(excess, kind="stable")[:5] if excess[i] <= 0)
+            smaller = next(filter(confirm, passing), None)
+            if smaller is not None or budget <= 0:
+                break
+        if smaller is None:
+            break
+        best = smaller
+    return best
+
+
+def _smaller_sets(probe: Probe, best: Array) -> Iterator[Sequence[Array]]:
+    """Yield batches of smaller sets, the cheapest and likeliest first."""
+    scores, size = probe.scores(best)[0], len(best) - 1
+    best = best[np.argsort(-scores[best], kind="stable")]
+    yield [best[:keep] for keep in np.unique(size + 1 - np.geomspace(1, size, 6).astype(int))]
+    chosen = best
+    for _ in range(_RERANKINGS):  # the pullers at the last fit, whether deleted for it or not
+        last, chosen = chosen, np.argsort(-scores, kind="stable")[:size]
+        if set(last) == set(chosen):
+            break
+        yield [chosen]
+        scores = probe.scores(chosen)[0]
+    fewer = [np.delete(best, i) for i in range(size, max(size - 200, -1), -1)]
+    yield fewer
+    if probe.rows > _EXACT_RANKING:
+        return
+    # Put two back, and take out the other unit that then helps most.
+    for start in np.argsort(probe.excess(fewer), kind="stable")[:3]:
+        scores = probe.scores(fewer[start])[0]
+        weakest = np.argsort(scores[fewer[start]], kind="stable")[:10]
+        scores[fewer[start]] = -np.inf
+        others = np.argsort(-scores, kind="stable")[: min(20, probe.count - size)]
+        yield [np.append(np.delete(fewer[start], i), other) for i in weakest for other in others]
+
+
+def all_sets(count: int, most: int, budget: int) -> Iterator[Array]:
+    """Yield all sets of each size up to `most`, as rows, while their total is within `budget`."""
+    for size in range(1, most + 1):
+        budget -= math.comb(count, size)
+        if budget < 0:
+            return
+        flat = itertools.chain.from_iterable(itertools.combinations(range(count), size))
+        yield np.fromiter(flat, int).reshape(-1, size)
+
+
+def _enumerate(probe: Probe, confirm: Confirm, most: int) -> tuple[Array | None, bool]:
+    """Return a smallest passing set of up to `most` units, and whether none was overlooked."""
+    misses, size = _NEAR_MISSES, 0
+    if (
+        sum(math.comb(probe.count, s) for s in range(1, min(most, 3) + 1)) * probe.rows
+        > _ENUMERATION
+    ):
+        most = min(most, 1) if probe.count * probe.rows <= _ENUMERATION else 0
+        wanted = most + 1  # the proof is out of reach, but single units are worth a look
+    else:
+        wanted = most
+    for sets in all_sets(probe.count, most, _ENUMERATION // probe.rows):
+        size, excess = sets.shape[1], probe.excess(sets)
+        for i in np.argsort(excess, kind="stable")[: np.count_nonzero(excess <= 0)]:
+            if confirm(sets[i]):
+                return sets[i], True
+            misses -= 1
+            if not misses:
+                return None, False
+    return None, size == wanted

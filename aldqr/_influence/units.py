@@ -1,0 +1,40 @@
+"""What is deleted: single cases, or whole groups."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from aldqr._base.linalg import Array
+
+
+@dataclass(frozen=True)
+class Units:
+    """The cases themselves, or the groups that `codes` numbers from zero."""
+
+    n: int
+    codes: Array | None = None
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.ones(self.n, int) if self.codes is None else np.bincount(self.codes)
+
+    @property
+    def count(self) -> int:
+        return self.n if self.codes is None else len(self.sizes)
+
+    def total(self, values: Array) -> Array:
+        return values if self.codes is None else np.bincount(self.codes, values)
+
+    def mean(self, values: Array) -> Array:
+        return values if self.codes is None else self.total(values) / self.sizes
+
+    def per_row(self, values: Array) -> Array:
+        """Give each case its unit's value; the last axis runs over the units."""
+        return values if self.codes is None else values[..., self.codes]
+
+    def rows(self, units: Array) -> Array:
+        """Return the positions of the cases in some units."""
+        return units if self.codes is None else np.flatnonzero(np.isin(self.codes, units))

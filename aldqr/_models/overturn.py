@@ -1,0 +1,197 @@
+"""Turn a finding into a target for the search, and confirm its answers by exact refits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from aldqr._base.linalg import Array
+from aldqr._base.progress import Report, progress
+from aldqr._inference.covariance import CovOptions
+from aldqr._influence.fragility import clean_count, first_order_count
+from aldqr._influence.measures import Measures
+from aldqr._influence.overturn import Search, all_sets, search
+from aldqr._influence.units import Units
+
+from .fitted import Fitted
+
+Target = Literal["sign", "significance", "reversal"]
+
+_TRIES = 8  # searches, each with the standard error that defeated the last one's answer
+_SHORTENINGS = 20  # refits of ever shorter parts of an answer
+_FEW_UNITS, _REFITS = 30, 1_500  # so few units get so many exact refits, to try every small set
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A coefficient's estimate and standard error, and the critical value of its test."""
+
+    estimate: float
+    se: float
+    critical: float
+
+    @classmethod
+    def of(cls, fitted: Fitted, column: int, alpha: float) -> Finding:
+        estimate, se = fitted.fit.shown[column], fitted.covariance.errors[column]
+        return cls(float(estimate), float(se), fitted.critical(alpha))
+
+    @property
+    def margin(self) -> float:
+        return self.critical * self.se
+
+    @property
+    def significant(self) -> bool:
+        return abs(self.estimate) > self.margin
+
+
+@dataclass(frozen=True)
+class Overturned:
+    """What the search found."""
+
+    column: int
+    target: Target
+    alpha: float
+    most: int
+    search: Search
+    clean: int | None  # the count that a clean sample needs; None if over half of it
+
+
+@dataclass(frozen=True)
+class _Goal:
+    fitted: Fitted
+    units: Units
+    column: int
+    target: Target
+    alpha: float
+    before: Finding
+
+    @property
+    def gaining(self) -> bool:
+        return self.target == "significance" and not self.before.significant
+
+    @property
+    def sign(self) -> float:
+        """Makes the coefficient one that is to be lowered."""
+        return (-1.0 if self.before.estimate < 0 else 1.0) * (-1 if self.gaining else 1)
+
+    def level(self, margin: float) -> float:
+        """Return where ``sign * estimate`` must get to, if the test needs this `margin`."""
+        if self.target == "sign":
+            return 1e-10 * abs(self.before.estimate)  # zero, but for rounding
+        return -margin if self.gaining or self.target == "reversal" else margin
+
+    def refit(self, units: Array, errors: bool) -> Finding:
+        full = self.fitted if errors else self.fitted.changed(options=CovOptions())
+        rows = self.units.rows(units)
+        if len(rows) + len(full.fit.params) >= self.units.n:
+            return Finding(np.nan, np.nan, np.nan)
+        return Finding.of(Fitted(*full.estimator.without(full.fit, rows)), self.column, self.alpha)
+
+    def passes(self, level: float, units: Array) -> bool:
+        return self.sign * self.refit(units, errors=False).estimate <= level
+
+    def met(self, after: Finding) -> bool:
+        """A coefficient or an error that is undefined overturns nothing."""
+        if self.target != "significance":
+            return self.sign * after.estimate <= self.level(after.margin)
+        return bool(after.se > 0) and after.significant == self.gaining
+
+
+def overturn(
+    fitted: Fitted, measures: Measures, column: int, target: Target, alpha: float, most: int
+) -> Overturned:
+    before = Finding.of(fitted, column, alpha)
+    name = fitted.estimator.schema.names[column]
+    if np.isnan(before.estimate) or not measures.se[column] > 0:
+        raise ValueError(f"The data do not determine {name!r}, so there is nothing to overturn.")
+    if target != "sign" and not before.se > 0:
+        raise ValueError(
+            f"The standard error of {name!r} is undefined, so it has no significance to change. "
+            'Use target="sign".'
+        )
+    if target != "significance" and abs(before.estimate) <= 1e-10 * measures.se[column]:
+        raise ValueError(f'{name!r} is zero, so it has no sign to lose. Use target="significance".')
+    goal = _Goal(fitted, measures.units, column, target, alpha, before)
+    distance = goal.sign * before.estimate - goal.level(before.margin)
+    with progress(4, "Overturning") as report:
+        if target == "sign":
+            probe = fitted.estimator.probe(measures, column, goal.sign, distance)
+            found = search(probe, partial(goal.passes, goal.level(0)), most, report, prove=True)
+        else:
+            found = _search_with_errors(goal, measures, most, report)
+    return Overturned(column, target, alpha, most, found, _clean(goal, measures, distance))
+
+
+def _search_with_errors(goal: _Goal, measures: Measures, most: int, report: Report) -> Search:
+    """Search with the standard error held, lest its noise be exploited; verify with it free."""
+    before, estimator = goal.before, goal.fitted.estimator
+    level, found = goal.level(before.margin), Search(np.empty(0, int), False)
+    for attempt in range(_TRIES):
+        probe = estimator.probe(
+            measures, goal.column, goal.sign, goal.sign * before.estimate - level
+        )
+        tell = report if attempt == 0 else lambda done: None
+        found = search(probe, partial(goal.passes, level), most, tell, prove=False)
+        if not found.found:
+            break
+        found = _shortest_that_holds(goal, found.units)
+        if found.found:
+            break
+        after = goal.refit(found.units, errors=True)
+        # A step past the estimate reached, growing with each failure, forces another set.
+        reached = goal.sign * after.estimate - 0.02 * 2**attempt * before.se
+        level = float(
+            np.fmin(min(level, goal.level(after.margin)) if after.se > 0 else level, reached)
+        )
+    found = replace(found, minimal=found.found and len(found.units) == 1)
+    if measures.units.count > _FEW_UNITS or goal.fitted.fit.options.kind == "bootstrap":
+        return found
+    size, wanted = 0, len(found.units) - 1 if found.found else most
+    for sets in all_sets(measures.units.count, wanted, _REFITS):
+        size = sets.shape[1]
+        for units in sets:
+            if goal.met(goal.refit(units, errors=True)):
+                return Search(units, True, True)
+    return replace(found, minimal=size == wanted)
+
+
+def _shortest_that_holds(goal: _Goal, units: Array) -> Search:
+    """Confirm a set, and drop its last units for as long as the goal stays met.
+
+    The error may have grown on the way, or the whole set may have jumped past the goal.
+    """
+    after = goal.refit(units, errors=True)
+    jumped = goal.target == "significance" and not goal.gaining and goal.sign * after.estimate < 0
+    best = len(units) if goal.met(after) else None
+    if best is None and not jumped:
+        return Search(units, False)
+    cuts = np.unique(np.geomspace(1, len(units), _SHORTENINGS).round().astype(int))[:-1]
+    for size in len(units) - cuts:
+        if goal.met(goal.refit(units[:size], errors=True)):
+            best = size
+        elif best is not None:
+            break
+    return Search(units[:best], best is not None)
+
+
+def _clean(goal: _Goal, measures: Measures, distance: float) -> int | None:
+    """Return the count for a clean sample of this size, as many errors from the target."""
+    fitted, units = goal.fitted, measures.units
+    se = goal.before.se
+    if fitted.fit.options.kind == "empirical" or not se > 0:  # the ALD's can be far off
+        se = measures.se[goal.column]
+    if units.codes is not None:  # the groups' own pulls tell how they vary
+        probe = fitted.estimator.probe(measures, goal.column, goal.sign, distance)
+        scores, pull = probe.scores(np.empty(0, int))
+        return first_order_count(
+            units.count, min(distance / se, pull / scores.std() / units.count**0.5), None, None
+        )
+    x = fitted.estimator.sample.cases.X[:, goal.column]
+    share = float(np.mean(x == x.max()))
+    dummy = share < 1 and share + np.mean(x == x.min()) > 1 - 1e-12
+    return clean_count(
+        units.count, measures.rank, distance / se, fitted.fit.q, share if dummy else None
+    )

@@ -1,0 +1,102 @@
+"""What a diagnosis is about: a fit, the units to delete and the coefficients that matter."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from aldqr._base.linalg import Array
+from aldqr._base.loss import check_loss
+from aldqr._base.progress import Report
+from aldqr._inference.covariance import CovOptions
+from aldqr._influence.flags import Flags
+from aldqr._influence.measures import Measures
+from aldqr._influence.outlying import outlyingness
+from aldqr._influence.units import Units
+from aldqr._input.cov_options import read_groups
+from aldqr._input.labels import Labels
+
+from .fitted import Fitted
+
+
+@dataclass(frozen=True)
+class Scope:
+    fitted: Fitted
+    focus: Array | None = None
+    codes: Array | None = None  # each case's group, if groups are deleted
+    groups: pd.Index | None = None  # their labels
+
+    @cached_property
+    def units(self) -> Units:
+        return Units(len(self.fitted.estimator.sample.cases.y), self.codes)
+
+    @cached_property
+    def measures(self) -> Measures:
+        return self.fitted.estimator.measures(self.fitted.fit, self.units, self.focus)
+
+    @cached_property
+    def flags(self) -> Flags:
+        estimator = self.fitted.estimator
+        outlying = cache(lambda: outlyingness(estimator.predictors(self.focus)))
+        return Flags(self.measures, outlying, cache(estimator.factors))
+
+    @cached_property
+    def labels(self) -> Labels:
+        """The names of the units, and of all coefficients."""
+        labels = self.fitted.estimator.labels
+        return labels if self.groups is None else replace(labels, index=self.groups)
+
+    @property
+    def focal_names(self) -> list[Any]:
+        return [self.labels.names[j] for j in self.measures.columns]
+
+    @property
+    def noun(self) -> str:
+        return "case" if self.groups is None else "group"
+
+    def without(self, units: Array) -> Fitted:
+        """Fit again without some units, with the same kind of covariance."""
+        return Fitted(*self.fitted.estimator.without(self.fitted.fit, self.units.rows(units)))
+
+    def params_without(self, units: Array) -> Array | None:
+        """Return the coefficients without some units: the fit's own, if still optimal."""
+        full, rows = self.fitted.changed(options=CovOptions()), self.units.rows(units)
+        if len(rows) + self.measures.rank >= self.units.n:
+            return None
+        refit = full.estimator.without(full.fit, rows)[1]
+        loss = check_loss(np.delete(self.measures.resid, rows), refit.q).sum()
+        after = full.fit.params if loss <= refit.solution.loss * (1 + 1e-12) else refit.params
+        return np.where(np.isnan(refit.shown), np.nan, after)
+
+
+def read_scope(fitted: Fitted, terms: Any, groups: Any) -> Scope:
+    """Check the options of ``get_influence``."""
+    fitted.require_regular("Influence")
+    estimator = fitted.estimator
+    rows = estimator.sample.cases.rows
+    focus = None if terms is None else estimator.schema.columns(terms, "terms")
+    if groups is None:
+        return Scope(fitted, focus)
+    codes, labels = read_groups(groups, rows, sort=True)
+    if rows.count - np.bincount(codes).max() <= len(estimator.schema.names):
+        raise ValueError("groups has one group so large that too few cases are left without it.")
+    return Scope(fitted, focus, codes, labels)
+
+
+def shifts_across(scopes: Sequence[Scope], report: Report) -> tuple[Array, Array]:
+    """Return each unit's shift at each quantile, and whether it moves the fit there.
+
+    The deletions of one quantile are let go before the next one's are found.
+    """
+    shifts, moving = [], []
+    for scope in scopes:
+        flags = replace(scopes[0].flags, measures=replace(scope).measures)
+        shifts.append(flags.measures.shift)
+        moving.append(flags.past_cutoff("cooks_d"))
+        report(1)
+    return np.transpose(shifts), np.transpose(moving)
