@@ -1,6 +1,7 @@
 """False alarms and catches of the reports: python -m benchmarks.calibration [--save]"""
 
 import itertools
+import re
 
 import numpy as np
 
@@ -20,7 +21,7 @@ def sample(rng, n, k, errors, q):
 
 def moves_the_fit(X, y, q):
     # The flag alone: flagged() would also spend time on robust distances.
-    return aldqr.ALDQuantReg(y, X).fit(q).get_influence()._measures.past_cutoff("cooks_d")
+    return aldqr.ALDQuantReg(y, X).fit(q).get_influence()._scope.flags.past_cutoff("cooks_d")
 
 
 def cook_flag(rng, n, k, errors, q):
@@ -45,6 +46,21 @@ def misfit_note(rng, errors, q):
     return "do not follow the ALD" in aldqr.ALDQuantReg(y, X).fit(q).summary().extra_txt
 
 
+def fragility(rng, n, predictor, q):
+    """Return the count that overturns a clean z near 4, over the yardstick; and the verdict."""
+    X, y = sample(rng, n, 3, "normal", q)
+    y -= X[:, 1]
+    if predictor == "dummy":
+        X[:, 1] = 2.0 * (X[:, 1] > 0)
+    y += X[:, 1] * 4 * aldqr.ALDQuantReg(y, X).fit(q, cov_type="iid").bse[1]
+    found = (
+        aldqr.ALDQuantReg(y, X).fit(q, cov_type="nid").get_influence().overturn("x1", target="sign")
+    )
+    text = " ".join(found.summary().extra_txt.split())
+    clean = re.search(r"needs about (\d+)", text)
+    return found.count / int(clean[1]) if clean and found.found else np.nan, "is unusually" in text
+
+
 if __name__ == "__main__":
     args = harness.study_parser(__doc__, reps=500).parse_args()
     caption = f"{args.reps:,} replicates of each design."
@@ -67,3 +83,15 @@ if __name__ == "__main__":
     rows = [[f"q = {q}", *(f"{100 * results[law, q].mean():.1f}%" for law in laws)] for q in QS]
     headers = ["note shown", *(f"{law} errors" for law in laws)]
     harness.publish("misfit_note", args.save, harness.table(headers, rows), caption)
+
+    args.reps //= 10
+    results = harness.replicate(
+        fragility, list(itertools.product((200, 2_000), ("normal", "dummy"), QS)), args
+    )
+    rows = [
+        [f"{n:,}", predictor, q, f"{np.nanmedian(run[:, 0]):.2f}", f"{run[:, 1].mean():.0%}"]
+        for (n, predictor, q), run in results.items()
+    ]
+    headers = ["n", "predictor", "q", "median count over the yardstick", "called fragile"]
+    caption = f"{args.reps:,} replicates of each design."
+    harness.publish("fragility", args.save, harness.table(headers, rows), caption)

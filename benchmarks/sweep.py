@@ -21,7 +21,13 @@ from . import harness, public_data
 
 OURS = (aldqr.DataWarning, aldqr.InferenceWarning, CollinearityWarning)
 PACKAGE = Path(aldqr.__file__).parent
-FAULTS = ("not converged", "wrong prediction", "foreign exception", "leaked warning")
+FAULTS = (
+    "not converged",
+    "wrong prediction",
+    "foreign exception",
+    "leaked warning",
+    "false overturn",
+)
 
 
 class Log:
@@ -129,6 +135,51 @@ def check_influence(log, case, model, res):
         str(infl.delete(infl.gd1.idxmax()).summary())
         if case.seed % 10 == 0:
             infl.plot_diagnostics()
+        if res.nobs >= 100:
+            flags = infl.flagged()
+            log.note("reported")
+            log.note("many flagged", len(flags) > res.nobs / 10)
+            log.note("many moving", flags.cooks_d.sum() > res.nobs / 10)
+    with log.step("influence"):
+        planted = plant(case, res.resid.index) if res.nobs >= 100 else None
+        if planted is not None:
+            corrupted = aldqr.quantreg(case.formula, planted[1]).fit(case.q)
+            if corrupted.scale > 0:
+                log.note("planted")
+                log.note("caught", planted[0] in corrupted.get_influence().flagged().index[:3])
+    if case.seed % 4 == 0:
+        check_findings(log, case, model, res)
+
+
+def plant(case, cases):
+    """Multiply one value of a predictor until it lies 20 ranges beyond the others."""
+    column = case.numbers[-1]
+    values = case.data.loc[cases, column].astype(float)
+    if f"np.log(Q({column!r}))" in case.formula or values.nunique() < 3:
+        return None
+    row = np.random.default_rng(case.seed).choice(values.index[values != 0])
+    data = case.data.astype({column: float})
+    data.loc[row, column] = np.sign(values[row]) * (values.abs().max() + 20 * np.ptp(values))
+    return row, data
+
+
+def check_findings(log, case, model, res):
+    term, groups = res.params.index[-1], np.arange(int(res.nobs)) // 5
+    with log.step("influence"):
+        str(res.get_influence(terms=term, groups=groups).summary())
+    with log.step("influence across quantiles"):
+        str(model.fit_process([0.25, 0.75]).get_influence().summary())
+    for target in ("sign", "significance"):
+        with log.step("overturn"):
+            nid = res.get_robustcov_results("nid")
+            found = nid.get_influence().overturn(term, target=target, max_cases=100)
+            str(found.summary())
+            if found.found:
+                after = found.results
+                changed = (after.pvalues[term] < 0.05) != (nid.pvalues[term] < 0.05)
+                if target == "sign":
+                    changed = after.params[term] / nid.params[term] <= 1e-10
+                log.note("false overturn", not changed)
 
 
 def visit(package, item, draw):
@@ -180,6 +231,12 @@ def main():
         ],
     ]
     harness.publish("sweep", args.save, harness.table([f"on {n:,} data sets", "count"], rows))
+    rows = [
+        ["over a tenth of the cases flagged", share(total["many flagged"], total["reported"])],
+        ['over a tenth flagged as "moves the fit"', share(total["many moving"], total["reported"])],
+        ["a planted predictor value in the top three", share(total["caught"], total["planted"])],
+    ]
+    harness.publish("sweep_influence", args.save, harness.table(["report", "fits"], rows))
     return int(any(total[fault] for fault in FAULTS))
 
 

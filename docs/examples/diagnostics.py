@@ -11,5 +11,11 @@ def sheet():
     return aldqr.quantreg("BMI ~ LBM + sex", ais).fit(0.9).get_influence().plot_diagnostics()
 
 
+def across():
+    """Show which athletes matter at which quantile."""
+    model = aldqr.quantreg("BMI ~ LBM + sex + Fe", aldqr.datasets.load_ais())
+    return model.fit_process([q / 10 for q in range(1, 10)]).get_influence().plot()
+
+
 if __name__ == "__main__":
     sheet().savefig(sys.argv[1] if len(sys.argv) > 1 else "diagnostics.png", dpi=80)
