@@ -28,6 +28,8 @@ class QuantileModel(Stored, LikelihoodModel):
     endog: Floats
     exog: Floats
     weights: Floats | None
+    freq_weights: Floats | None
+    sampling_weights: Floats | None
 
     def __getstate__(self) -> tuple[Estimator, float]:
         return self._estimator, self.q
@@ -49,9 +51,13 @@ class QuantileModel(Stored, LikelihoodModel):
         super().__init__(endog, exog, hasconst=False)
         data = self.data
         data.xnames, data.ynames = list(schema.names), schema.response
-        self.weights = None if sample is None else sample.cases.weights
+        self.weights = self.freq_weights = self.sampling_weights = None
+        if sample is not None:
+            setattr(self, sample.cases.weighting, sample.cases.weights)
         self.hasconst, self.nobs = schema.hasconst, estimator.nobs
         self._init_keys = ["q", "weights", "hasconst"]
+        if schema.weighting not in (None, "weights"):
+            self._init_keys.append(str(schema.weighting))
         self.k_constant = data.k_constant = estimator.k_constant
         data.const_idx = sample.constant if sample and self.k_constant else None
         if schema.formula is not None:

@@ -11,7 +11,7 @@ import pandas as pd
 from aldqr._base.options import check_choice, check_count, check_fraction, listing
 from aldqr._influence.flags import FLAGS
 from aldqr._models.fitted import Fitted
-from aldqr._models.overturn import Target, overturn
+from aldqr._models.overturn import Target, overturn, overturn_copies
 from aldqr._models.scope import Scope
 from aldqr._reports.tables.influence import influence_summary
 from aldqr._reports.tables.layout import Summary
@@ -90,14 +90,20 @@ class ALDInfluence(InfluencePlots, Loadable, Generic[_Results]):
         True
         """
         check_choice(target, "target", get_args(Target))
-        alpha, count = check_fraction(alpha, "alpha"), self._units.count
+        alpha, count = check_fraction(alpha, "alpha"), self._scope.count
         columns = self._fitted.estimator.schema.columns(term, "term")
         if len(columns) > 1:
             names = listing(repr(self._labels.names[j]) for j in columns)
             raise ValueError(f"term must be one coefficient; choose among {names}.")
         most = count // 2 if max_cases is None else check_count(max_cases, "max_cases")
-        most = min(most, count - (2 if self._scope.groups is not None else self._measures.rank + 1))
-        outcome = overturn(self._fitted, self._measures, int(columns[0]), target, alpha, most)
+        most = min(
+            most, count - (2 if self._scope.groups is not None else self._measures.parameters + 1)
+        )
+        task = int(columns[0]), target, alpha, most
+        if self._units.copies is None:
+            outcome = overturn(self._fitted, self._measures, *task)
+        else:
+            outcome = overturn_copies(self._scope, *task)
         return OverturnResults(self._scope, outcome, self._wrap)
 
     def delete(self, cases: Any) -> _Results:
@@ -110,7 +116,8 @@ class ALDInfluence(InfluencePlots, Loadable, Generic[_Results]):
         ----------
         cases : label, list of labels, boolean mask or DataFrame
             Row numbers in the input if that had no labels. A frame such as `flagged` stands for
-            its index. A repeated label deletes all its rows. With ``groups``, these are
+            its index. A repeated label deletes all its rows, and under ``freq_weights``
+            one copy of each goes. With ``groups``, these are
             the groups' labels.
 
         Returns

@@ -33,7 +33,9 @@ class InfluenceMeasures:
     @cached_property
     def _robust(self) -> RobustDistance | None:
         mcd = covariance_mcd()
-        return mcd and robust_distance(self._fitted.estimator.predictors(self._scope.focus), mcd)
+        return mcd and robust_distance(
+            self._fitted.estimator.predictors(self._scope.focus), mcd, self._units.copies
+        )
 
     @property
     def w(self) -> Vector:
@@ -197,23 +199,28 @@ class InfluenceMeasures:
     ) -> tuple[Array, dict[str, Array]]:
         alpha, measures = check_fraction(alpha, "alpha"), self._measures
         n = self._units.count
+        order, observed = envelope.ascending(measures.w)
+        names, mass = ("theoretical", "observed", "lower", "mean", "upper"), measures.design.mass
+        if mass is not None and (reps is not None or refit):
+            raise ValueError(
+                "With these weights the envelope is not simulated; omit reps and refit."
+            )
+        if mass is not None and self._units.codes is None:
+            theoretical, *limits = envelope.massed_envelope(
+                mass[order], measures.design.effective_n, alpha
+            )
+            return order, dict(zip(names, (theoretical, observed, *limits), strict=True))
         if reps is None and not refit:
             lower, mean, upper = envelope.exact_envelope(n, alpha)
         else:
             random = np.random.default_rng(rng)
 
             def draw() -> Array:
-                if refit:
-                    return measures.as_exponential(
-                        envelope.refitted_w(measures.design, measures.q, random)
-                    )
-                return random.exponential(size=n)
+                return measures.simulate_w(random) if refit else random.exponential(size=n)
 
             count = 100 if reps is None else check_count(reps, "reps", least=2)
             lower, mean, upper = envelope.simulated_envelope(draw, count, alpha)
-        order, observed = envelope.ascending(measures.w)
         theoretical = -np.log1p(np.arange(-0.5, -n, -1.0) / n)
-        names = ("theoretical", "observed", "lower", "mean", "upper")
         return order, dict(zip(names, (theoretical, observed, lower, mean, upper), strict=True))
 
     def contamination(self, case: Any, deltas: ArrayLike | None = None) -> pd.DataFrame:
@@ -240,6 +247,7 @@ class InfluenceMeasures:
         if steps.ndim != 1 or not len(steps) or not np.isfinite(steps).all():
             raise ValueError("deltas must be a list of finite numbers.")
         fit = self._fitted.fit
+        self._fitted.estimator.refuse_if_absorbed("contamination", "Use delete() instead.")
         shifts = steps * np.std(self._fitted.estimator.sample.cases.y, ddof=1)
         changes = contaminate(self._measures.design, fit.q, fit.shown, positions[0], shifts)
         columns = pd.MultiIndex.from_product([["quantile", "ols"], self._labels.names])

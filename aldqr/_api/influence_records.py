@@ -65,13 +65,13 @@ def influence_record(scope: Scope) -> InfluenceRecord:
     ]
     told = sum(len(tip.cases) for tip in tips)
     n, unflagged = measures.n, flags.large_shift & ~flags.past_cutoff("cooks_d")
-    weights = estimator.sample.cases.weights
+    weights = estimator.sample.scales
     large = rows[reasons_of(scope)[:, 0]]
     return InfluenceRecord(
         response=str(estimator.schema.response),
         q=measures.q,
         noun=scope.noun,
-        nobs=n,
+        nobs=int(n),
         count=measures.units.count,
         names=scope.focal_names,
         focused=scope.focus is not None,

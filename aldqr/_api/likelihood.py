@@ -52,8 +52,8 @@ class ALDLikelihood(QuantileModel):
         float
         """
         resid, scale = self._residuals(params, scale, allow_zero=True)
-        loss = float(check_loss(resid, self.q).sum())
-        return log_likelihood(loss, len(resid), self.q, scale) + float(np.sum(self._log_weights()))
+        loss = float((self._mass * check_loss(resid, self.q)).sum())
+        return log_likelihood(loss, self.nobs, self.q, scale) + float(np.sum(self._log_weights()))
 
     def loglikeobs(self, params: ArrayLike, scale: float | None = None) -> Floats:
         """Return each case's log-likelihood.
@@ -69,7 +69,7 @@ class ALDLikelihood(QuantileModel):
         """
         resid, scale = self._residuals(params, scale)
         height = np.log(self.q * (1 - self.q) / scale) + self._log_weights()
-        return height - check_loss(resid, self.q) / scale
+        return self._mass * (height - check_loss(resid, self.q) / scale)
 
     def score_obs(self, params: ArrayLike, scale: float | None = None) -> Floats:
         """Return each case's gradient in the coefficients, ``psi x / sigma``.
@@ -88,7 +88,7 @@ class ALDLikelihood(QuantileModel):
         """
         resid, scale = self._residuals(params, scale)
         psi = np.where(resid == 0, 0.0, self.q - (resid < 0))
-        return self._estimator.sample.weighted_X() * (psi / scale)[:, None]
+        return self._estimator.sample.weighted_X() * (self._mass * psi / scale)[:, None]
 
     def score(self, params: ArrayLike, scale: float | None = None) -> Floats:
         """Return the sum of `score_obs`.
@@ -119,7 +119,7 @@ class ALDLikelihood(QuantileModel):
         ndarray of shape (k, k)
         """
         X = self._estimator.sample.weighted_X() / self._residuals(params, scale)[1]
-        return self.q * (1 - self.q) * (X.T @ X)
+        return self.q * (1 - self.q) * (X.T * self._mass @ X)
 
     def hessian(self, params: ArrayLike, scale: float | None = None) -> Floats:
         """Return the expected Hessian; the likelihood itself is piecewise linear.
@@ -135,6 +135,11 @@ class ALDLikelihood(QuantileModel):
         """
         return -self.information(params, scale)
 
+    @property
+    def _mass(self) -> Array | float:
+        mass = self._estimator.sample.mass
+        return 1.0 if mass is None else mass
+
     def _log_weights(self) -> Array | float:
         return 0.0 if self.weights is None else np.log(self.weights)
 
@@ -142,13 +147,18 @@ class ALDLikelihood(QuantileModel):
         self, params: ArrayLike, scale: float | None, allow_zero: bool = False
     ) -> tuple[Array, float]:
         """Return the weighted residuals, with rounding error set to zero, and sigma."""
+        self._estimator.refuse_if_absorbed(
+            "The likelihood of other coefficients", "The fit's is llf."
+        )
         resid = self.endog - self.predict(params)
         terms = np.abs(self.exog) @ np.abs(np.asarray(params, dtype=float))
         resid[np.abs(resid) <= 16 * np.finfo(float).eps * terms] = 0.0
         if self.weights is not None:
             resid *= self.weights
         if scale is None:
-            scale = float(check_loss(resid, self.q).mean())
+            scale = float((self._mass * check_loss(resid, self.q)).mean()) * (
+                len(resid) / self.nobs
+            )
             if scale == 0 and not allow_zero:
                 raise ValueError("params fit every case exactly, so sigma is 0. Pass a scale.")
         elif not 0 < scale < np.inf:

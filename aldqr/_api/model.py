@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -24,10 +24,11 @@ from aldqr._input.arrays import read_arrays
 from aldqr._input.cov_options import read_cov_options
 from aldqr._input.formulas.reader import read_formula, variables_in_reach
 from aldqr._input.labels import Vector
+from aldqr._input.per_case import PerCase
+from aldqr._models.choice import estimator_for
 from aldqr._models.estimator import Controls
 from aldqr._models.fitted import Fitted
 from aldqr._models.lasso import fit_lasso
-from aldqr._models.linear import LinearEstimator
 from aldqr._solvers.routes.em import moment_estimates
 from aldqr._solvers.solve import Method
 
@@ -56,6 +57,14 @@ class ALDQuantReg(ALDLikelihood):
     weights : array_like of shape (n,), optional
         Multiply the rows of `endog` and `exog`, as in R's ``rq``: case i has scale
         sigma / weight i. A zero drops the row. A Series is matched by its index.
+    freq_weights : array_like of shape (n,), optional
+        Whole numbers. Results are those of the rows repeated so often.
+    sampling_weights : array_like of shape (n,), optional
+        Inverse probabilities of being sampled, in any unit.
+    absorb : array_like, or a list or table of them, optional
+        Factors with a fixed effect for each level. The fit is that with their dummies,
+        but these are never built and stay out of `params`; see the results' `effects`.
+        Leave the constant out of `exog`.
     missing : {"none", "drop", "raise"}, default "none"
         "drop" leaves out rows with NaN. The others raise an error for them.
     hasconst : bool, optional
@@ -81,11 +90,15 @@ class ALDQuantReg(ALDLikelihood):
         *,
         q: float = 0.5,
         weights: ArrayLike | None = None,
+        freq_weights: ArrayLike | None = None,
+        sampling_weights: ArrayLike | None = None,
+        absorb: ArrayLike | Sequence[ArrayLike] | None = None,
         missing: Missing = "none",
         hasconst: bool | None = None,
     ) -> None:
-        cases = read_arrays(endog, exog, weights, missing)
-        self.__setstate__((LinearEstimator.of(cases, hasconst, None), q))
+        options = PerCase.of(weights, freq_weights, sampling_weights, absorb)
+        cases = read_arrays(endog, exog, options, missing)
+        self.__setstate__((estimator_for(cases, hasconst, None), q))
 
     @classmethod
     def from_formula(
@@ -96,6 +109,9 @@ class ALDQuantReg(ALDLikelihood):
         *,
         q: float = 0.5,
         weights: ArrayLike | str | None = None,
+        freq_weights: ArrayLike | str | None = None,
+        sampling_weights: ArrayLike | str | None = None,
+        absorb: ArrayLike | str | Sequence[ArrayLike | str] | None = None,
         missing: Missing = "drop",
         hasconst: bool | None = None,
         eval_env: int | Mapping[str, Any] | None = None,
@@ -112,9 +128,11 @@ class ALDQuantReg(ALDLikelihood):
             A boolean mask, or labels, of the rows to use.
         q : float, default 0.5
             The default quantile.
-        weights : str or array_like, optional
+        weights, freq_weights, sampling_weights : str or array_like, optional
             A column name, a Series (matched by index) or an array (by position). They
             follow `subset` and dropped rows. See `ALDQuantReg`.
+        absorb : str, array_like or list of them, optional
+            Factors with a fixed effect for each level; see `ALDQuantReg`.
         missing : {"drop", "raise", "none"}, default "drop"
             "drop" leaves out incomplete rows. The others raise an error for them.
         hasconst : bool, optional
@@ -143,15 +161,16 @@ class ALDQuantReg(ALDLikelihood):
         here = inspect.currentframe()
         reach = variables_in_reach(eval_env, here and here.f_back)
         del here  # a frame that refers to itself would keep the data alive
-        cases, parsed = read_formula(formula, data, subset, weights, missing, reach, max_design_gb)
-        return revive(cls, (LinearEstimator.of(cases, hasconst, parsed), q))
+        options = PerCase.of(weights, freq_weights, sampling_weights, absorb)
+        cases, parsed = read_formula(formula, data, subset, options, missing, reach, max_design_gb)
+        return revive(cls, (estimator_for(cases, hasconst, parsed), q))
 
     def fit(
         self,
         q: float | None = None,
         *,
         method: Method = "auto",
-        cov_type: CovType = "empirical",
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool = False,
         start_params: ArrayLike | None = None,
@@ -170,7 +189,9 @@ class ALDQuantReg(ALDLikelihood):
         method : {"auto", "em", "simplex", "interior"}, default "auto"
             "auto" is the fastest, and screens large data down to a band of rows. "em" is
             the algorithm of Benites, Lachos and Vilca.
-        cov_type : str, default "empirical"
+        cov_type : str, optional
+            By default "empirical"; "nid" under `sampling_weights`; and "cluster" if
+            `cov_kwds` has groups or, on the first factor, under `absorb`.
             "empirical" trusts the ALD. "nid", "robust", "iid", "cluster", "HAC" and
             "bootstrap" do not; see `ALDQuantRegResults.get_robustcov_results`.
         cov_kwds : dict, optional
@@ -194,7 +215,7 @@ class ALDQuantReg(ALDLikelihood):
         """
         model, estimator = at_quantile(self, self.q if q is None else q), self._estimator
         check_choice(method, "method", get_args(Method))
-        options = read_cov_options(cov_type, cov_kwds, estimator.sample.cases.rows)
+        options = read_cov_options(cov_type, cov_kwds, estimator.sample.cases)
         controls = Controls(
             method,
             None
@@ -203,7 +224,7 @@ class ALDQuantReg(ALDLikelihood):
             None if maxiter is None else check_count(maxiter, "maxiter"),
             None if tol is None else check_fraction(tol, "tol"),
         )
-        estimator.sample.warn_of_redundancy()
+        estimator.warn_of_redundancy()
         fit = estimator.fit(model.q, options, use_t, controls)
         warn_unless_converged(fit.solution, limited=maxiter is not None)
         return announce(model, Fitted(estimator, fit))
@@ -213,7 +234,7 @@ class ALDQuantReg(ALDLikelihood):
         qs: ArrayLike,
         *,
         method: Method = "auto",
-        cov_type: CovType = "empirical",
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool = False,
     ) -> QuantileProcess:
@@ -239,8 +260,8 @@ class ALDQuantReg(ALDLikelihood):
         """
         quantiles = check_quantiles(qs)
         check_choice(method, "method", get_args(Method))
-        options = read_cov_options(cov_type, cov_kwds, self._estimator.sample.cases.rows)
-        self._estimator.sample.warn_of_redundancy()
+        options = read_cov_options(cov_type, cov_kwds, self._estimator.sample.cases)
+        self._estimator.warn_of_redundancy()
         return fit_process(self, self._estimator, quantiles, method, options, use_t)
 
     def fit_regularized(self, q: float | None = None, *, alpha: ArrayLike) -> RegularizedResults:
@@ -248,6 +269,7 @@ class ALDQuantReg(ALDLikelihood):
 
         With `weights` the weighted loss is divided by the number of cases. scikit-learn
         divides by the sum of the weights, so its `alpha` is ours over their mean.
+        `freq_weights` and `sampling_weights` do divide by their sum.
 
         There may be more columns than rows. The penalty depends on the columns' units,
         so standardise them first unless they are comparable.
@@ -264,6 +286,9 @@ class ALDQuantReg(ALDLikelihood):
         RegularizedResults
         """
         model = at_quantile(self, self.q if q is None else q)
+        self._estimator.refuse_if_absorbed(
+            "The lasso", "Write the factor as C(g), with an alpha of 0 for its dummies."
+        )
         single = np.ndim(alpha) == 0 and not isinstance(alpha, Mapping)
         penalty = self._estimator.schema.per_column(
             [alpha] * len(self.exog_names) if single else alpha, "alpha"
@@ -292,6 +317,7 @@ class ALDQuantReg(ALDLikelihood):
         scale : float
             The mean check loss at `params`.
         """
+        self._estimator.refuse_if_absorbed("moment_estimates", "Write the factor as C(g).")
         design = self._estimator.sample.design
         moments = moment_estimates(design, check_quantile(self.q if q is None else q))
         if moments is None:

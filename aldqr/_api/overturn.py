@@ -88,7 +88,7 @@ class OverturnResults(Loadable, Generic[_Results]):
         Figure
         """
         scope, units, path = self._scope, self._outcome.search.units, []
-        room = scope.units.n - scope.measures.rank - scope.units.sizes[units].cumsum()
+        room = scope.measures.n - scope.measures.parameters - scope.units.sizes[units].cumsum()
         counts = np.unique(np.linspace(0, np.count_nonzero(room > 0), _POINTS).round().astype(int))
         with progress(len(counts), "Refitting") as report:
             for count in counts:
@@ -106,7 +106,7 @@ class OverturnResults(Loadable, Generic[_Results]):
 
     def _record(self) -> OverturnRecord:
         scope, outcome, full = self._scope, self._outcome, self._scope.fitted
-        term, total = str(scope.labels.names[outcome.column]), scope.units.count
+        term, total = str(scope.labels.names[outcome.column]), scope.count
         level = f"at {100 * outcome.alpha:g}%"
         if outcome.target == "significance":
             lose = Finding.of(full, outcome.column, outcome.alpha).significant

@@ -80,7 +80,7 @@ class QuantileProcess(Saveable):
     @property
     def params(self) -> Table:
         """The coefficients, with a row for each quantile."""
-        return self._by_quantile(self._process.params)
+        return self._by_quantile(np.array([each.fit.shown for each in self._process.fits]))
 
     @property
     def bse(self) -> Table:
@@ -169,18 +169,22 @@ class QuantileProcess(Saveable):
             )
         if any(cautions):
             warn(" ".join(filter(None, cautions)), InferenceWarning)
-        clusters = self._process.fits[0].fit.options.settings.get("n_groups")
-        df_denom = self.model.nobs * len(self) - test.df if clusters is None else clusters - 1
+        df_denom = self._process.fits[0].fit.options.df or self.model.nobs * len(self) - test.df
         return ContrastResults(F=test.chi2 / test.df, df_num=test.df, df_denom=df_denom)
 
     def predict(
-        self, exog: Any = None, rearrange: bool = False, *, transform: bool = True
+        self,
+        exog: Any = None,
+        rearrange: bool = False,
+        *,
+        transform: bool = True,
+        absorb: Any = None,
     ) -> Table:
         """Predict every quantile.
 
         Parameters
         ----------
-        exog, transform
+        exog, transform, absorb
             As in `ALDQuantRegResults.predict`.
         rearrange : bool, default False
             Whether to sort each case's predictions, which repairs `crossings`
@@ -191,11 +195,11 @@ class QuantileProcess(Saveable):
         DataFrame or ndarray
             A row for each case and a column for each quantile.
         """
-        X, index = self._process.estimator.new_design(exog, transform)
-        predicted = X @ self._process.params.T
+        new = self._process.estimator.new_cases(exog, transform, absorb)
+        predicted = self._process.predict(new)
         if rearrange:
             predicted.sort(axis=1)
-        return label(predicted, index, pd.Index(self.qs, name="q"))
+        return label(predicted, new.index, pd.Index(self.qs, name="q"))
 
     def crossings(self, exog: Any = None) -> pd.DataFrame:
         """List where a fitted quantile lies above the next higher one.
@@ -212,8 +216,8 @@ class QuantileProcess(Saveable):
             ``q_low`` and ``q_high``, and the ``gap`` by which the lower one's fit is
             higher. Empty if nothing crosses.
         """
-        X, index = self._process.estimator.new_design(exog, True)
-        gap = self._process.overshoot(X)
+        new = self._process.estimator.new_cases(exog, True)
+        gap, index = self._process.overshoot(new), new.index
         case, pair = np.nonzero(gap)
         columns = {"q_low": self.qs[pair], "q_high": self.qs[pair + 1], "gap": gap[case, pair]}
         if exog is None:
@@ -288,11 +292,11 @@ class QuantileProcess(Saveable):
         paths = Paths(
             qs=self.qs,
             names=[labels.names[j] for j in chosen],
-            params=process.params[:, chosen],
+            params=np.asarray(self.params)[:, chosen],
             bounds=np.asarray(self.conf_int(alpha)).reshape(len(self), -1, 2)[:, chosen],
             band=f"{100 * (1 - alpha):g}% band ({self.cov_type})",
             least_squares=process.least_squares[chosen] if ols else None,
-            weighted=process.weighted,
+            weighting=process.estimator.schema.weighting,
         )
         return plot_coefficients(paths, ax)
 

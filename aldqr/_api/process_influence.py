@@ -101,7 +101,7 @@ class ProcessInfluence(Loadable):
             response=str(scope.fitted.estimator.schema.response),
             subject="the coefficients" if scope.focus is None else listing(scope.focal_names, 3),
             noun=scope.noun,
-            nobs=scope.units.n,
+            nobs=int(scope.measures.n),
             qs=self._qs.to_numpy(),
             flagged=flagged,
             cases=self._labels.index[rows],

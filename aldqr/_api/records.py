@@ -11,6 +11,7 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from aldqr._base.options import check_fraction, listing, suggestion
 from aldqr._inference.doubts import thin_tail
+from aldqr._models.estimator import NewCases
 from aldqr._models.fitted import Fitted, FittedProcess
 from aldqr._reports.records import Curves, Estimates, FitRecord
 
@@ -46,12 +47,17 @@ def fit_record(res: LikelihoodModelResults, fitted: Fitted, alpha: float) -> Fit
         misfit=None if misfit is None or misfit.ties else misfit.factors,
         ties=None if misfit is None else misfit.ties,
         doubts=list(dict.fromkeys(doubt.worded(names) for doubt in doubts)),
+        two_way=bool(fitted.fit.options.settings.get("two_way")),
+        weighting=fitted.estimator.schema.weighting,
+        absorbed=[(str(levels.name), len(levels)) for levels in fitted.estimator.schema.absorbed],
+        remarks=fitted.estimator.remarks(fitted.fit),
     )
 
 
 def curves_record(process: FittedProcess, name: Any, at: Mapping[Any, Any]) -> Curves:
     """Follow the fits along the variable `name`, with the others at typical values or `at`."""
     estimator = process.estimator
+    estimator.refuse_if_absorbed("plot_fit", "Each level has its own lines; use plot().")
     data = estimator.variables()
     for key in (name, *at):
         if key not in data.columns:
@@ -81,9 +87,9 @@ def curves_record(process: FittedProcess, name: Any, at: Mapping[Any, Any]) -> C
         held={key: value for key, value in held.items() if data[key].nunique() > 1},
         grid=grid,
         qs=np.array([each.fit.q for each in process.fits]),
-        quantiles=[each.predict(X) for each in process.fits],
+        quantiles=list(process.predict(NewCases(X)).T),
         least_squares=X @ process.least_squares,
-        weighted=process.weighted,
+        weighting=estimator.schema.weighting,
     )
 
 

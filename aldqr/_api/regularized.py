@@ -82,8 +82,8 @@ class RegularizedResults(Saveable):
         -------
         Series or ndarray
         """
-        X, index = self._lasso.estimator.new_design(exog, transform)
-        return label(X @ np.asarray(self.params), index)
+        new = self._lasso.estimator.new_cases(exog, transform)
+        return label(new.X @ np.asarray(self.params), new.index)
 
     def summary(self) -> Summary:
         """Summarise the fit and list its non-zero coefficients.

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.stats.distributions import rv_frozen
 from statsmodels.base.model import LikelihoodResultsWrapper
@@ -92,9 +93,7 @@ class ALDQuantRegResults(Stored, WaldInference):
         self.method, self.history = solution.route, fit.history
         self.iterations = solution.pivots if "simplex" in solution.route else solution.steps
         self.cov_type, self.cov_kwds = options.kind, dict(options.settings)
-        if options.groups is not None:
-            codes = fitted.estimator.labels.per_case(options.groups)
-            self.cov_kwds["groups"] = options.groups_name or codes
+        self.cov_kwds |= _per_case_options(fitted)
         self.df_resid_inference = fitted.df_inference
         self.cov_params_default = fitted.covariance.matrix
 
@@ -139,8 +138,22 @@ class ALDQuantRegResults(Stored, WaldInference):
         return None if resid is None else self.model.endog - resid
 
     @property
+    def effects(self) -> dict[Hashable, pd.Series]:
+        """Each absorbed factor's effects by level; empty without ``absorb``.
+
+        The first factor's include the intercept. The others' are zero at their first level.
+        """
+        found, factors = self._fitted.fit.effects, self._fitted.estimator.schema.absorbed
+        pairs = zip(factors, found["values"] if found else (), strict=True)
+        return {
+            levels.name: pd.Series(values, levels, name="effect", copy=True)
+            for levels, values in pairs
+        }
+
+    @property
     def empirical_information(self) -> Table:
         """Meilijson's information matrix of the coefficients and, last, sigma."""
+        self._fitted.estimator.refuse_if_absorbed("empirical_information", "Use cov_params().")
         names = [*self.model.exog_names, "scale"]
         return self._fitted.estimator.labels.attach(self._fitted.information, names, names)
 
@@ -178,6 +191,9 @@ class ALDQuantRegResults(Stored, WaldInference):
         DataFrame or ndarray of shape (k, 2)
         """
         self._fitted.require_regular("A rank interval")
+        self._fitted.estimator.refuse_if_absorbed("A rank interval", "Use conf_int().")
+        if self._fitted.estimator.schema.weighting == "sampling_weights":
+            raise ValueError("Rank intervals would ignore sampling_weights. Use conf_int().")
         critical = critical_value(alpha, self.df_resid)
         estimator, fit = self._fitted.estimator, self._fitted.fit
         bounds = rank_intervals(estimator.sample.design, fit.solution, critical)
@@ -196,7 +212,7 @@ class ALDQuantRegResults(Stored, WaldInference):
         return labels.per_coefficient(bounds)
 
     def get_robustcov_results(
-        self, cov_type: CovType = "nid", *, use_t: bool | None = None, **cov_kwds: Any
+        self, cov_type: CovType | None = "nid", *, use_t: bool | None = None, **cov_kwds: Any
     ) -> ALDQuantRegResults:
         """Return the same fit with another covariance.
 
@@ -214,26 +230,31 @@ class ALDQuantRegResults(Stored, WaldInference):
               ``floor(4 (n / 100) ** (2 / 9))``), `bandwidth`.
             - "bootstrap": refits to resampled cases, or clusters if `groups` is given.
               Options: `reps` (1000), `rng`, `groups`, `n_jobs` (1).
+            - "replicate": refits to a survey's own weights. Options: `replicate_weights`
+              (a table, or column names), `scale`, and `mse` (False), which takes
+              deviations from the full fit rather than from their mean.
         use_t : bool, optional
             By default as in this fit.
         **cov_kwds
             `kernel` is "epa" (default), "gau", "biw", "cos" or "par". `bandwidth` is
             "hsheather" (default), "bofinger" or "chamberlain". `groups` is a column
             name, a Series (matched by index) or an array. `rng` is a seed or a NumPy
-            Generator. `n_jobs` goes to joblib and does not change the result.
+            Generator. `n_jobs` goes to joblib and does not change the result. For
+            "cluster", `groups` may list two crossed factors. "nid", "cluster" and
+            "bootstrap" also take `strata`.
 
         Returns
         -------
         ALDQuantRegResults
         """
         estimator = self._fitted.estimator
-        options = read_cov_options(cov_type, cov_kwds, estimator.sample.cases.rows)
+        options = read_cov_options(cov_type, cov_kwds, estimator.sample.cases)
         covariance = estimator.covariance(self._fitted.fit, options)
         use_t = self.use_t if use_t is None else bool(use_t)
         fitted = self._fitted.changed(covariance=covariance, options=options, use_t=use_t)
         return announce(self.model, fitted)
 
-    def predict(self, exog: Any = None, transform: bool = True) -> Vector:
+    def predict(self, exog: Any = None, transform: bool = True, *, absorb: Any = None) -> Vector:
         """Predict the quantile.
 
         Parameters
@@ -243,13 +264,16 @@ class ALDQuantRegResults(Stored, WaldInference):
             with missing values gives NaN.
         transform : bool, default True
             Whether to apply the model's formula. If false, `exog` is a design matrix.
+        absorb : array_like, or a list or table of them, optional
+            The new cases' levels of the absorbed factors, unless `exog` has them as
+            columns. A level that the fit did not see gives NaN, with a warning.
 
         Returns
         -------
         Series or ndarray
         """
-        X, index = self._fitted.estimator.new_design(exog, transform)
-        return label(self._fitted.predict(X), index)
+        new = self._fitted.estimator.new_cases(exog, transform, absorb)
+        return label(self._fitted.predict(new), new.index)
 
     def get_prediction(self, exog: Any = None, transform: bool = True) -> PredictionResults:
         """Predict the quantile, with standard errors and confidence intervals.
@@ -263,10 +287,15 @@ class ALDQuantRegResults(Stored, WaldInference):
         -------
         PredictionResults
         """
-        X, index = self._fitted.estimator.new_design(exog, transform)
+        estimator = self._fitted.estimator
+        estimator.refuse_if_absorbed(
+            "get_prediction", "Effects have no errors; use predict(), or t_test() for differences."
+        )
+        new = estimator.new_cases(exog, transform)
+        X, index = new.X, new.index
         se = np.linalg.norm(X @ self._fitted.covariance.root, axis=1)
         se[involves(X, self._fitted.covariance.null)] = np.nan
-        return PredictionResults(self._fitted.predict(X), se, index, self._df_tests)
+        return PredictionResults(self._fitted.predict(new), se, index, self._df_tests)
 
     def get_distribution(self, exog: Any = None, transform: bool = True) -> rv_frozen:
         """Return the fitted ALD of each case as one frozen SciPy distribution.
@@ -364,8 +393,7 @@ class ALDQuantRegResults(Stored, WaldInference):
         """
         self._fitted = self._fitted.without_data()
         self.model = revive(type(self.model), (self._fitted.estimator, self.q))
-        if self._fitted.fit.options.groups_name is None:
-            self.cov_kwds.pop("groups", None)
+        self.cov_kwds = self._fitted.fit.options.settings | self._fitted.fit.options.names
 
 
 class ALDQuantRegResultsWrapper(Stored, LikelihoodResultsWrapper):
@@ -401,6 +429,23 @@ class ALDQuantRegResultsWrapper(Stored, LikelihoodResultsWrapper):
 
 
 populate_wrapper(ALDQuantRegResultsWrapper, ALDQuantRegResults)
+
+
+def _per_case_options(fitted: Fitted) -> dict[str, Any]:
+    """Return the covariance's clusters, strata and replicates, so that they can be passed on."""
+    options, found = fitted.fit.options, {}
+    if options.groups is not None:
+        factors = [
+            fitted.estimator.labels.per_case(codes)
+            for codes in (options.groups, options.second)
+            if codes is not None
+        ]
+        found["groups"] = factors if len(factors) > 1 else factors[0]
+    if options.strata is not None:
+        found["strata"] = fitted.estimator.labels.per_case(options.strata)
+    if options.replicates is not None:
+        found["replicate_weights"] = options.replicates.T.copy()
+    return found | options.names
 
 
 def wrapped(model: QuantileModel, fitted: Fitted) -> ALDQuantRegResults:

@@ -117,3 +117,25 @@ def null_space(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(matrix)
     kept = values > tolerance * max(values[-1], 0.0)
     return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T, vectors[:, ~kept]
+
+
+def weighted_quantile(values: Array, levels: Any, mass: Array | None) -> Array:
+    """Return ``np.quantile`` of the values, each repeated `mass` times."""
+    if mass is None:
+        return np.quantile(values, levels)
+    order = values.argsort()
+    ends = mass[order].cumsum()
+    place, part = np.divmod(np.asarray(levels) * (ends[-1] - 1), 1)
+    low, high = (
+        values[order[np.minimum(ends.searchsorted(p, "right"), len(ends) - 1)]]
+        for p in (place, place + 1)
+    )
+    return low + part * (high - low)
+
+
+def weighted_std(values: Array, mass: Array | None) -> float:
+    if mass is None:
+        return float(np.std(values))
+    return float(
+        np.sqrt(np.average((values - np.average(values, weights=mass)) ** 2, weights=mass))
+    )

@@ -17,7 +17,7 @@ def mixture_constants(q: float) -> tuple[float, float]:
     return (1 - 2 * q) / (q * (1 - q)), 2 / (q * (1 - q))
 
 
-def log_likelihood(loss: float, n: int, q: float, scale: float) -> float:
+def log_likelihood(loss: float, n: float, q: float, scale: float) -> float:
     """Return the log-likelihood of `n` unweighted cases with total check loss `loss`."""
     if scale == 0:
         return math.inf if loss == 0 else -math.inf

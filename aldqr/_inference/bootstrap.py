@@ -1,25 +1,28 @@
-"""The pairs bootstrap, of cases or of whole clusters."""
+"""The pairs bootstrap, of cases or of whole clusters, and a survey's own replicates."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from itertools import starmap
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from aldqr._base.linalg import Array, triangular_factor
-from aldqr._base.progress import Report, progress
+from aldqr._base.progress import progress
 from aldqr._solvers.design import Design
-from aldqr._solvers.resolving.neighbourhood import Neighbourhood, neighbourhood
+from aldqr._solvers.resolving.neighbourhood import neighbourhood
 from aldqr._solvers.resolving.resampling import refit_resamples
 from aldqr._solvers.solution import Solution
 
 from .covariance import Covariance, CovOptions, Doubt
-from .doubts import cluster_doubts
+from .doubts import design_doubts
 from .sandwich import scale_se
-from .ties import heavily_tied, ties_advice
+from .ties import heavily_tied, tied_sentence, ties_advice
 
+RESAMPLED = ("bootstrap", "replicate")
+_MOST_DRAWN = 1_000_000  # copies drawn one by one, as repeated rows would be
 _TASKS = 16  # fixed, so that the batches are the same for every n_jobs
 _Refits = tuple[Array, list[Array | None]]
 
@@ -29,30 +32,76 @@ def bootstrap(design: Design, solution: Solution, resid: Array, options: CovOpti
 
     A resample that loses a factor level still counts for the coefficients it determines.
     """
-    reps = options.settings["reps"]
-    near = neighbourhood(design, solution)
-    with progress(reps, f"Bootstrap at q={solution.q:g}") as report:
-        steps, lost = _run(near, options, report)
+    refit = partial(
+        refit_resamples,
+        neighbourhood(design, solution),
+        partial(_draw, design.mass, design.copies, len(resid), options),
+    )
+    steps, lost = run(refit, len(resid), solution.q, options)
+    reps = len(steps)
     known = np.ones((reps, len(design.offset)), bool)
     for row, directions in zip(known, lost, strict=True):
         if directions is not None:
             row &= ~design.moved_by(directions)
     count = known.sum(axis=0)
     draws = np.where(known, steps @ design.whitened_to_params.T, 0.0)
-    draws = known * (draws - draws.sum(axis=0) / np.maximum(count, 1))
-    draws /= np.sqrt(np.maximum(count - 1, 1))
+    mean = 0.0 if options.settings.get("mse") else draws.sum(axis=0) / np.maximum(count, 1)
+    draws = known * (draws - mean)
+    if options.kind == "replicate":
+        draws *= np.sqrt(
+            np.reshape(options.settings["scale"], (-1, 1)) * reps / np.maximum(count, 1)
+        )
+    else:
+        draws /= np.sqrt(np.maximum(count - 1, 1))
     root = triangular_factor(draws).T
 
     typical = np.median(np.abs(resid[resid != 0]))
     natural = typical * design.unit_errors
     frozen = np.linalg.norm(root, axis=1) < 1e-9 * natural
-    doubts = _doubts(design, solution, options, frozen, reps - count)
+    doubts = _doubts(design, solution, options, frozen, reps - count, reps)
     null = np.eye(len(frozen))[:, frozen]
-    return Covariance(root, scale_se(resid, solution, options), null, doubts, draws=draws)
+    return Covariance(root, scale_se(design, resid, solution, options), null, doubts, draws=draws)
+
+
+def joint_draws(covariances: Sequence[Covariance]) -> Covariance:
+    """Stack the covariances of several fits to the same resamples."""
+    reps = max(1 if c.draws is None else len(c.draws) for c in covariances)
+    draws = [np.zeros((reps, len(c.root))) if c.draws is None else c.draws for c in covariances]
+    return Covariance(np.hstack(draws).T, np.nan, block_diag(*(c.null for c in covariances)))
+
+
+def _draw(mass: Array | None, copies: bool, n: int, options: CovOptions, seed: Any) -> Array:
+    """Return the factor on each of `n` rows in one resample, or in one replicate."""
+    if options.replicates is not None:
+        factors = options.replicates[seed] / (1.0 if mass is None else mass)
+        return factors / factors.mean()
+    rng, groups = np.random.default_rng(seed), options.groups
+    units = n if groups is None else int(groups.max()) + 1
+    counts: Array
+    if options.strata is not None:  # one fewer than each stratum has (Rao and Wu, 1988)
+        strata = options.strata_of_units()
+        sizes, order = np.bincount(strata), strata.argsort(kind="stable")
+        drawn = np.maximum(sizes - 1, 1)
+        picks = np.repeat(sizes.cumsum() - sizes, drawn) + rng.integers(np.repeat(sizes, drawn))
+        counts = np.bincount(order[picks], minlength=units) * (sizes / drawn)[strata]
+    elif mass is not None and copies and groups is None:
+        total = int(mass.sum())
+        if total > _MOST_DRAWN:
+            return rng.multinomial(total, mass / total) / mass
+        picks = mass.cumsum().searchsorted(rng.integers(total, size=total), "right")
+        return np.bincount(picks, minlength=n) / mass
+    else:
+        counts = np.bincount(rng.integers(units, size=units), minlength=units)
+    return counts if groups is None else counts[groups]
 
 
 def _doubts(
-    design: Design, solution: Solution, options: CovOptions, frozen: Array, absences: Array
+    design: Design,
+    solution: Solution,
+    options: CovOptions,
+    frozen: Array,
+    absences: Array,
+    reps: int,
 ) -> tuple[Doubt, ...]:
     """`absences` counts, for each coefficient, the resamples that did not determine it."""
     same = (
@@ -60,13 +109,10 @@ def _doubts(
         "undefined (NaN). "
     )
     if heavily_tied(design, solution):
-        text = (
-            f"{len(solution.interpolated):,} of {len(design.y):,} cases are tied on the fit. Ties "
-            "make bootstrap standard errors unreliable. "
-        )
-        advice = ties_advice(design.response, solution.interpolated)
+        text = f"{tied_sentence(design, solution)} Ties make bootstrap standard errors unreliable. "
+        advice = ties_advice(design.response, solution.interpolated, design.mass)
         return (Doubt(text + same * bool(frozen.any()) + advice, frozen),)
-    found = [] if options.groups is None else cluster_doubts(design, options.groups, False)
+    found = design_doubts(design, options, sandwich=False)
     if frozen.any():
         found.append(Doubt(same + "One case or a few tied ones decide it.", frozen))
     rare = absences > 0
@@ -74,7 +120,7 @@ def _doubts(
         rare &= ~doubt.columns if doubt.columns is not None else True
     if rare.any():
         text = (
-            f"Up to {absences[rare].max():,} of {options.settings['reps']:,} resamples lost a rare "
+            f"Up to {absences[rare].max():,} of {reps:,} resamples lost a rare "
             "factor level. The standard errors of {columns} come from the other resamples and are "
             "too small if the level has very few cases. Merge rare levels."
         )
@@ -82,21 +128,29 @@ def _doubts(
     return tuple(found)
 
 
-def _run(near: Neighbourhood, options: CovOptions, report: Report) -> _Refits:
-    reps, n_jobs = options.settings["reps"], options.settings["n_jobs"]
-    seeds = np.random.SeedSequence(options.settings["seed"]).spawn(reps)
-    size = max(-(-reps // _TASKS), min(50, 1_000_000 // len(near.X)), 1)
-    tasks = [(near, options.groups, seeds[start : start + size]) for start in range(0, reps, size)]
-    finished = starmap(refit_resamples, tasks) if n_jobs == 1 else _in_parallel(tasks, n_jobs)
+def run(
+    refit: Callable[[Sequence[Any]], _Refits], n: int, q: float, options: CovOptions
+) -> _Refits:
+    """Call `refit` on batches of seeds, or of the replicates' numbers, for data of `n` rows."""
+    seeds: Sequence[Any] = range(options.settings.get("n_replicates", 0))
+    if options.kind == "bootstrap":
+        seeds = np.random.SeedSequence(options.settings["seed"]).spawn(options.settings["reps"])
+    reps, n_jobs = len(seeds), options.settings.get("n_jobs", 1)
+    size = max(-(-reps // _TASKS), min(50, 1_000_000 // n), 1)
+    tasks = [seeds[start : start + size] for start in range(0, reps, size)]
+    finished = map(refit, tasks) if n_jobs == 1 else _in_parallel(refit, tasks, n_jobs)
     steps, lost = [], []
-    for task_steps, task_lost in finished:
-        steps.append(task_steps)
-        lost += task_lost
-        report(len(task_lost))
+    with progress(reps, f"{options.kind.capitalize()} at q={q:g}") as report:
+        for task_steps, task_lost in finished:
+            steps.append(task_steps)
+            lost += task_lost
+            report(len(task_lost))
     return np.vstack(steps), lost
 
 
-def _in_parallel(tasks: list[Any], n_jobs: int) -> Iterator[_Refits]:
+def _in_parallel(
+    refit: Callable[[Any], _Refits], tasks: list[Any], n_jobs: int
+) -> Iterator[_Refits]:
     try:
         import joblib
     except ImportError as error:
@@ -106,4 +160,4 @@ def _in_parallel(tasks: list[Any], n_jobs: int) -> Iterator[_Refits]:
     with joblib.Parallel(n_jobs) as parallel:
         for start in range(0, len(tasks), wave):
             batch = tasks[start : start + wave]
-            yield from parallel(joblib.delayed(refit_resamples)(*task) for task in batch)
+            yield from parallel(joblib.delayed(refit)(task) for task in batch)

@@ -12,7 +12,7 @@ import numpy as np
 from aldqr._base.linalg import Array
 from aldqr._base.options import column_listing, listing
 
-CovType = Literal["empirical", "nid", "robust", "iid", "cluster", "HAC", "bootstrap"]
+CovType = Literal["empirical", "nid", "robust", "iid", "cluster", "HAC", "bootstrap", "replicate"]
 
 
 @dataclass(frozen=True)
@@ -22,14 +22,50 @@ class CovOptions:
     kind: str = "empirical"
     settings: dict[str, Any] = field(default_factory=dict)
     groups: Array | None = None  # each case's cluster, numbered from zero
-    groups_name: str | None = None  # the column that they came from, if they were named
+    second: Array | None = None  # its cluster in a second, crossed factor
+    strata: Array | None = None
+    replicates: Array | None = None  # a row of weights for each
+    names: dict[str, Any] = field(default_factory=dict)  # the columns that these came from
+
+    def counted(self) -> CovOptions:
+        """Note in the settings how many clusters, strata and replicates there are."""
+        clusters = [
+            int(codes.max()) + 1 for codes in (self.groups, self.second) if codes is not None
+        ]
+        counts = {"n_groups": min(clusters)} if clusters else {}
+        counts |= {} if self.second is None else {"two_way": True}
+        counts |= {} if self.strata is None else {"n_strata": int(self.strata.max()) + 1}
+        counts |= {} if self.replicates is None else {"n_replicates": len(self.replicates)}
+        return replace(self, settings=self.settings | counts) if counts else self
+
+    @property
+    def df(self) -> float | None:
+        """The degrees of freedom that the design leaves, if they are not those of the cases."""
+        units = self.settings.get("n_groups", self.settings.get("n_replicates"))
+        return None if units is None else float(units - self.settings.get("n_strata", 1))
+
+    def strata_of_units(self) -> Array:
+        """Return the stratum of each cluster, or of each case if there are no clusters."""
+        strata = np.asarray(self.strata)
+        if self.groups is None:
+            return strata
+        found = np.empty(self.groups.max() + 1, int)
+        found[self.groups] = strata
+        return found
 
     def keep(self, rows: Array) -> CovOptions:
         """Return the options for some of the cases."""
-        if self.groups is None:
-            return self
-        clusters, groups = np.unique(self.groups[rows], return_inverse=True)
-        return replace(self, groups=groups, settings=self.settings | {"n_groups": len(clusters)})
+        groups, second, strata = (
+            None if codes is None else np.unique(codes[rows], return_inverse=True)[1]
+            for codes in (self.groups, self.second, self.strata)
+        )
+        replicates = None if self.replicates is None else self.replicates[:, rows]
+        return CovOptions(
+            self.kind, self.settings, groups, second, strata, replicates, self.names
+        ).counted()
+
+    def without_data(self) -> CovOptions:
+        return CovOptions(self.kind, self.settings, names=self.names)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from aldqr._base.linalg import Array, order_statistic
 from aldqr._base.options import counted
 from aldqr._solvers.design import Design
 
-from .covariance import Doubt
+from .covariance import CovOptions, Doubt
 
 _DOMINANT_SHARE = 0.7  # of a coefficient's variance, from one case
 _DOMINANT_CLUSTER = 0.9  # the same from one cluster, which has more to average over
@@ -21,22 +21,23 @@ _NOISY_RATIO = 1.2  # the error with the gaps widened by their own noise, over n
 _FRAGILE_RATIO = 5.0  # the same ratio, when it counts by itself
 
 
-def thin_tail(n: int, q: float) -> Doubt | None:
+def thin_tail(n: float, q: float) -> Doubt | None:
     """Say so if too few cases lie beyond the quantile for large-sample theory."""
     expected = n * min(q, 1 - q)
     if expected >= 5 - 1e-9:
         return None
     return Doubt(
         f"Too few cases lie {'below' if q < 0.5 else 'above'} this quantile (about "
-        f"{expected:.2g} of {n:,}) for standard errors to be reliable. Use a less extreme q "
+        f"{expected:.2g} of {n:,.0f}) for standard errors to be reliable. Use a less extreme q "
         "or more data."
     )
 
 
 def dominant_case(design: Design, cleared: Array) -> Doubt | None:
     """Find the coefficients, of those not `cleared` up already, that one case decides."""
-    rows = np.flatnonzero(design.leverage > _DOMINANT_SHARE)  # no share exceeds the leverage
-    pull = design.whitened_rows(rows) @ design.whitened_to_params.T
+    mass = np.ones(len(design.y)) if design.mass is None or design.copies else design.mass
+    rows = np.flatnonzero(design.leverage * mass > _DOMINANT_SHARE)  # no share exceeds this
+    pull = design.whitened_rows(rows) @ design.whitened_to_params.T * np.sqrt(mass[rows, None])
     carried = (pull**2 > _DOMINANT_SHARE * design.unit_errors**2).any(axis=0) & ~cleared
     if not carried.any():
         return None
@@ -48,7 +49,14 @@ def dominant_case(design: Design, cleared: Array) -> Doubt | None:
     )
 
 
-def cluster_doubts(design: Design, groups: Array, sandwich: bool = True) -> list[Doubt]:
+def design_doubts(design: Design, options: CovOptions, sandwich: bool = True) -> list[Doubt]:
+    """Collect the doubts about each factor of clusters, saying each thing once."""
+    factors = [codes for codes in (options.groups, options.second) if codes is not None]
+    found = [doubt for codes in factors for doubt in _cluster_doubts(design, codes, sandwich)]
+    return list({doubt.text: doubt for doubt in found}.values())
+
+
+def _cluster_doubts(design: Design, groups: Array, sandwich: bool) -> list[Doubt]:
     """Doubt what single clusters determine, and the rest if clusters are few.
 
     At the optimum the scores sum to zero along any direction that only one cluster
@@ -94,10 +102,10 @@ def cluster_doubts(design: Design, groups: Array, sandwich: bool = True) -> list
 
 def sandwich_errors(design: Design, q: float, density: Array, ridge: float = 0.0) -> Array:
     """Return the standard errors of independent cases that have these densities."""
-    hessian = design.whitened_gram(density)
-    hessian += (ridge + 1e-12) * density.mean() * np.eye(design.rank)
+    hessian = design.whitened_gram(design.massed(density))
+    hessian += (ridge + 1e-12) * design.mean(density) * np.eye(design.rank)
     bread = np.linalg.solve(hessian, design.whitened_to_params.T)
-    return np.sqrt(q * (1 - q)) * np.linalg.norm(bread, axis=0)
+    return np.sqrt(q * (1 - q) * design.n / design.effective_n) * np.linalg.norm(bread, axis=0)
 
 
 def bell(u: Array) -> Array:

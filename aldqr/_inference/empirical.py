@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from aldqr._base.linalg import Array, gram, inverse_root, row_blocks, take_rows
+from aldqr._base.linalg import Array, gram, inverse_root, row_blocks, take_rows, weighted_gram
 from aldqr._solvers.design import Design
 from aldqr._solvers.solution import Solved
 
@@ -33,6 +33,17 @@ def information(X: Array, cross: Array, solved: Solved) -> Array:
     return matrix
 
 
+def massed_information(X: Array, mass: Array, solved: Solved) -> Array:
+    """Return `information` for rows that each stand for `mass` cases."""
+    (q, resid), n = (solved.solution.q, solved.resid), mass.sum()
+    psi = np.where(resid == 0, 0.0, q - (resid < 0))
+    scores = np.column_stack([X * psi[:, None], psi * resid * (n / solved.solution.loss) - 1])
+    total = mass @ scores
+    matrix = weighted_gram(scores, mass) - np.outer(total, total) / n
+    matrix[:-1, :-1] += q * (1 - q) * weighted_gram(X, mass * (resid == 0))
+    return matrix
+
+
 def _score_gram(X: Array, cross: Array, on_fit_gram: Array, solved: Solved) -> Array:
     """Compute ``Solved.score_gram`` in one pass."""
     q, k = solved.solution.q, X.shape[1]
@@ -54,8 +65,11 @@ def _score_gram(X: Array, cross: Array, on_fit_gram: Array, solved: Solved) -> A
 
 def empirical(design: Design, solved: Solved) -> Covariance:
     """Invert the whole information matrix, and keep the coefficients' block."""
-    n, k = design.X.shape
-    root = inverse_root(information(design.X, design.gram, solved)) * (solved.solution.loss / n)
+    if design.mass is None:
+        matrix = information(design.X, design.gram, solved)
+    else:
+        matrix = massed_information(design.X, design.mass, solved)
+    k, root = design.rank, inverse_root(matrix) * (solved.solution.loss / design.n)
     return Covariance(
         design.to_params @ root[:k], float(root[k, k]), np.empty((len(design.offset), 0))
     )

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammainc
 
-from aldqr._base.linalg import Array, row_blocks
+from aldqr._base.linalg import Array, row_blocks, weighted_quantile
 from aldqr._base.loss import check_loss
 from aldqr._solvers.design import Design
 from aldqr._solvers.solution import Solution, Solved
@@ -34,9 +34,9 @@ class Misfit:
 def check_ald(design: Design, solved: Solved, se: Array) -> Misfit | None:
     """Compare the ALD's errors `se` with what the residuals imply; None if they seem right."""
     solution, resid = solved.solution, solved.resid
-    factor, rejected = _pooled_factor(resid, solution)
+    factor, rejected = _pooled_factor(design, resid, solution)
     if factor == 0:
-        return Misfit(np.empty(0), ties_advice(design.response, solution.interpolated))
+        return Misfit(np.empty(0), ties_advice(design.response, solution.interpolated, design.mass))
     if _spread_is_unequal(design, solved):
         with np.errstate(invalid="ignore"):
             factors = _casewise_errors(design, solved) / se
@@ -49,21 +49,26 @@ def check_ald(design: Design, solved: Solved, se: Array) -> Misfit | None:
     return Misfit(np.array([factor])) if rejected else None
 
 
-def _pooled_factor(resid: Array, solution: Solution) -> tuple[float, bool]:
+def _pooled_factor(design: Design, resid: Array, solution: Solution) -> tuple[float, bool]:
     """Return the factor if all cases share one law, and whether it differs from one.
 
     Errors are proportional to the spacing of the residuals around the fit, which the
     ALD ties to sigma. The test compares the two over a window of 2 n h cases, whose
     log spacing has variance 1 / (2 n h), at the 2% level.
     """
-    q, scale = solution.q, solution.loss / len(resid)
-    resid = np.delete(resid, solution.basis[1:])  # fitting forced these to zero
-    h = bandwidth_in_range(len(resid), q, margin=0.9)
-    low, high = np.quantile(resid, [q - h, q + h])
+    q, scale, mass = solution.q, solution.loss / design.n, design.mass
+    forced = solution.basis[1:]  # fitting forced these to zero
+    if mass is None:
+        resid = np.delete(resid, forced)
+    else:
+        mass = mass - np.isin(np.arange(len(mass)), forced)
+    n = design.n - len(forced)
+    h = bandwidth_in_range(n, q, margin=0.9)
+    low, high = weighted_quantile(resid, [q - h, q + h], mass)
     if high == low:
         return 0.0, True
     expected = -scale * (math.log1p(-h / q) / (1 - q) + math.log1p(-h / (1 - q)) / q)
-    margin = max(2.33 / math.sqrt(2 * len(resid) * h), math.log(_NEGLIGIBLE))
+    margin = max(2.33 / math.sqrt(2 * n * h), math.log(_NEGLIGIBLE))
     factor = float((high - low) / (2 * h) * q * (1 - q) / scale)
     return factor, abs(math.log((high - low) / expected)) >= margin
 
@@ -76,14 +81,15 @@ def _spread_is_unequal(design: Design, solved: Solved) -> bool:
     which a few far cases cannot dominate, are tried too.
     """
     loss, free = check_loss(solved.resid, solved.solution.q), solved.resid != 0
-    loss /= loss[free].mean()
+    loss /= design.mean(loss) / design.mean(1.0 * free)
     pull = design.whiten @ design.whitened_to_params[design.unit_errors > 0].T
     pull /= design.unit_errors[design.unit_errors > 0]
     sums = np.zeros((3, 2 * pull.shape[1]))
     for block in row_blocks(design.X):
-        share = (design.X[block] @ pull) ** 2 * len(loss)
+        share = (design.X[block] @ pull) ** 2 * design.n
         share = np.hstack([share, share / (1 + share)]) * free[block, None]
-        sums += share.sum(axis=0), loss[block] @ share, (share * share).sum(axis=0)
+        held = design.massed(share, block)
+        sums += held.sum(axis=0), loss[block] @ held, (held * share).sum(axis=0)
     total, weighted, square = sums[:, sums[0] > 1e-9]
     mean, count = weighted / total, total**2 / square
     tail = gammainc(count, count * mean)
@@ -98,7 +104,7 @@ def _casewise_errors(design: Design, solved: Solved) -> Array:
     its noise. A kernel as wide as the gap sees spread that is not linear in x.
     """
     q, resid = solved.solution.q, solved.resid
-    h = bandwidth_in_range(len(resid), q, margin=0.9)
+    h = bandwidth_in_range(design.n, q, margin=0.9)
     h = max(h, min(2 * h, 0.7 * min(q, 1 - q)))
     gap = neighbours_gap(design, resid, q, h)
     if not gap.any():
@@ -106,4 +112,4 @@ def _casewise_errors(design: Design, solved: Solved) -> Array:
     noise = gap_noise(design, gap, h) / np.maximum(np.sqrt(design.leverage / (2 * h)), 1.0)
     gap = np.maximum(gap, noise) + 1e-150
     nearness = bell(resid / gap)
-    return sandwich_errors(design, q, 2 * h / gap * nearness / nearness.mean())
+    return sandwich_errors(design, q, 2 * h / gap * nearness / design.mean(nearness))

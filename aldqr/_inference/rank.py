@@ -26,7 +26,7 @@ def rank_intervals(design: Design, solution: Solution, critical: float) -> Array
         for end, side in enumerate((-1.0, 1.0)):
             # Tilting by t times this moves the statistic to t.
             unit = side * design.to_params[j] * np.sqrt(q * (1 - q)) / lengths[j]
-            reach = _bound(design, solution, unit, critical)
+            reach = _bound(design.multiplied, solution, unit, critical)
             bounds[j, end] = side * reach * lengths[j] / np.sqrt(q * (1 - q))
     return bounds + design.offset[:, None]
 

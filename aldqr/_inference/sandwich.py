@@ -33,23 +33,31 @@ from aldqr._solvers.solve import solve
 
 from .covariance import Covariance, CovOptions, Doubt, square_root
 from .density import bandwidth_in_range, residual_window, sparsity
-from .doubts import cluster_doubts, collapsed_density, dominant_case, thin_tail
-from .ties import heavily_tied, ties_advice
+from .doubts import collapsed_density, design_doubts, dominant_case, thin_tail
+from .meat import variance_of_sums
+from .ties import heavily_tied, tied_sentence, ties_advice
+
+# Under sampling weights the fit passes through heavy cases, which would swell the density.
+# They keep this part of their say, so that a small factor level still has one.
+_FORCED = 0.25
 
 
 def sandwich(design: Design, solution: Solution, resid: Array, options: CovOptions) -> Covariance:
     """Estimate one of the covariances in this module's table."""
     q, k, kind, rule = solution.q, design.rank, options.kind, options.settings["bandwidth"]
     if kind in ("iid", "robust"):
-        level = sparsity(resid, design.y, q, options.settings["kernel"], rule)
+        level = sparsity(design, resid, q, options.settings["kernel"], rule)
         inverse, null = level * np.eye(k), np.eye(k)[:, : 0 if level else k]
     elif kind == "nid":  # Hendricks and Koenker's difference quotients
-        h = bandwidth_in_range(len(resid), q, rule)
+        h = bandwidth_in_range(design.effective_n, q, rule)
         gap = neighbours_gap(design, resid, q, h)
         inverse, null = _invert(design, np.divide(2 * h, gap, out=0 * gap, where=gap > 0))
     else:
-        window = residual_window(resid, float(np.std(resid)), q, rule)
-        inverse, null = _invert(design, (np.abs(resid) < window) / (2 * window or 1.0))
+        window = residual_window(design, resid, resid, q, rule)
+        density = (np.abs(resid) < window) / (2 * window or 1.0)
+        if design.mass is not None and not design.copies:
+            density[solution.basis] *= _FORCED
+        inverse, null = _invert(design, density)
     bread = design.whitened_to_params @ inverse
     root = bread @ square_root(meat(design, [solution], options))
     undefined = design.moved_by(null)
@@ -57,15 +65,15 @@ def sandwich(design: Design, solution: Solution, resid: Array, options: CovOptio
     doubts: list[Doubt | None] = [_without_density(design, solution, kind, undefined)]
     if not heavily_tied(design, solution):
         if options.groups is not None:
-            doubts += cluster_doubts(design, options.groups)
-        elif kind != "iid" and thin_tail(len(resid), q) is None:
+            doubts += design_doubts(design, options)
+        elif kind != "iid" and thin_tail(design.n, q) is None:
             doubts.append(dominant_case(design, undefined))
-        if kind == "nid" and thin_tail(len(resid), q) is None:
+        if kind == "nid" and thin_tail(design.n, q) is None:
             cleared = undefined if doubts[-1] is None else undefined | doubts[-1].columns
             se = np.where(cleared, np.nan, np.linalg.norm(root, axis=1))
             doubts.append(collapsed_density(design, q, resid, gap, h, se))
     return Covariance(
-        root, scale_se(resid, solution, options), design.in_params(null),
+        root, scale_se(design, resid, solution, options), design.in_params(null),
         tuple(filter(None, doubts)), bread,
     )  # fmt: skip
 
@@ -76,9 +84,9 @@ def _without_density(
     if heavily_tied(design, solution):
         verdict = "undefined (NaN) for {columns}" if undefined.any() else "unreliable"
         return Doubt(
-            f"{len(solution.interpolated):,} of {len(design.y):,} cases are tied on the fit. Ties "
+            f"{tied_sentence(design, solution)} Ties "
             f"leave the response without a density there, so {kind} standard errors are "
-            f"{verdict}. {ties_advice(design.response, solution.interpolated)}",
+            f"{verdict}. {ties_advice(design.response, solution.interpolated, design.mass)}",
             undefined,
         )
     if not undefined.any():
@@ -101,7 +109,7 @@ def _invert(design: Design, density: Array) -> tuple[Array, Array]:
     if not span.size:
         return np.zeros((k, k)), null
     # QR, since densities can differ by many orders where two nearby fits almost meet.
-    factor = triangular_factor((whitened @ span) * np.sqrt(density[rows])[:, None])
+    factor = triangular_factor((whitened @ span) * np.sqrt(design.massed(density)[rows])[:, None])
     root = span @ np.linalg.inv(factor)
     return root @ root.T, null
 
@@ -121,48 +129,44 @@ def neighbours_gap(design: Design, resid: Array, q: float, h: float) -> Array:
 
 def meat(design: Design, solutions: Sequence[Solution], options: CovOptions) -> Array:
     """Return the covariance of the whitened score sums, stacked over `solutions`."""
-    if options.kind in ("nid", "iid"):
+    sampled = options.strata is not None or not (design.mass is None or design.copies)
+    if options.kind in ("nid", "iid") and not sampled:  # weights may depend on the response
         qs = np.array([solution.q for solution in solutions])
         return np.kron(np.minimum.outer(qs, qs) - np.outer(qs, qs), np.eye(design.rank))
     whitened = design.X @ design.whiten
-    psi = np.array([_psi(whitened, s.resid(design), s) for s in solutions]).T
+    psi = np.array([_psi(design, whitened, s) for s in solutions]).T
 
     def scores(rows: slice) -> Array:
         return (psi[rows, :, None] * whitened[rows, None, :]).reshape(len(psi[rows]), -1)
 
-    if options.kind == "robust":
+    if options.kind == "robust" and design.mass is None:
         return reduce(np.add, (gram(scores(block)) for block in row_blocks(whitened)))
-    return _variance_of_sums(scores(slice(None)), options)
+    return variance_of_sums(scores(slice(None)), options, design.mass, design.copies)
 
 
-def _psi(whitened: Array, resid: Array, solution: Solution) -> Array:
+def _psi(design: Design, whitened: Array, solution: Solution) -> Array:
     """Return q - [r < 0], with each interpolated case on the side that it leans to.
 
     That side is the sign of its least-norm dual value. statsmodels' iterations leave
     tiny residuals with these same signs, so its tables carry over.
     """
     q, rows = solution.q, solution.interpolated
-    psi = q - (resid < 0)
+    psi = q - (solution.resid(design) < 0)
     psi[rows] = 0.0
     on_fit = whitened[rows]
-    dual = on_fit @ np.linalg.lstsq(gram(on_fit), -(psi @ whitened), rcond=None)[0]
+    dual = (
+        on_fit
+        @ np.linalg.lstsq(
+            design.massed(on_fit, rows).T @ on_fit, -(design.massed(psi) @ whitened), rcond=None
+        )[0]
+    )
     psi[rows] = np.where(np.abs(dual) < 1e-9, q - (q < 0.5), q - (dual < 0))
     return psi
 
 
-def _variance_of_sums(scores: Array, options: CovOptions) -> Array:
-    if options.groups is not None:
-        return gram(np.array([np.bincount(options.groups, column) for column in scores.T]).T)
-    if options.kind == "HAC":
-        from statsmodels.stats.sandwich_covariance import S_hac_simple
-
-        return S_hac_simple(scores, nlags=options.settings["maxlags"])
-    return gram(scores)
-
-
-def scale_se(resid: Array, solution: Solution, options: CovOptions) -> float:
+def scale_se(design: Design, resid: Array, solution: Solution, options: CovOptions) -> float:
     """Return the standard error of sigma as a mean of check losses, whatever their law."""
-    n = len(resid)
-    scale = solution.loss / n
+    scale = solution.loss / design.n
     centred = resid * (solution.q - (resid < 0)) / scale - 1
-    return scale * float(np.sqrt(max(_variance_of_sums(centred[:, None], options)[0, 0], 0))) / n
+    variance = variance_of_sums(centred[:, None], options, design.mass, design.copies)[0, 0]
+    return scale * float(np.sqrt(max(variance, 0))) / design.n

@@ -13,23 +13,21 @@ from .density import bandwidth_in_range
 
 def heavily_tied(design: Design, solution: Solution) -> bool:
     """Tell whether ties on the fit fill much of the window that a density is taken over."""
-    n, k = design.X.shape
-    rows = solution.interpolated
-    if len(rows) <= 2 * k:
+    k, tied = design.rank, design.count(solution.interpolated)
+    if tied <= 2 * k:
         return False
-    window = 2 * n * bandwidth_in_range(n, solution.q)
-    return len(rows) - k > max(window / 3, 5)
+    return tied - k > max(2 * design.n * bandwidth_in_range(design.n, solution.q) / 3, 5)
 
 
-def ties_advice(y: Array, tied: Array) -> str:
+def ties_advice(y: Array, tied: Array, mass: Array | None = None) -> str:
     """Name the kind of tie among the `tied` cases, and the way out.
 
     Noise as wide as a lattice's spacing gives it a density. Narrower noise leaves gaps,
     and noise on a lone mass only makes up a density there; both give false effects.
     """
-    values, counts = np.unique(y, return_counts=True)
-    at = int(np.bincount(np.searchsorted(values, y[tied])).argmax())
-    share, value = counts[at] / len(y), f"{values[at]:.6g}"
+    values, which = np.unique(y, return_inverse=True)
+    counts, at = np.bincount(which, mass), int(np.bincount(which[tied]).argmax())
+    share, value = counts[at] / counts.sum(), f"{values[at]:.6g}"
     if counts[at] < 5:
         return "For them the response is an exact function of the predictors; check the formula."
     if not _stands_alone(values, counts, at):
@@ -56,11 +54,15 @@ def ties_advice(y: Array, tied: Array) -> str:
             f"The response has a ceiling: {share:.0%} of the cases equal its maximum, {value}, and "
             f"the fit rests on it. Choose a q well below {1 - share:.2f}."
         )
-    below = counts[:at].sum() / len(y)
+    below = counts[:at].sum() / counts.sum()
     return (
         f"The response is heaped: {share:.0%} of the cases equal {value}, and the fit rests "
         f"there. Choose a q well outside {below:.2f} to {below + share:.2f}."
     )
+
+
+def tied_sentence(design: Design, solution: Solution) -> str:
+    return f"{design.count(solution.interpolated):,} of {design.n:,.0f} cases are tied on the fit."
 
 
 def _stands_alone(values: Array, counts: Array, at: int) -> bool:

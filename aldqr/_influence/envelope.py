@@ -6,13 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.special import betaincinv
+from scipy.special import betaincinv, digamma
 
 from aldqr._base.linalg import Array, row_blocks
-from aldqr._base.loss import check_loss
 from aldqr._base.progress import progress
-from aldqr._solvers.design import Design
-from aldqr._solvers.solve import solve
 
 _ALL_EXACT = 1_000
 
@@ -53,7 +50,7 @@ def exact_envelope(n: int, alpha: float) -> tuple[Array, Array, Array]:
     return limits[0], mean, limits[1]
 
 
-def _limits(ranks: Array, n: int, alpha: float) -> Array:
+def _limits(ranks: Array, n: float, alpha: float) -> Array:
     """Invert ``1 - exp(-W_(i)) ~ Beta(i, n + 1 - i)``, from the end that keeps the digits."""
     tails = np.array([[alpha / 2], [1 - alpha / 2]])
     early, late = ranks[ranks <= n / 2], ranks[ranks > n / 2]
@@ -78,8 +75,17 @@ def simulated_envelope(
     return lower, np.mean(samples, axis=0), upper
 
 
-def refitted_w(design: Design, q: float, rng: np.random.Generator) -> Array:
-    """Fit a sample from the ALD and return its W, which no true parameter affects."""
-    up, down = rng.exponential(size=(2, len(design.y)))
-    loss = check_loss(solve(design.with_response(up / q - down / (1 - q)), q).resid, q)
-    return loss / loss.mean()
+def massed_envelope(mass: Array, n: float, alpha: float) -> tuple[Array, ...]:
+    """Return the exponential quantile, lower limit, mean and upper limit of ordered rows.
+
+    They stand for `mass` cases each, scaled to a sample of `n`. The limits of a row that
+    spans several ranks run from its first rank's lower to its last rank's upper.
+    """
+    width = mass * (n / mass.sum())
+    centre = width.cumsum() - width / 2
+    middle, reach = np.clip(centre + 0.5, 1, n), np.maximum(width - 1, 0) / 2
+    lower, upper = (
+        _limits(middle - reach, n, alpha)[0],
+        _limits(np.minimum(middle + reach, n), n, alpha)[1],
+    )
+    return -np.log1p(-centre / n), lower, digamma(n + 1) - digamma(n + 1 - middle), upper

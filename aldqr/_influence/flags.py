@@ -52,8 +52,11 @@ class Flags:
         if flag == "gd1":
             return m.gd1 / m.units.sizes, 2 * (m.rank + 1) / m.n
         if flag == "qd1":
-            finite = m.qd1[np.isfinite(m.qd1)]
-            return m.qd1, float(finite.mean() + 3.5 * finite.std(ddof=1))
+            count = np.ones(m.units.count) if m.units.repeats is None else m.units.repeats
+            mean = np.average(m.qd1, weights=count)
+            return m.qd1, float(
+                mean + 3.5 * np.sqrt(count @ (m.qd1 - mean) ** 2 / (count.sum() - 1))
+            )
         if flag == "cooks_d":
             return m.cooks_d, self.joint_cutoff**2 / m.dimension
         return self.far_score, 1.0
@@ -79,15 +82,18 @@ class Flags:
     @cached_property
     def _importance(self) -> Array:
         """Each unit's say in the fit. A few heavy ones make a sample small; one or two do not."""
-        weights, units = self.measures.design.weights, self.measures.units
-        if weights is None:
-            return np.ones(units.count)
+        design, units = self.measures.design, self.measures.units
+        weights = design.weights if design.mass is None else design.mass
+        if weights is None or design.copies:
+            return np.ones(units.count) if units.repeats is None else units.repeats
         squares = units.mean(weights**2)
         return np.minimum(squares, np.quantile(squares, 0.98))
 
     @cached_property
     def joint_cutoff(self) -> float:
-        count = self._importance.sum() ** 2 / (self._importance @ self._importance)
+        count = self._importance.sum()
+        if self.measures.units.repeats is None:
+            count *= count / (self._importance @ self._importance)
         return shift_cutoff(float(count), self.measures.dimension, self.measures.q)
 
     @cached_property

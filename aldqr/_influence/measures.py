@@ -11,12 +11,13 @@ from scipy.special import gammaincc, gammaln
 
 from aldqr._base.linalg import Array
 from aldqr._base.loss import check_loss
-from aldqr._base.progress import progress
+from aldqr._base.progress import Report, progress
 from aldqr._inference.density import sparsity
 from aldqr._inference.ties import heavily_tied
 from aldqr._solvers.design import Design
 from aldqr._solvers.resolving.deletion import Deletions, delete_each, delete_groups
 from aldqr._solvers.solution import Solution
+from aldqr._solvers.solve import solve
 
 from . import onestep
 from .units import Units
@@ -32,8 +33,8 @@ class Measures:
     focus: Array | None = None  # the coefficients that shifts are measured in; by default all
 
     @property
-    def n(self) -> int:
-        return len(self.design.y)
+    def n(self) -> float:
+        return self.design.n
 
     @property
     def q(self) -> float:
@@ -50,6 +51,37 @@ class Measures:
     @property
     def columns(self) -> Array:
         return np.arange(len(self.design.offset)) if self.focus is None else self.focus
+
+    @cached_property
+    def sampled(self) -> Array:
+        """Each case's sampling weight, of mean one."""
+        mass = self.design.mass
+        return np.ones(1) if mass is None or self.design.copies else mass
+
+    @property
+    def _removed(self) -> Array:
+        """The mass that each deletion takes away."""
+        return self.units.total(self.sampled * np.ones(self.units.n))
+
+    @property
+    def parameters(self) -> int:
+        """The number of coefficients and absorbed effects."""
+        return self.rank
+
+    def mean_loss_without(self, rows: Array) -> float:
+        """Return the mean check loss at the full fit, without a case for each of `rows`."""
+        left = self.design.massed(np.ones(self.units.n))
+        left = left - np.bincount(rows, minlength=self.units.n) * self.sampled
+        return float(np.average(check_loss(self.resid, self.q), weights=left))
+
+    def simulate_w(self, rng: np.random.Generator) -> Array:
+        """Fit a sample from the ALD and return its W, which no true parameter affects."""
+        up, down = rng.exponential(size=(2, self.units.n))
+        loss = check_loss(self._refit_resid(up / self.q - down / (1 - self.q)), self.q)
+        return self.as_exponential(loss / loss.mean())
+
+    def _refit_resid(self, y: Array) -> Array:
+        return solve(self.design.with_response(y), self.q).resid
 
     @cached_property
     def resid(self) -> Array:
@@ -87,7 +119,7 @@ class Measures:
 
     @cached_property
     def case_hat(self) -> Array:
-        return np.minimum(self.design.leverage, 1.0)
+        return np.minimum(self.design.leverage * self.sampled, 1.0)
 
     @property
     def hat(self) -> Array:
@@ -103,18 +135,19 @@ class Measures:
     def studentized(self) -> Array:
         spread = self.scale * self.ald_sd * np.sqrt(1 - self.case_hat)
         return self.units.mean(
-            np.divide(self.resid, spread, out=np.zeros(self.n), where=spread > 0)
+            np.divide(self.resid, spread, out=np.zeros(self.units.n), where=spread > 0)
         )
 
     @cached_property
     def deletions(self) -> Deletions:
-        codes = self.units.codes
-        with progress(
-            self.units.count, f"Deleting {'cases' if codes is None else 'groups'}"
-        ) as report:
-            if codes is None:
-                return delete_each(self.design, self.solution, report)
-            return delete_groups(self.design, self.solution, codes, report)
+        what = "cases" if self.units.codes is None else "groups"
+        with progress(self.units.count, f"Deleting {what}") as report:
+            return self._delete(report)
+
+    def _delete(self, report: Report) -> Deletions:
+        if self.units.codes is None:
+            return delete_each(self.design, self.solution, report)
+        return delete_groups(self.design, self.solution, self.units.codes, report)
 
     def unless_essential(self, values: Array) -> Array:
         """Set to NaN what is undefined for a unit whose deletion loses a coefficient."""
@@ -135,13 +168,14 @@ class Measures:
 
     @cached_property
     def _sparsity(self) -> float:
-        return sparsity(self.resid, self.design.y, self.q)
+        return sparsity(self.design, self.resid, self.q)
 
     @cached_property
     def unit(self) -> float:
         """The "iid" standard error of each whitened coefficient, or else the ALD's."""
-        root = (self.q * (1 - self.q)) ** 0.5
-        return self.scale / root if self.ties_hide_density else self._sparsity * root
+        root, design = (self.q * (1 - self.q)) ** 0.5, self.design
+        plain = self.scale / root if self.ties_hide_density else self._sparsity * root
+        return plain * (design.n / design.effective_n) ** 0.5
 
     @cached_property
     def se(self) -> Array:
@@ -194,7 +228,7 @@ class Measures:
 
     @cached_property
     def scale_without(self) -> Array:
-        return self.deletions.loss / (self.n - self.units.sizes)
+        return self.deletions.loss / (self.n - self._removed)
 
     @cached_property
     def studentized_external(self) -> Array:
@@ -205,15 +239,18 @@ class Measures:
 
     @cached_property
     def dffits(self) -> Array:
-        moved, spread = self.deletions.resid - self.resid, self.unit * np.sqrt(self.case_hat)
-        pull = np.divide(moved, spread, out=np.zeros(self.n), where=spread > 0)
+        moved, spread = (
+            self.deletions.resid - self.resid,
+            self.unit * np.sqrt(self.case_hat / self.sampled),
+        )
+        pull = np.divide(moved, spread, out=np.zeros(self.units.n), where=spread > 0)
         return self.unless_essential(self.units.mean(pull))
 
     @cached_property
     def displacement(self) -> Array:
         """Twice the fall in the full data's log-likelihood at each deleted estimate."""
         n, scale = self.n, self.scale_without
-        own = self.units.total(check_loss(self.deletions.resid, self.q))
+        own = self.units.total(check_loss(self.deletions.resid, self.q) * self.sampled)
         with np.errstate(divide="ignore", invalid="ignore"):
-            fall = n * np.log(scale / self.scale) + own / scale - self.units.sizes
+            fall = n * np.log(scale / self.scale) + own / scale - self._removed
         return self.unless_essential(np.where(scale > 0, 2 * np.maximum(fall, 0.0), np.inf))

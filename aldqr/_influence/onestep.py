@@ -13,16 +13,16 @@ import numpy as np
 from aldqr._base.linalg import Array
 
 
-def scale_drop(excess: Array, n: int) -> Array:
+def scale_drop(excess: Array, n: float) -> Array:
     """Return the fraction by which one step lowers sigma; `excess` sums W - 1 over the deleted."""
     return excess * (2 / (3 * n))
 
 
-def cook_distance(excess: Array, n: int) -> Array:
+def cook_distance(excess: Array, n: float) -> Array:
     """Return GD1, the step's squared length in the metric of Q's Hessian."""
     return excess**2 * (2 / (3 * n))
 
 
-def q_distance(drop: Array, n: int) -> Array:
+def q_distance(drop: Array, n: float) -> Array:
     """Return QD1, twice the fall in Q over a step that lowers sigma by `drop`."""
     return 3 * n * (np.log1p(-drop) + drop / (1 - drop))

@@ -35,9 +35,11 @@ class Outlyingness:
     apart: int = 0  # cases in a group that lies apart, but is too large to flag
 
 
-def outlyingness(X: Array) -> Outlyingness:
+def outlyingness(X: Array, copies: Array | None) -> Outlyingness:
     """Score each row by its robust distance, or by the isolation of one of its values."""
-    score, rows = _isolation(X), subsample(len(X))
+    score, rows = _isolation(X), subsample(len(X), copies)
+    if copies is not None:
+        score *= copies <= _ISOLATED
     columns = continuous_columns(X[rows])
     if not columns:
         return Outlyingness(score)
@@ -47,7 +49,10 @@ def outlyingness(X: Array) -> Outlyingness:
     for block in row_blocks(X):
         whitened = (shape.normalise(X[block, columns]) - centre) @ whiten
         distance[block] = np.sqrt(np.einsum("ij,ij->i", whitened, whitened))
-    cutoff, apart = _cutoff(distance, normal_cutoff(len(X), len(columns)))
+    n = len(X) if copies is None else int(copies.sum())
+    cases = distance if copies is None else distance[rows]
+    cutoff, apart = _cutoff(cases, normal_cutoff(n, len(columns)))
+    apart = round(apart * n / len(cases))
     return Outlyingness(np.maximum(score, distance / cutoff), apart)
 
 

@@ -18,7 +18,7 @@ def contaminate(
     """
     weight = 1.0 if design.weights is None else design.weights[position]
     ols = design.params(design.least_squares)
-    pull = design.whitened_to_params @ (design.X[position] @ design.whiten)
+    pull = design.whitened_to_params @ design.massed(design.X @ design.whiten)[position]
     moved = []
     for shift in shifts:
         y = design.y.copy()

@@ -16,17 +16,20 @@ class Units:
 
     n: int
     codes: Array | None = None
+    copies: Array | None = None  # of each row: a case is one of them, and a group has all
 
     @cached_property
     def sizes(self) -> Array:
-        return np.ones(self.n, int) if self.codes is None else np.bincount(self.codes)
+        return np.ones(self.n, int) if self.codes is None else np.bincount(self.codes, self.copies)
 
     @property
     def count(self) -> int:
         return self.n if self.codes is None else len(self.sizes)
 
     def total(self, values: Array) -> Array:
-        return values if self.codes is None else np.bincount(self.codes, values)
+        if self.codes is None:
+            return values
+        return np.bincount(self.codes, values if self.copies is None else values * self.copies)
 
     def mean(self, values: Array) -> Array:
         return values if self.codes is None else self.total(values) / self.sizes
@@ -36,5 +39,13 @@ class Units:
         return values if self.codes is None else values[..., self.codes]
 
     def rows(self, units: Array) -> Array:
-        """Return the positions of the cases in some units."""
-        return units if self.codes is None else np.flatnonzero(np.isin(self.codes, units))
+        """Return the positions of the cases in some units, once for each copy."""
+        if self.codes is None:
+            return units
+        rows = np.flatnonzero(np.isin(self.codes, units))
+        return rows if self.copies is None else np.repeat(rows, self.copies[rows].astype(int))
+
+    @property
+    def repeats(self) -> Array | None:
+        """How many units each entry of a measure stands for, unless it is one."""
+        return self.copies if self.codes is None else None

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from aldqr._base.linalg import Array, gram, take_rows
 from aldqr._base.options import check_choice, listing
 
+from .numbers import as_floats
+from .per_case import Grouping, PerCase, Weighting
 from .rows import Rows
 
 MISSING_CHOICES = ("none", "drop", "raise")
-NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
 # A copy shields results from later edits of the array. Above this it costs too much.
 _COPY_CELLS = 1_000_000
 
@@ -32,6 +32,8 @@ class Cases:
     response: Hashable | None
     columns: list[Any] | None  # None if the user gave no names
     cross: Array | None = None  # X'X, a by-product of the check for NaN
+    weighting: Weighting = "weights"
+    absorbed: tuple[Grouping, ...] = ()
 
     def keep(self, positions: Array) -> Cases:
         weights = None if self.weights is None else self.weights[positions]
@@ -42,67 +44,11 @@ class Cases:
             weights=weights,
             rows=self.rows.keep(positions),
             cross=None,
+            absorbed=tuple(factor.keep(positions) for factor in self.absorbed),
         )
 
 
-def as_floats(values: Any, name: str) -> Array:
-    """Convert numbers of any type to float64, with NaN for missing values."""
-    if isinstance(values, pd.DataFrame):
-        if all(isinstance(kind, np.dtype) and kind.kind in "fiub" for kind in values.dtypes):
-            return values.to_numpy(dtype=float)
-        converted = np.empty(values.shape, order="F")
-        for j, (label, column) in enumerate(values.items()):
-            converted[:, j] = as_floats(column, f"{name} column {label!r}")
-        return converted
-    if np.ma.isMaskedArray(values):
-        values = np.where(np.ma.getmaskarray(values), np.nan, as_floats(values.data, name))
-    if not isinstance(values, pd.Series | pd.api.extensions.ExtensionArray):
-        if hasattr(values, "toarray"):
-            raise ValueError(f"{name} is a sparse matrix. Pass {name}.toarray().")
-        values = np.asarray(values)
-        if values.dtype.kind in "fiub":
-            return values.astype(float, copy=False)
-        if values.ndim != 1:
-            return as_floats(values.ravel(), name).reshape(values.shape)
-    column = pd.Series(values)
-    if column.dtype.kind in "fiub" or types.infer_dtype(column, skipna=True) in NUMBER_KINDS:
-        if column.dtype == object:
-            return column.where(column.notna(), np.nan).to_numpy(dtype=float)
-        return column.to_numpy(dtype=float, na_value=np.nan)
-    raise not_numeric(column, name)
-
-
-def not_numeric(column: pd.Series, name: str) -> ValueError:
-    """Explain what a column holds instead of numbers, and how to convert it."""
-    present = column.dropna()
-    example = f" such as {str(present.iloc[0])!r}" if len(present) else ""
-    if column.dtype.kind in "mM":
-        return ValueError(
-            f"{name} holds dates or durations{example}. Convert it to a number, "
-            "for example days since the first date."
-        )
-    return ValueError(
-        f"{name} must be numeric, but holds {column.dtype} values{example}. Convert numbers "
-        "with pandas.to_numeric (after replacing decimal commas); a category can only be a "
-        "predictor in a formula."
-    )
-
-
-def read_weights(weights: Any, rows: Rows) -> Array | None:
-    """Return non-negative weights for the kept rows; NaN stays for the caller to judge."""
-    if weights is None:
-        return None
-    values = as_floats(rows.align(weights, "weights"), "weights").copy()
-    wrong = (values < 0) | (values == np.inf)
-    if wrong.any():
-        raise ValueError(
-            f"weights must be finite and not negative; see {rows.describe(wrong)}. "
-            "A weight of zero drops a row."
-        )
-    return values
-
-
-def read_arrays(endog: Any, exog: Any, weights: Any, missing: str) -> Cases:
+def read_arrays(endog: Any, exog: Any, options: PerCase, missing: str) -> Cases:
     """Read a response and a design matrix, from pandas or anything array-like."""
     if exog is None:
         raise ValueError("exog is required. For an intercept alone, pass a column of ones.")
@@ -138,9 +84,9 @@ def read_arrays(endog: Any, exog: Any, weights: Any, missing: str) -> Cases:
     elif hasattr(exog, "design_info"):
         columns = list(exog.design_info.column_names)
     rows = Rows(len(y), indexes[0] if indexes else None)
-    return complete_cases(
-        Cases(y, X, read_weights(weights, rows), rows, response, columns), missing
-    )
+    weights, absorbed = options.read_weights(rows), options.read_absorbed(rows)
+    cases = Cases(y, X, weights, rows, response, columns, None, options.weighting, absorbed)
+    return complete_cases(cases, missing)
 
 
 def column_names(frame: pd.DataFrame) -> list[Any]:
@@ -155,6 +101,11 @@ def complete_cases(cases: Cases, missing: str) -> Cases:
     check_choice(missing, "missing", MISSING_CHOICES)
     if cases.weights is not None and not cases.weights.all():
         cases = cases.keep(np.flatnonzero(cases.weights))
+    for factor in cases.absorbed:
+        if factor.codes.min(initial=0) < 0:
+            if missing != "drop":
+                raise missing_error(f"absorb ({factor.name!r})", cases.rows, factor.codes < 0)
+            return complete_cases(cases.keep(np.flatnonzero(factor.codes >= 0)), missing)
     n, k = cases.X.shape
     if n == 0:
         raise ValueError(
@@ -172,6 +123,11 @@ def complete_cases(cases: Cases, missing: str) -> Cases:
     incomplete = np.zeros(n, bool)
     for name, values in named:
         absent = np.isnan(values)
+        if name in ("freq_weights", "sampling_weights") and (absent & ~incomplete).any():
+            raise ValueError(
+                f"{name} is missing (NaN) in {cases.rows.describe(absent & ~incomplete)}. Fill "
+                "these in, or set them to zero to leave the rows out."
+            )
         if missing != "drop" and absent.any():
             raise missing_error(name, cases.rows, absent)
         incomplete |= absent
@@ -203,7 +159,7 @@ def _named_columns(cases: Cases) -> list[tuple[str, Array]]:
     labels = cases.columns or range(cases.X.shape[1])
     named = [("endog" if cases.response is None else f"The response {cases.response!r}", cases.y)]
     named += [(f"exog column {j!r}", x) for j, x in zip(labels, cases.X.T, strict=True)]
-    return named if cases.weights is None else [*named, ("weights", cases.weights)]
+    return named if cases.weights is None else [*named, (cases.weighting, cases.weights)]
 
 
 def missing_error(name: str, rows: Rows, absent: Array) -> ValueError:

@@ -6,13 +6,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from aldqr._base.linalg import Array
+from aldqr._base.loss import check_loss
 from aldqr._inference.covariance import Covariance, CovOptions
+from aldqr._inference.hypotheses import involves
 from aldqr._inference.misfit import Misfit
 from aldqr._influence.measures import Measures
 from aldqr._influence.overturn import Probe
@@ -40,6 +42,13 @@ class Controls:
 
 
 @dataclass(frozen=True)
+class NewCases:
+    X: Array
+    index: pd.Index | None = None
+    codes: Sequence[Array] = ()  # in each absorbed factor; -1 for a level without an effect
+
+
+@dataclass(frozen=True)
 class Across:
     """What inference across quantiles needs of the data."""
 
@@ -52,6 +61,8 @@ class Across:
 class Estimator(ABC):
     """A model's data and methods, at no quantile in particular. It deals in plain arrays."""
 
+    sample_type: ClassVar[type[Sample]] = Sample
+
     schema: Schema
     data: Sample | None  # None once removed
     kept_counts: Counts | None = None  # in their place
@@ -59,10 +70,21 @@ class Estimator(ABC):
     @classmethod
     def of(cls: type[_E], cases: Cases, hasconst: bool | None, formula: Formula | None) -> _E:
         """Set up from data that have passed the checks."""
-        sample = Sample(cases)
+        sample = cls.sample_type(cases)
         response = "y" if cases.response is None else cases.response
         named, pandas = cases.columns is not None, cases.rows.labels is not None
-        return cls(Schema(response, list(sample.names), named, pandas, hasconst, formula), sample)
+        weighting = None if cases.weights is None else cases.weighting
+        schema = Schema(
+            response,
+            list(sample.names),
+            named,
+            pandas,
+            hasconst,
+            formula,
+            weighting,
+            tuple(each.levels for each in cases.absorbed),
+        )
+        return cls(schema, sample)
 
     @property
     def sample(self) -> Sample:
@@ -77,7 +99,7 @@ class Estimator(ABC):
 
     @property
     def nobs(self) -> float:
-        return self.kept_counts.nobs if self.kept_counts else float(len(self.sample.cases.y))
+        return self.kept_counts.nobs if self.kept_counts else self.sample.nobs
 
     @cached_property
     def k_constant(self) -> int:
@@ -90,7 +112,7 @@ class Estimator(ABC):
     def counts(self) -> Counts:
         if self.kept_counts is not None:
             return self.kept_counts
-        rank = self.sample.design.rank
+        rank = self.sample.parameters
         return Counts(self.nobs, float(rank - self.k_constant), self.nobs - rank, self.k_constant)
 
     def without_data(self: _E) -> _E:
@@ -101,11 +123,20 @@ class Estimator(ABC):
             counts = Counts(self.nobs, np.nan, np.nan, self.k_constant)
         return replace(self, data=None, kept_counts=counts)
 
-    def new_design(self, exog: Any, transform: bool) -> tuple[Array, pd.Index | None]:
-        """Return the design matrix to predict for, by default the fit's own, and its labels."""
+    def new_cases(self, exog: Any, transform: bool, absorb: Any = None) -> NewCases:
+        """Read the cases to predict for; by default they are the fit's own."""
+        if absorb is not None:
+            raise ValueError("absorb gives the levels of new cases, for a model that has them.")
         if exog is None:
-            return self.sample.cases.X, self.sample.index
-        return self.schema.design(exog, transform)
+            return NewCases(self.sample.cases.X, self.sample.index)
+        return NewCases(*self.schema.design(exog, transform))
+
+    def predict(self, fits: Sequence[Fit], new: NewCases) -> Array:
+        """Return a column for each fit, with NaN where a deletion left the quantile open."""
+        predicted = new.X @ np.transpose([fit.params for fit in fits])
+        if fits[0].lost is not None:
+            predicted[involves(new.X, fits[0].lost)] = np.nan
+        return predicted
 
     def variables(self) -> pd.DataFrame:
         """Return the fitted cases as the user would give them to predict from."""
@@ -119,6 +150,27 @@ class Estimator(ABC):
         if self.schema.formula is None:
             return self.schema.design(pd.DataFrame(grid)[self.schema.names], False)[0]
         return self.schema.formula.along(self.sample.cases.rows, grid)
+
+    def warn_of_redundancy(self) -> None:
+        self.sample.warn_of_redundancy()
+
+    def remarks(self, fit: Fit) -> list[str]:
+        """Return the model's own notes for a summary."""
+        return []
+
+    def refuse_if_absorbed(self, what: str, instead: str) -> None:
+        if self.schema.absorbed:
+            raise ValueError(f"{what} is not available with absorb. {instead}")
+
+    def null_loss(self, q: float) -> float:
+        """Return the check loss of the best constant."""
+        sample = self.sample
+        y, weights = sample.cases.y, sample.scales if sample.mass is None else sample.mass
+        if weights is None:
+            return float(check_loss(y - np.quantile(y, q, method="inverted_cdf"), q).sum())
+        order = y.argsort()
+        mass = weights[order].cumsum()
+        return float(check_loss(y - y[order[np.searchsorted(mass, q * mass[-1])]], q) @ weights)
 
     def predictors(self, focus: Array | None = None) -> Array:
         """Return the columns in which a case can be far out: a spline's x, not its basis."""
@@ -155,12 +207,12 @@ class Estimator(ABC):
         """Estimate the joint covariance of fits at several quantiles."""
 
     @abstractmethod
-    def resid(self, fit: Fit) -> Array:
-        """Return the unweighted residuals, exactly zero on the fit."""
+    def coef(self, basis: Array, params: Array) -> Array:
+        """Return the working coefficients of a saved fit."""
 
     @abstractmethod
-    def null_loss(self, q: float) -> float:
-        """Return the check loss of the best constant."""
+    def resid(self, fit: Fit) -> Array:
+        """Return the unweighted residuals, exactly zero on the fit."""
 
     @abstractmethod
     def information(self, fit: Fit) -> Array:

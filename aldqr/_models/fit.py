@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -11,6 +11,14 @@ from aldqr._base.linalg import Array
 from aldqr._inference.covariance import Covariance, CovOptions, Doubt, moved
 from aldqr._inference.misfit import Misfit
 from aldqr._solvers.solution import Solution
+
+
+class Effects(TypedDict):
+    """What predictions need of absorbed factors."""
+
+    values: list[Array]  # each factor's effect at each level
+    # For each pair of factors: their places, and the connected part that each level is in.
+    parts: list[tuple[int, int, Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,7 @@ class Fit:
     history: dict[str, Any]
     lost: Array | None = None  # its columns span what a deletion left undetermined
     statistics: Statistics | None = None  # once the data are gone
+    effects: Effects | None = None
 
     @property
     def q(self) -> float:
@@ -58,11 +67,15 @@ class Fit:
             moved(self.lost),
         )
         null = np.hstack([self.covariance.null, self.lost])
-        return replace(self.covariance, null=null, doubts=(doubt, *self.covariance.doubts))
+        return replace(
+            self.covariance,
+            null=null,
+            doubts=(*[doubt] * (self.effects is None), *self.covariance.doubts),
+        )
 
     def without_data(self, statistics: Statistics) -> Fit:
         """Return the record without anything that grows with the number of cases."""
         nothing = np.empty(0, int)
         solution = replace(self.solution, interpolated=nothing, dual=nothing)
-        options = replace(self.options, groups=None)
+        options = self.options.without_data()
         return replace(self, solution=solution, options=options, statistics=statistics)

@@ -10,10 +10,10 @@ import numpy as np
 
 from aldqr._base.linalg import EPS, Array
 from aldqr._inference.covariance import Covariance
-from aldqr._inference.hypotheses import critical_value, involves
+from aldqr._inference.hypotheses import critical_value
 from aldqr._inference.misfit import Misfit
 
-from .estimator import Across, Estimator
+from .estimator import Across, Estimator, NewCases
 from .fit import Fit, Statistics
 
 
@@ -52,8 +52,8 @@ class Fitted:
     @property
     def df_inference(self) -> float:
         """The degrees of freedom of t and F tests."""
-        clusters = self.fit.options.settings.get("n_groups")
-        return self.estimator.counts.df_resid if clusters is None else clusters - 1.0
+        strata = self.fit.options.settings.get("n_strata", 1)
+        return self.fit.options.df or self.estimator.counts.df_resid - (strata - 1)
 
     def critical(self, alpha: float) -> float:
         return critical_value(alpha, self.df_inference if self.fit.use_t else None)
@@ -64,12 +64,8 @@ class Fitted:
         if not self.fit.solution.converged:
             raise ValueError(f"{purpose} needs an optimal fit; see the warning that fit() gave.")
 
-    def predict(self, X: Array) -> Array:
-        """Return the quantile at each row, or NaN where a deletion left it open."""
-        predicted = X @ self.fit.params
-        if self.fit.lost is not None:
-            predicted[involves(X, self.fit.lost)] = np.nan
-        return predicted
+    def predict(self, new: NewCases) -> Array:
+        return self.estimator.predict([self.fit], new)[:, 0]
 
     def without_data(self) -> Fitted:
         statistics = Statistics(self.prsquared, self.information, self.misfit)
@@ -87,7 +83,6 @@ class ProcessStatistics:
     across: Across
     crossed: int
     least_squares: Array
-    weighted: bool
 
 
 @dataclass(frozen=True)
@@ -116,7 +111,9 @@ class FittedProcess:
         """The number of the fit's own cases at which some quantiles cross."""
         if self.statistics is not None:
             return self.statistics.crossed
-        return int(np.count_nonzero(self.overshoot(self.estimator.sample.cases.X).any(axis=1)))
+        return int(
+            np.count_nonzero(self.overshoot(self.estimator.new_cases(None, True)).any(axis=1))
+        )
 
     @property
     def least_squares(self) -> Array:
@@ -125,19 +122,18 @@ class FittedProcess:
         design = self.estimator.sample.design
         return design.params(design.least_squares)
 
-    @property
-    def weighted(self) -> bool:
-        if self.statistics is not None:
-            return self.statistics.weighted
-        return self.estimator.sample.cases.weights is not None
+    def predict(self, new: NewCases) -> Array:
+        return self.estimator.predict([each.fit for each in self.fits], new)
 
-    def overshoot(self, X: Array) -> Array:
+    def overshoot(self, new: NewCases) -> Array:
         """Return by how much each quantile's fit exceeds the next one's, or zero."""
-        gap = X @ (self.params[:-1] - self.params[1:]).T
+        predicted = self.predict(new)
+        gap = -np.diff(predicted, axis=1)
         # Two fits through the same case differ there by rounding error only.
-        rounding = 1e3 * EPS * (np.abs(X) @ np.abs(self.params).max(axis=0))
+        terms = np.abs(new.X) @ np.abs(self.params).max(axis=0)
+        rounding = 1e3 * EPS * np.maximum(terms, np.abs(predicted).max(axis=1))
         return np.where(gap > rounding[:, None], gap, 0.0)
 
     def without_data(self) -> FittedProcess:
-        kept = ProcessStatistics(self.across, self.crossed, self.least_squares, self.weighted)
+        kept = ProcessStatistics(self.across, self.crossed, self.least_squares)
         return FittedProcess([each.without_data() for each in self.fits], kept)

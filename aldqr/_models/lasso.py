@@ -26,7 +26,7 @@ class FittedLasso:
 
 def fit_lasso(estimator: Estimator, q: float, alpha: Array) -> FittedLasso:
     sample = estimator.sample
-    y, weights = sample.cases.y, sample.cases.weights
+    y, weights = sample.cases.y, sample.scales if sample.mass is None else sample.mass
     if not alpha.any():
         sample.warn_of_redundancy()
     if np.count_nonzero(alpha == 0) >= len(y):
@@ -35,8 +35,11 @@ def fit_lasso(estimator: Estimator, q: float, alpha: Array) -> FittedLasso:
     if constant is not None and alpha[constant] == 0:
         centre = far_centre(y)
         y = y - centre
-    fit = lasso(sample.weighted_X(), y if weights is None else y * weights, q, len(y) * alpha)
+    X, y = (
+        (sample.cases.X, y) if weights is None else (sample.cases.X * weights[:, None], y * weights)
+    )
+    fit = lasso(X, y, q, sample.nobs * alpha)
     if centre:
         fit.params[constant] += centre / sample.cases.X[0, constant]
-    scale = float(check_loss(fit.resid, q).mean())
+    scale = float(check_loss(fit.resid, q).sum()) / sample.nobs
     return FittedLasso(estimator, q, fit.params, alpha, scale, fit.converged)

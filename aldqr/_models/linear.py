@@ -9,9 +9,10 @@ import numpy as np
 from scipy.linalg import null_space
 
 from aldqr._base.linalg import Array, gram
-from aldqr._base.loss import check_loss, log_likelihood
+from aldqr._base.loss import log_likelihood
+from aldqr._inference.bootstrap import RESAMPLED
 from aldqr._inference.covariance import Covariance, CovOptions, doubts_across
-from aldqr._inference.empirical import information
+from aldqr._inference.empirical import information, massed_information
 from aldqr._inference.estimate import estimate, joint_covariance
 from aldqr._inference.misfit import Misfit, check_ald
 from aldqr._influence.measures import Measures
@@ -19,13 +20,13 @@ from aldqr._influence.overturn import Probe
 from aldqr._influence.probe import DenseProbe
 from aldqr._influence.units import Units
 from aldqr._input.cov_options import read_cov_options
+from aldqr._solvers.kernel.simplex import interpolate
 from aldqr._solvers.resolving.grid import solve_grid
 from aldqr._solvers.solution import Solved
 from aldqr._solvers.solve import Method, solve
 
 from .estimator import Across, Controls, Estimator
 from .fit import Fit
-from .sample import Sample
 
 
 class LinearEstimator(Estimator):
@@ -49,7 +50,7 @@ class LinearEstimator(Estimator):
     def _record(self, solved: Solved, options: CovOptions, use_t: bool) -> Fit:
         """Add the likelihood and the covariance to a solution."""
         design, solution = self.sample.design, solved.solution
-        n = len(design.y)
+        n = design.n
         params, scale = design.params(solution.coef), solution.loss / n
         jacobian = 0.0 if design.weights is None else float(np.log(design.weights).sum())
         llf = log_likelihood(solution.loss, n, solution.q, scale) + jacobian
@@ -75,12 +76,12 @@ class LinearEstimator(Estimator):
         design, doubt = sample.design, None
         covariances = [fit.covariance for fit in fits]
         if options.kind == "empirical":
-            options = read_cov_options("nid", None, sample.cases.rows)
-        if options.kind != "bootstrap" and any(c.bread is None for c in covariances):
+            options = read_cov_options("nid", None, sample.cases)
+        if options.kind not in RESAMPLED and any(c.bread is None for c in covariances):
             covariances = [self.covariance(fit, options) for fit in fits]
             if options.kind != fits[0].options.kind:
                 doubt = doubts_across([fit.q for fit in fits], covariances, self.schema.names)
-        slopes = design.whiten.T @ (design.X.T @ sample.weighted_X())
+        slopes = design.whiten.T @ (design.X.T @ design.massed(sample.weighted_X()))
         size = np.linalg.norm(slopes, axis=0)
         if sample.level is not None:
             slopes = null_space(np.linalg.solve(design.whiten, sample.level)[None]).T @ slopes
@@ -88,23 +89,21 @@ class LinearEstimator(Estimator):
         joint = joint_covariance(design, [fit.solution for fit in fits], covariances, options)
         return Across(joint, doubt, slopes)
 
-    def resid(self, fit: Fit) -> Array:
-        resid, weights = self._solved(fit).resid, self.sample.cases.weights
-        return resid if weights is None else resid / weights
+    def coef(self, basis: Array, params: Array) -> Array:
+        return interpolate(self.sample.design.X[basis], self.sample.design.y[basis])[0]
 
-    def null_loss(self, q: float) -> float:
-        y, weights = self.sample.cases.y, self.sample.cases.weights
-        if weights is None:
-            return float(check_loss(y - np.quantile(y, q, method="inverted_cdf"), q).sum())
-        order = y.argsort()
-        mass = weights[order].cumsum()
-        return float(check_loss(y - y[order[np.searchsorted(mass, q * mass[-1])]], q) @ weights)
+    def resid(self, fit: Fit) -> Array:
+        resid, weights = self._solved(fit).resid, self.sample.scales
+        return resid if weights is None else resid / weights
 
     def information(self, fit: Fit) -> Array:
         if fit.solution.loss == 0:
             return np.full((len(fit.params) + 1,) * 2, np.nan)
-        X = self.sample.weighted_X()
-        return information(X, gram(X), self._solved(fit)) / (fit.solution.loss / self.nobs) ** 2
+        X, mass, solved = self.sample.weighted_X(), self.sample.mass, self._solved(fit)
+        matrix = (
+            information(X, gram(X), solved) if mass is None else massed_information(X, mass, solved)
+        )
+        return matrix / (fit.solution.loss / self.nobs) ** 2
 
     def misfit(self, fit: Fit) -> Misfit | None:
         if fit.options.kind != "empirical" or fit.solution.loss == 0:
@@ -121,14 +120,8 @@ class LinearEstimator(Estimator):
 
     def without(self, fit: Fit, positions: Array) -> tuple[LinearEstimator, Fit]:
         """Coefficients that the other cases do not determine are marked as lost."""
-        cases, full = self.sample.cases, self.sample.design
-        kept = np.delete(np.arange(len(cases.y)), positions)
-        if len(kept) <= cases.X.shape[1]:
-            raise ValueError(
-                f"Deleting these cases leaves {len(kept)} rows for {cases.X.shape[1]} columns. "
-                "Delete fewer."
-            )
-        smaller = replace(self, data=Sample(replace(cases.keep(kept), columns=self.schema.names)))
+        full, (sample, kept) = self.sample.design, self.sample.without(positions, self.schema.names)
+        smaller = replace(self, data=sample)
         refit = smaller.fit(fit.q, fit.options.keep(kept), fit.use_t, Controls())
         lost, rank = fit.lost, smaller.sample.design.rank
         if rank < full.rank:

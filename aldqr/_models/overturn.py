@@ -16,12 +16,15 @@ from aldqr._influence.measures import Measures
 from aldqr._influence.overturn import Search, all_sets, search
 from aldqr._influence.units import Units
 
+from .estimator import Controls
 from .fitted import Fitted
+from .scope import Scope
 
 Target = Literal["sign", "significance", "reversal"]
 
 _TRIES = 8  # searches, each with the standard error that defeated the last one's answer
 _SHORTENINGS = 20  # refits of ever shorter parts of an answer
+_MOST_COPIES = 2_000_000
 _FEW_UNITS, _REFITS = 30, 1_500  # so few units get so many exact refits, to try every small set
 
 
@@ -67,6 +70,7 @@ class _Goal:
     target: Target
     alpha: float
     before: Finding
+    parameters: int
 
     @property
     def gaining(self) -> bool:
@@ -84,9 +88,9 @@ class _Goal:
         return -margin if self.gaining or self.target == "reversal" else margin
 
     def refit(self, units: Array, errors: bool) -> Finding:
-        full = self.fitted if errors else self.fitted.changed(options=CovOptions())
+        full = self.fitted if errors else self.fitted.changed(options=CovOptions("none"))
         rows = self.units.rows(units)
-        if len(rows) + len(full.fit.params) >= self.units.n:
+        if len(rows) + self.parameters >= self.units.n:
             return Finding(np.nan, np.nan, np.nan)
         return Finding.of(Fitted(*full.estimator.without(full.fit, rows)), self.column, self.alpha)
 
@@ -114,7 +118,7 @@ def overturn(
         )
     if target != "significance" and abs(before.estimate) <= 1e-10 * measures.se[column]:
         raise ValueError(f'{name!r} is zero, so it has no sign to lose. Use target="significance".')
-    goal = _Goal(fitted, measures.units, column, target, alpha, before)
+    goal = _Goal(fitted, measures.units, column, target, alpha, before, measures.parameters)
     distance = goal.sign * before.estimate - goal.level(before.margin)
     with progress(4, "Overturning") as report:
         if target == "sign":
@@ -123,6 +127,30 @@ def overturn(
         else:
             found = _search_with_errors(goal, measures, most, report)
     return Overturned(column, target, alpha, most, found, _clean(goal, measures, distance))
+
+
+def overturn_copies(
+    scope: Scope, column: int, target: Target, alpha: float, most: int
+) -> Overturned:
+    """Search among single copies, which takes the repeated rows themselves."""
+    estimator, fit = scope.fitted.estimator, scope.fitted.fit
+    if estimator.nobs > _MOST_COPIES:
+        raise ValueError(
+            f"overturn repeats the rows that freq_weights count, and takes at most "
+            f"{_MOST_COPIES:,} cases. Use a subset."
+        )
+    cases = estimator.sample.cases
+    rows = np.repeat(np.arange(len(cases.y)), np.asarray(cases.weights, dtype=int))
+    repeated = replace(
+        cases.keep(rows), weights=None, weighting="weights", columns=estimator.schema.names
+    )
+    plain = replace(estimator, data=estimator.sample_type(repeated))
+    fitted = Fitted(plain, plain.fit(fit.q, fit.options.keep(rows), fit.use_t, Controls()))
+    measures = Scope(fitted, None, None if scope.codes is None else scope.codes[rows]).measures
+    found = overturn(fitted, measures, column, target, alpha, most)
+    if scope.codes is not None:
+        return found
+    return replace(found, search=replace(found.search, units=rows[found.search.units]))
 
 
 def _search_with_errors(goal: _Goal, measures: Measures, most: int, report: Report) -> Search:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from aldqr._base.linalg import Array
 from aldqr._base.options import counted, listing
 from aldqr._base.warnings import warn
 from aldqr._input.arrays import Cases
-from aldqr._solvers.design import Design, constant_column, prepare
+from aldqr._solvers.design import Design, constant_column, prepare, with_mass
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,43 @@ class Sample:
         """The index of per-case outputs; None if they stay arrays."""
         return None if self.cases.rows.labels is None else self.case_names
 
+    @property
+    def scales(self) -> Array | None:
+        """The inverse scales, which multiply the rows."""
+        return self.cases.weights if self.cases.weighting == "weights" else None
+
+    @property
+    def copies(self) -> Array | None:
+        return self.cases.weights if self.cases.weighting == "freq_weights" else None
+
+    @cached_property
+    def mass(self) -> Array | None:
+        """How many cases each row stands for. Sampling weights have no unit, so they average 1."""
+        weights = self.cases.weights
+        sampled = weights is not None and self.cases.weighting == "sampling_weights"
+        return weights / weights.mean() if weights is not None and sampled else self.copies
+
+    @cached_property
+    def nobs(self) -> float:
+        return float(len(self.cases.y) if self.copies is None else self.copies.sum())
+
+    def without(self, positions: Array, names: list[Any]) -> tuple[Sample, Array]:
+        """Delete a case, or one copy, for each of `positions`; also return the rows left."""
+        cases, n = replace(self.cases, columns=names), len(self.cases.y)
+        left = (1 if self.copies is None else self.copies) - np.bincount(positions, minlength=n)
+        if self.copies is not None:
+            cases = replace(cases, weights=left)
+        kept, count = np.flatnonzero(left > 0), int(np.maximum(left, 0).sum())
+        if count <= len(names):
+            raise ValueError(
+                f"Deleting these cases leaves {count} rows for {len(names)} columns. Delete fewer."
+            )
+        return type(self)(cases.keep(kept)), kept
+
     @cached_property
     def design(self) -> Design:
         cases = self.cases
-        n, k = cases.X.shape
+        n, k = int(self.nobs), cases.X.shape[1]
         if n <= k:
             raise ValueError(
                 f"exog has {counted(n, 'row')} and {counted(k, 'column')}; a fit needs more rows "
@@ -59,14 +92,17 @@ class Sample:
             )
         if self.constant is None and self._blank:
             raise ValueError("exog is zero everywhere. Add a constant or another predictor.")
-        return prepare(cases.X, cases.y, cases.weights, self.constant, cases.cross)
+        design = prepare(cases.X, cases.y, self.scales, self.constant, cases.cross)
+        return (
+            design if self.mass is None else with_mass(design, self.mass, self.copies is not None)
+        )
 
     @cached_property
     def level(self) -> Array | None:
         """Working coefficients that raise every fitted value by one, if any do."""
         design = self.design
         if design.weights is None:
-            total, square = design.total, float(len(design.y))
+            total, square = design.total, design.n
         else:
             total, square = design.weights @ design.X, float(design.weights @ design.weights)
         projection = total @ design.whiten  # of the weighted column of ones
@@ -76,9 +112,12 @@ class Sample:
     def _blank(self) -> bool:
         return not (self.cases.X if self.cases.cross is None else self.cases.cross).any()
 
+    @property
+    def parameters(self) -> int:
+        return self.design.rank
+
     def weighted_X(self) -> Array:
-        cases = self.cases
-        return cases.X if cases.weights is None else cases.X * cases.weights[:, None]
+        return self.cases.X if self.scales is None else self.cases.X * self.scales[:, None]
 
     def spans_constant(self) -> bool:
         """Tell whether a constant is among the columns, or a combination of them."""

@@ -12,8 +12,10 @@ import pandas as pd
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import listing, suggestion
-from aldqr._input.arrays import as_floats, read_new_design
+from aldqr._input.arrays import read_new_design
 from aldqr._input.formulas.formula import Formula
+from aldqr._input.numbers import as_floats
+from aldqr._input.per_case import Weighting
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Schema:
     pandas: bool  # whether outputs carry labels
     hasconst: bool | None
     formula: Formula | None
+    weighting: Weighting | None = None
+    absorbed: tuple[pd.Index, ...] = ()  # each factor's levels, under its name
 
     def design(self, exog: Any, transform: bool) -> tuple[Array, pd.Index | None]:
         """Return the design matrix of new cases, and their labels if they have any."""

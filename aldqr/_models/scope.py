@@ -11,15 +11,14 @@ import numpy as np
 import pandas as pd
 
 from aldqr._base.linalg import Array
-from aldqr._base.loss import check_loss
 from aldqr._base.progress import Report
 from aldqr._inference.covariance import CovOptions
 from aldqr._influence.flags import Flags
 from aldqr._influence.measures import Measures
 from aldqr._influence.outlying import outlyingness
 from aldqr._influence.units import Units
-from aldqr._input.cov_options import read_groups
 from aldqr._input.labels import Labels
+from aldqr._input.per_case import read_groups
 
 from .fitted import Fitted
 
@@ -33,7 +32,8 @@ class Scope:
 
     @cached_property
     def units(self) -> Units:
-        return Units(len(self.fitted.estimator.sample.cases.y), self.codes)
+        sample = self.fitted.estimator.sample
+        return Units(len(sample.cases.y), self.codes, sample.copies)
 
     @cached_property
     def measures(self) -> Measures:
@@ -42,7 +42,7 @@ class Scope:
     @cached_property
     def flags(self) -> Flags:
         estimator = self.fitted.estimator
-        outlying = cache(lambda: outlyingness(estimator.predictors(self.focus)))
+        outlying = cache(lambda: outlyingness(estimator.predictors(self.focus), self.units.copies))
         return Flags(self.measures, outlying, cache(estimator.factors))
 
     @cached_property
@@ -56,6 +56,11 @@ class Scope:
         return [self.labels.names[j] for j in self.measures.columns]
 
     @property
+    def count(self) -> int:
+        """The number of cases, copies included, or of groups."""
+        return int(self.measures.n) if self.codes is None else self.units.count
+
+    @property
     def noun(self) -> str:
         return "case" if self.groups is None else "group"
 
@@ -65,11 +70,11 @@ class Scope:
 
     def params_without(self, units: Array) -> Array | None:
         """Return the coefficients without some units: the fit's own, if still optimal."""
-        full, rows = self.fitted.changed(options=CovOptions()), self.units.rows(units)
-        if len(rows) + self.measures.rank >= self.units.n:
+        full, rows = self.fitted.changed(options=CovOptions("none")), self.units.rows(units)
+        if len(rows) + self.measures.parameters >= self.measures.n:
             return None
         refit = full.estimator.without(full.fit, rows)[1]
-        loss = check_loss(np.delete(self.measures.resid, rows), refit.q).sum()
+        loss = self.measures.mean_loss_without(rows) * (self.measures.n - len(rows))
         after = full.fit.params if loss <= refit.solution.loss * (1 + 1e-12) else refit.params
         return np.where(np.isnan(refit.shown), np.nan, after)
 
@@ -82,7 +87,11 @@ def read_scope(fitted: Fitted, terms: Any, groups: Any) -> Scope:
     focus = None if terms is None else estimator.schema.columns(terms, "terms")
     if groups is None:
         return Scope(fitted, focus)
-    codes, labels = read_groups(groups, rows, sort=True)
+    grouping, *more = read_groups(groups, rows, "groups", sort=True)
+    if more:
+        raise ValueError("groups must be one factor here: the one whose levels are deleted.")
+    codes, labels = grouping.codes, grouping.levels
+    labels = labels.rename(None) if labels.name == "groups1" else labels
     if rows.count - np.bincount(codes).max() <= len(estimator.schema.names):
         raise ValueError("groups has one group so large that too few cases are left without it.")
     return Scope(fitted, focus, codes, labels)

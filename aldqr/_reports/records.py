@@ -51,6 +51,10 @@ class FitRecord:
     misfit: Array | None  # the right errors over the ALD's: one for all, or one for each
     ties: str | None  # instead, the advice where ties leave no right error
     doubts: Sequence[str]
+    two_way: bool
+    weighting: str | None
+    absorbed: Sequence[tuple[str, int]]  # each factor's name and number of levels
+    remarks: Sequence[str]  # the model's own
 
 
 @dataclass(frozen=True)
@@ -76,7 +80,7 @@ class Paths:
     bounds: Array  # by quantile, coefficient and end
     band: str
     least_squares: Array | None
-    weighted: bool
+    weighting: str | None
 
 
 @dataclass(frozen=True)
@@ -93,7 +97,7 @@ class Curves:
     qs: Array
     quantiles: Sequence[Array]
     least_squares: Array
-    weighted: bool
+    weighting: str | None
 
 
 @dataclass(frozen=True)

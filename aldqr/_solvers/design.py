@@ -46,6 +46,55 @@ class Design(Dense):
     removed_y: float
     removed_X: Array
     response: Array  # as the user gave it
+    # How many cases each row stands for. Unlike `weights` it is not in the rows, and every sum
+    # above (X'X, X'1, orthonormal columns) is over the cases.
+    mass: Array | None = None
+    copies: bool = False  # whether those cases were observed, or the row was sampled from them
+    inherited_tiebreak: Array | None = None
+
+    @cached_property
+    def n(self) -> float:
+        """The number of cases."""
+        return len(self.y) if self.mass is None else float(self.mass.sum().round())
+
+    @cached_property
+    def effective_n(self) -> float:
+        """The size of a plain sample that is as informative (Kish)."""
+        return self.n if self.mass is None or self.copies else self.n**2 / (self.mass @ self.mass)
+
+    def massed(self, values: Array, rows: Array | slice = slice(None)) -> Array:
+        """Multiply the values of some rows by their mass."""
+        return values if self.mass is None else (values.T * self.mass[rows]).T
+
+    def mean(self, values: Array) -> float:
+        return float(self.massed(values).mean() * (len(values) / self.n))
+
+    def count(self, rows: Array) -> int:
+        """Return how many observed cases some rows hold."""
+        return int(self.massed(np.ones(len(rows)), rows).sum()) if self.copies else len(rows)
+
+    @cached_property
+    def tiebreak(self) -> Array:
+        """Mostly the mean row, so that a flat optimum resolves to the lower quantile.
+
+        The irregular rest settles what that leaves, whatever the units or the row order.
+        """
+        if self.inherited_tiebreak is not None:
+            return self.inherited_tiebreak
+        irregular = np.cos(np.arange(self.rank)) @ self.whiten.T @ self.gram
+        return self.total / self.n**0.5 + 1e-2 / self.rank * irregular
+
+    @cached_property
+    def multiplied(self) -> Design:
+        """The design with the mass in its rows, which has the same loss and coefficients."""
+        if self.mass is None:
+            return self
+        X = self.massed(self.X)
+        whiten = self.whiten @ np.linalg.inv(triangular_factor(X @ self.whiten))
+        return replace(
+            self, X=X, y=self.massed(self.y), gram=gram(X), whiten=whiten, weights=self.mass,
+            mass=None, copies=False, inherited_tiebreak=self.tiebreak,
+        )  # fmt: skip
 
     @property
     def rank(self) -> int:
@@ -76,7 +125,7 @@ class Design(Dense):
 
     def coef(self, fitted: Array) -> Array:
         """Return the coefficients that change the weighted fit by `fitted`, or nearly."""
-        return self.whiten @ (fitted @ self.X @ self.whiten)
+        return self.whiten @ (self.massed(fitted) @ self.X @ self.whiten)
 
     def with_response(self, y: Array) -> Design:
         """Return the design for another response, given in working coordinates."""
@@ -94,8 +143,12 @@ class Design(Dense):
         group sees a direction whose share is one.
         """
         order, ends = groups.argsort(kind="stable"), np.append(0, np.bincount(groups).cumsum())
-        for group in np.flatnonzero(np.bincount(groups, self.leverage) > least):
-            rows = self.whitened_rows(order[ends[group] : ends[group + 1]])
+        for group in np.flatnonzero(np.bincount(groups, self.massed(self.leverage)) > least):
+            members = order[ends[group] : ends[group + 1]]
+            rows = (
+                self.whitened_rows(members)
+                * np.sqrt(self.massed(np.ones(len(members)), members))[:, None]
+            )
             _, values, vectors = np.linalg.svd(rows, full_matrices=False)
             yield int(group), values**2, vectors.T
 
@@ -154,6 +207,15 @@ def prepare(
         weighted, whiten, y, cross, total, to_params, offset, weights, redundant,
         abs(centre), removed, response,
     )  # fmt: skip
+
+
+def with_mass(design: Design, mass: Array, copies: bool) -> Design:
+    """Let each row of a design without weights stand for `mass` cases."""
+    root = np.sqrt(mass)[:, None]
+    factor = triangular_factor(design.X @ design.whiten * root)
+    whiten = design.whiten @ np.linalg.inv(factor * np.sign(factor.diagonal())[:, None])
+    cross, total = gram(design.X * root), mass @ design.X
+    return replace(design, gram=cross, total=total, whiten=whiten, mass=mass, copies=copies)
 
 
 def far_centre(y: Array) -> float:

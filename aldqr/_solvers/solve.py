@@ -33,6 +33,25 @@ def solve(
     tol: float | None = None,
 ) -> Solved:
     """Minimise the check loss. Every method ends with pivots and their certificate."""
+    cases, design = design, design.multiplied
+    solved = _solve(design, cases, q, method, start, maxiter, tol)
+    return (
+        solved
+        if cases is design
+        else Solved(solved.solution, solved.resid / cases.mass, solved.path)
+    )
+
+
+def _solve(
+    design: Design,
+    cases: Design,
+    q: float,
+    method: Method,
+    start: Array | None,
+    maxiter: int | None,
+    tol: float | None,
+) -> Solved:
+    """`cases` is `design` without the mass in its rows, as EM's likelihood needs it."""
     problem = quantile_problem(design, q)
     n, k = design.X.shape
     if method == "auto":
@@ -42,7 +61,7 @@ def solve(
         method = "interior" if k > _MANY_COLUMNS and maxiter is None else "simplex"
 
     if method == "em" and start is None:
-        moments = moment_estimates(design, q)
+        moments = moment_estimates(cases, q)
         start = None if moments is None else moments[0]
     if start is None:
         start = rough_fit(design.X, design.y, design.whiten, design.total, q)
@@ -55,7 +74,7 @@ def solve(
         )
         end = screen(problem, Guess(start, 0.0))
         return describe(design, problem, q, bounded(end), "interior point", steps)
-    path = expectation_maximisation(design, q, start, maxiter or _EM_STEPS, tol or _HANDOVER)
+    path = expectation_maximisation(cases, q, start, maxiter or _EM_STEPS, tol or _HANDOVER)
     end = screen(problem, Guess(path[-1].coef, n**0.5))
     return replace(
         describe(design, problem, q, bounded(end), "EM", len(path) - 1), path=tuple(path)

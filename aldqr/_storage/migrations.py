@@ -28,7 +28,12 @@ def migrate(state: State) -> State:
 
 
 def _from_version_1(state: State) -> State:
-    model = state["model"]
+    weighted = state["model"].get("cases", {}).get("weights") is not None
+    model = state["model"] | {
+        "weighting": "weights" if weighted else None,
+        "absorbed": (),
+        "codes": [],
+    }
     if model["formula"] is not None:
         frame = model.get("rows", {}).get("frame")
         names = [] if frame is None else [n for n in model["formula"]["variables"] if n in frame]
@@ -62,7 +67,7 @@ def _fit_from_version_1(fit: State, model: State, statistics: State | None) -> S
         factor = statistics["misfit"]
         misfit = {"factors": np.array([factor]), "ties": None if factor else advice}
         statistics = statistics | {"misfit": misfit}
-    return fit | {"covariance": covariance, "lost": lost, "statistics": statistics}
+    return fit | {"covariance": covariance, "lost": lost, "statistics": statistics, "effects": None}
 
 
 def _unseen_directions(X: Array, lost: Array) -> Array:

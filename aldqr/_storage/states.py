@@ -10,13 +10,13 @@ import numpy as np
 from aldqr._inference.covariance import Covariance, CovOptions, Doubt
 from aldqr._inference.misfit import Misfit
 from aldqr._input.arrays import Cases
+from aldqr._input.per_case import Grouping
 from aldqr._input.rows import Rows
+from aldqr._models.choice import kind_of_estimator
 from aldqr._models.estimator import Across, Estimator
 from aldqr._models.fit import Fit, Statistics
 from aldqr._models.fitted import ProcessStatistics
-from aldqr._models.linear import LinearEstimator
 from aldqr._models.schema import Counts, Schema
-from aldqr._solvers.kernel.simplex import interpolate
 from aldqr._solvers.solution import Solution
 
 from .formula import dump_formula, load_formula
@@ -29,13 +29,17 @@ _SOLUTION = (
 
 def dump_model(estimator: Estimator, q: float) -> State:
     schema = estimator.schema
-    state = {name: getattr(schema, name) for name in ("hasconst", "response", "names", "named")}
+    state = {
+        name: getattr(schema, name)
+        for name in ("hasconst", "response", "names", "named", "weighting", "absorbed")
+    }
     state |= {"q": q, "formula": schema.formula and dump_formula(schema.formula)}
     if estimator.data is None:
         return state | {"pandas": schema.pandas, "counts": asdict(estimator.counts)}
     cases = estimator.data.cases
     return state | {
         "cases": {"y": cases.y, "X": cases.X, "weights": cases.weights},
+        "codes": [factor.codes for factor in cases.absorbed],
         "rows": {
             name: getattr(cases.rows, name) for name in ("labels", "frame", "stages", "chosen")
         },
@@ -48,11 +52,28 @@ def load_estimator(state: State) -> Estimator:
         state[k] for k in ("response", "names", "named", "hasconst")
     )
     if "cases" not in state:
-        schema = Schema(response, names, named, state["pandas"], hasconst, formula)
-        return LinearEstimator(schema, None, Counts(**state["counts"]))
+        schema = Schema(
+            response,
+            names,
+            named,
+            state["pandas"],
+            hasconst,
+            formula,
+            state["weighting"],
+            state["absorbed"],
+        )
+        return kind_of_estimator(bool(schema.absorbed))(schema, None, Counts(**state["counts"]))
     rows = Rows(len(state["cases"]["y"]), **state["rows"])
-    cases = Cases(**state["cases"], rows=rows, response=response, columns=names)
-    estimator = LinearEstimator.of(cases, hasconst, formula)
+    factors = zip(state["absorbed"], state["codes"], strict=True)
+    cases = Cases(
+        **state["cases"],
+        rows=rows,
+        response=response,
+        columns=names,
+        weighting=state["weighting"] or "weights",
+        absorbed=tuple(Grouping(levels.name, codes, levels) for levels, codes in factors),
+    )
+    estimator = kind_of_estimator(bool(cases.absorbed)).of(cases, hasconst, formula)
     return replace(estimator, schema=replace(estimator.schema, named=named))
 
 
@@ -63,7 +84,10 @@ def dump_fit(fit: Fit) -> State:
         "covariance": _dump_covariance(fit.covariance),
         "options": dict(vars(fit.options)),
         "statistics": fit.statistics and asdict(fit.statistics),
-        **{name: getattr(fit, name) for name in ("params", "llf", "use_t", "history", "lost")},
+        **{
+            name: getattr(fit, name)
+            for name in ("params", "llf", "use_t", "history", "lost", "effects")
+        },
     }
 
 
@@ -71,8 +95,7 @@ def load_fit(state: State, estimator: Estimator) -> Fit:
     # Working coordinates are not part of the format; the basic rows fix the fit in any.
     coef, solution, statistics = np.empty(0), state["solution"], state["statistics"]
     if estimator.data is not None:
-        design, basis = estimator.data.design, solution["basis"]
-        coef = interpolate(design.X[basis], design.y[basis])[0]
+        coef = estimator.coef(solution["basis"], state["params"])
     if statistics is not None:
         misfit = statistics["misfit"] and Misfit(**statistics["misfit"])
         statistics = Statistics(statistics["prsquared"], statistics["information"], misfit)
@@ -81,7 +104,7 @@ def load_fit(state: State, estimator: Estimator) -> Fit:
         covariance=_load_covariance(state["covariance"]),
         options=CovOptions(**state["options"]),
         statistics=statistics,
-        **{name: state[name] for name in ("params", "llf", "use_t", "history", "lost")},
+        **{name: state[name] for name in ("params", "llf", "use_t", "history", "lost", "effects")},
     )
 
 
@@ -93,7 +116,7 @@ def dump_process_statistics(kept: ProcessStatistics) -> State:
 def load_process_statistics(state: State) -> ProcessStatistics:
     saved = state["across"]
     across = Across(_load_covariance(saved["joint"]), saved["doubt"], saved["slopes"])
-    return ProcessStatistics(across, state["crossed"], state["least_squares"], state["weighted"])
+    return ProcessStatistics(across, state["crossed"], state["least_squares"])
 
 
 def _dump_covariance(covariance: Covariance) -> State:

@@ -19,13 +19,16 @@ def test_each_resample_is_fitted_exactly(kind, n, q, size):
     design = prepare(X, y)
     solution = solve(design, q).solution
     seeds = np.random.SeedSequence(0).spawn(10)
-    steps, _ = refit_resamples(neighbourhood(design, solution), groups, seeds)
-    for seed, step in zip(seeds, steps, strict=True):
+
+    def draw(seed):
         units = n // size
-        counts = np.bincount(
+        return np.bincount(
             np.random.default_rng(seed).integers(units, size=units), minlength=units
-        )
-        rows = np.repeat(np.arange(n), counts[groups])
+        )[groups]
+
+    steps, _ = refit_resamples(neighbourhood(design, solution), draw, seeds)
+    for seed, step in zip(seeds, steps, strict=True):
+        rows = np.repeat(np.arange(n), draw(seed))
         assert_optimal(X[rows], y[rows], q, design.params(solution.coef + design.whiten @ step))
 
 

@@ -12,7 +12,7 @@ from pandas.api import types
 
 from aldqr._base.options import listing
 
-from ..arrays import NUMBER_KINDS, not_numeric
+from ..numbers import NUMBER_KINDS, not_numeric
 from .terms import Factor
 
 _BY_LETTER = {"f": "floating", "i": "integer", "u": "integer", "b": "boolean"}

@@ -21,7 +21,7 @@ from aldqr._base.options import listing, suggestion
 from .columns import as_seen_by, kind_of
 from .formulaic_engine import FormulaicEngine
 from .patsy_engine import PatsyEngine
-from .terms import Factor, Terms
+from .terms import FIXED_EFFECTS, Factor, Terms
 from .values import Value
 
 
@@ -35,6 +35,7 @@ class Engine(Protocol):
     def evaluate(self, factor: Factor, columns: Mapping[str, Any]) -> tuple[Value, Any]: ...
     def levels(self, factor: Factor) -> tuple[Any, ...] | None: ...
     def term_columns(self) -> dict[str, list[int]]: ...
+    def drop_intercept(self) -> None: ...
     def encode(self, values: Mapping[Factor, Value], count: int) -> Array: ...
 
 
@@ -160,7 +161,7 @@ def _explain(factor: Factor, frame: pd.DataFrame, error: Exception) -> str:
     if factor.has(ast.BitXor):
         return f"{text} In Python ^ is not a power; write ** instead."
     if factor.has(ast.BitOr) and not factor.has(ast.Compare):
-        return f"{text} There are no random effects; write C(g) for a dummy for each level of g."
+        return f"{text} {FIXED_EFFECTS}"
     for name in names:
         kind = kind_of(frame[name])
         if kind == "string" and factor.accesses(name, "dt"):

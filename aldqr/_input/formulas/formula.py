@@ -15,7 +15,8 @@ from aldqr._base.linalg import Array
 from aldqr._base.options import counted, listing
 from aldqr._base.warnings import DataWarning, warn
 
-from ..arrays import as_floats, as_frame, finite_or_missing
+from ..arrays import as_frame, finite_or_missing
+from ..numbers import as_floats
 from ..rows import Rows
 from .columns import conform, unseen_levels
 from .factors import Engine, Source, complete_values, evaluate, open_engine, outside_sizes

@@ -14,7 +14,7 @@ import pandas as pd
 from aldqr._base.compat import formulaic_ordering
 from aldqr._base.linalg import Array
 
-from .terms import LEARNERS, Factor, Terms, read_terms
+from .terms import FIXED_EFFECTS, LEARNERS, Factor, Terms, read_terms
 from .values import Value, as_value, skipping_gaps
 
 
@@ -46,7 +46,7 @@ class FormulaicEngine:
         try:
             return formulaic.Formula(self.text, _parser=parser, _ordering=ordering)
         except (formulaic.errors.FormulaicError, SyntaxError) as error:
-            hint = " There are no random effects; write C(g) for a dummy for each level of g."
+            hint = " " + FIXED_EFFECTS
             reason = str(error).partition("\n")[0] + hint * ("|" in self.text)
             raise ValueError(f"formula cannot be read: {reason}") from error
 
@@ -88,6 +88,10 @@ class FormulaicEngine:
 
     def term_columns(self) -> dict[str, list[int]]:
         return {str(term): list(columns) for term, columns in self.spec.term_indices.items()}
+
+    def drop_intercept(self) -> None:
+        """Take the intercept out of the spec, and leave the factors coded as they are."""
+        self.spec = self.spec.subset(list(self.spec.formula)[1:], ordering="none")
 
     def encode(self, values: Mapping[Factor, Value], count: int) -> Array:
         """Return the design matrix of `count` complete rows."""

@@ -80,6 +80,10 @@ class PatsyEngine:
             name: list(range(s.start, s.stop)) for name, s in self.spec.term_name_slices.items()
         }
 
+    def drop_intercept(self) -> None:
+        """Take the intercept out of the spec, and leave the factors coded as they are."""
+        self.spec = self.spec.subset(self.spec.terms[1:])
+
     def encode(self, values: Mapping[Factor, Value], count: int) -> Array:
         """Return the design matrix of `count` complete rows."""
         if self.spec is None:

@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.errors import PerformanceWarning
 
 from aldqr._base.options import listing
 from aldqr._base.warnings import DataWarning, warn
 
-from ..arrays import not_numeric
+from ..numbers import not_numeric
 from .columns import as_seen_by, kind_of
-from .terms import Factor, Terms
+from .terms import Factor, Terms, variable
 from .values import Value
 
 _NUMBER = re.compile(r"\s*[-+]?[$€£]?\s*[-+]?(\d[\d\s'.,]*|[.,]\d+)([eE][-+]?\d+)?\s*[%€]?\s*")
@@ -26,6 +27,7 @@ _DATE = re.compile(
     r"\s*(\d{4}[-/]\d\d?([-/]\d\d?)?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}"
     r"|\d\d?[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9}\.? \d\d?, \d{4})([ T]\d\d?:\d\d.*)?\s*"
 )
+_MANY_LEVELS = 200
 _FEW_LEVELS = 12  # so few codes or dates are probably meant as categories
 
 
@@ -40,9 +42,19 @@ def check_size(terms: Terms, values: Mapping[Factor, Value], count: int, limit: 
             f"The design matrix would take {gigabytes:,.3g} GB, over the limit of "
             f"{limit:g} GB: the term {':'.join(f.code for f in widest) or 'Intercept'!r} "
             f"makes about {sizes[widest]:,} columns of {count:,} rows. If it is an "
-            "identifier or a number held as text, drop or convert it; otherwise raise "
-            "max_design_gb."
+            "identifier or a number held as text, drop or convert it. For fixed effects, pass "
+            "it as absorb=; otherwise raise max_design_gb."
         )
+    for term in terms.predictors:
+        if len(term) == 1 and values[term[0]].categorical and _MANY_LEVELS <= sizes[term] < count:
+            names = [
+                n for n in map(variable, ast.walk(term[0].tree)) if n and n not in term[0].calls
+            ]
+            warn(
+                f"{term[0].code} makes {sizes[term]:,} dummies. If they are fixed effects, leave "
+                f"the term out and pass absorb={names[0]!r}, which gives the same fit far faster.",
+                PerformanceWarning,
+            )
 
 
 def check_levels(factor: Factor, labels: pd.Series) -> None:
@@ -113,7 +125,8 @@ def check_bit_operators(factor: Factor, frame: pd.DataFrame, namespace: Mapping[
         if isinstance(node.op, ast.BitXor):
             advice = f"For a power, write I({left} ** {right})."
         else:
-            advice = f"There are no random effects; for a dummy for each level, write + C({right})."
+            advice = f"There are no random effects; for a dummy for each level, write + C({right})"
+            advice += f" or pass absorb={right!r}."
         warn(f"{factor.code} combines integers bit by bit. {advice}", DataWarning)
         return
 

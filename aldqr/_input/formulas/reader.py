@@ -19,16 +19,9 @@ from aldqr._base.linalg import Array
 from aldqr._base.options import check_choice, listing, suggestion
 from aldqr._base.warnings import DataWarning, warn
 
-from ..arrays import (
-    MISSING_CHOICES,
-    Cases,
-    as_floats,
-    as_frame,
-    complete_cases,
-    missing_error,
-    not_numeric,
-    read_weights,
-)
+from ..arrays import MISSING_CHOICES, Cases, as_frame, complete_cases, missing_error
+from ..numbers import as_floats, not_numeric
+from ..per_case import PerCase
 from ..rows import Rows
 from .columns import kind_of
 from .factors import Engine, Source, complete_values, evaluate, open_engine, outside_sizes
@@ -57,7 +50,7 @@ def read_formula(
     text: str,
     data: Any,
     subset: Any,
-    weights: Any,
+    options: PerCase,
     missing: str,
     reach: Mapping[str, Any],
     max_design_gb: float,
@@ -77,8 +70,11 @@ def read_formula(
         chosen = _subset_positions(subset, rows)
         rows, source = replace(rows.keep(chosen), chosen=chosen), Source(frame, chosen)
 
-    weight = read_weights(weights, rows)
-    complete = _complete_rows(source.gaps(terms.factors()), weight, rows, missing)
+    weight, absorbed = options.read_weights(rows), options.read_absorbed(rows)
+    gaps = source.gaps(terms.factors()) | {str(each.name): each.codes < 0 for each in absorbed}
+    if weight is not None and options.weighting == "weights":
+        gaps["weights"] = np.isnan(weight)
+    complete = _complete_rows(gaps, weight, rows, missing)
     values = {factor: evaluate(engine, factor, source, complete) for factor in terms.factors()}
     for factor, value in values.items():
         check_bit_operators(factor, frame, namespace)
@@ -86,6 +82,7 @@ def read_formula(
     values, kept = complete_values(values, complete)
     if len(kept) < rows.count:
         rows, weight = rows.keep(kept), None if weight is None else weight[kept]
+        absorbed = tuple(each.keep(kept) for each in absorbed)
 
     response = ":".join(factor.bare or factor.code for factor in terms.response)
     y = np.prod([_response(factor, values[factor]) for factor in terms.response], axis=0)
@@ -98,7 +95,13 @@ def read_formula(
         X = engine.encode(predictors, rows.count)
     if X.shape[1] == 0:
         raise ValueError(f"formula has no predictors, not even an intercept: {text!r}.")
-    cases = Cases(y, X, weight, rows, response, list(engine.spec.column_names))
+    columns = list(engine.spec.column_names)
+    if absorbed and columns[0] == "Intercept":  # the effects take its place
+        if len(columns) == 1:
+            raise ValueError(f"With absorb, the formula needs a predictor, but is {text!r}.")
+        engine.drop_intercept()
+        X, columns = X[:, 1:], columns[1:]
+    cases = Cases(y, X, weight, rows, response, columns, None, options.weighting, absorbed)
 
     names = terms.names(response=False)
     variables = tuple(name for name in names if name in frame)
@@ -158,9 +161,7 @@ def _subset_positions(subset: Any, rows: Rows) -> Array:
 
 def _complete_rows(gaps: dict[str, Array], weight: Array | None, rows: Rows, missing: str) -> Array:
     """Return the rows with a positive weight and no gap."""
-    wanted = np.ones(rows.count, bool)
-    if weight is not None:
-        wanted, gaps = weight != 0, gaps | {"weights": np.isnan(weight)}
+    wanted = np.ones(rows.count, bool) if weight is None else weight != 0
     for name, absent in gaps.items():
         if missing != "drop" and (absent & wanted).any():
             raise missing_error(repr(name), rows, absent & wanted)

@@ -13,6 +13,7 @@ import patsy.builtins
 BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 BASES = {"bs", "cr", "cs", "cc", "te", "poly"}
 LEARNERS = {"center", "standardize", "scale", *BASES}
+FIXED_EFFECTS = 'There are no random effects; write C(g) for fixed ones, or pass absorb="g".'
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from aldqr._base.linalg import Array
 
-from ..arrays import as_floats
+from ..numbers import as_floats
 from .columns import kind_of, plain
 
 

@@ -28,14 +28,14 @@ if TYPE_CHECKING:
 _MOST_IN_LEGEND = 9
 
 
-def _least_squares_label(weighted: bool) -> str:
+def _least_squares_label(weighting: str | None) -> str:
     """Weights multiply the rows, so least squares on those rows weighs by their squares."""
-    return "WLS (squared weights)" if weighted else "OLS"
+    return {None: "OLS", "weights": "WLS (squared weights)"}.get(weighting, "WLS")
 
 
 def plot_coefficients(paths: Paths, ax: Any) -> Figure:
     figure, axes = panels(ax, first_page(len(paths.names), ax))
-    qs, mean_fit = paths.qs, _least_squares_label(paths.weighted)
+    qs, mean_fit = paths.qs, _least_squares_label(paths.weighting)
     for j, axis in enumerate(axes):
         axis.plot(qs, paths.params[:, j], "o-" if len(qs) < 30 else "-", color=PLAIN, markersize=3)
         low, high = paths.bounds[:, j].T
@@ -64,7 +64,7 @@ def plot_fitted_lines(curves: Curves, ax: Axes | None) -> Figure:
     shades = np.linspace(0, 1, len(curves.qs)) if few else curves.qs
     for q, shade, line in list(zip(curves.qs, shades, curves.quantiles, strict=True))[::-1]:
         ax.plot(curves.grid, line, color=palette(shade), label=f"q = {q:g}" if few else None)
-    mean_fit = _least_squares_label(curves.weighted)
+    mean_fit = _least_squares_label(curves.weighting)
     ax.plot(curves.grid, curves.least_squares, "--", color=FLAGGED, linewidth=1.2, label=mean_fit)
     if not few:
         figure.colorbar(cm.ScalarMappable(cmap=palette), ax=ax, label="Quantile")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from aldqr._base.linalg import Array
 from aldqr._base.options import counted
 
 from ..records import Estimates, FitRecord, LassoRecord
-from .layout import Summary, Summary2, facts_table, number, numbered, table
+from .layout import Summary, Summary2, facts_table, number, numbered, short, table
 
 _TITLE = "ALD Quantile Regression Results"
 _ASSUMPTIONS = {
@@ -24,6 +25,9 @@ _ASSUMPTIONS = {
     "cluster": "allow for correlation within each of {n_groups:,} clusters",
     "HAC": "allow for heteroscedasticity and for autocorrelation up to lag {maxlags}",
     "bootstrap": "come from {reps:,} resamples of {units}",
+    "replicate": "come from {n_replicates:,} sets of replicate weights",
+    "two-way": "allow for correlation within two factors, of {n_groups:,} clusters or more",
+    "independent": "assume independent cases, whose spread may vary",
 }
 _FEW_CLUSTERS = 30
 TIED = (
@@ -109,14 +113,29 @@ def _facts(res: FitRecord, yname: str | None) -> tuple[dict[str, str], dict[str,
         "BIC": f"{res.bic:.2f}",
         "Unique optimum": str(res.unique),
     }
+    if res.weighting is not None and res.weighting != "weights":
+        left["Weights"] = "frequency" if res.weighting == "freq_weights" else "sampling"
+    if res.absorbed:
+        right["Unique slopes"] = right.pop("Unique optimum")
+    for side, (name, levels) in zip(cycle((right, left)), res.absorbed):
+        side[f"Absorbed {short(name, 20)}"] = counted(levels, "level")
     return left, right
 
 
 def assumption(res: FitRecord) -> str:
     """Say what the standard errors rest on."""
-    clusters = res.cov_settings.get("n_groups")
+    settings, clusters = res.cov_settings, res.cov_settings.get("n_groups")
     units = "the cases" if clusters is None else f"{clusters:,} clusters"
-    text = f"Standard errors {_ASSUMPTIONS[res.cov_type].format(units=units, **res.cov_settings)}."
+    kind = "nid" if res.cov_type == "cluster" and clusters is None else res.cov_type
+    kind = "two-way" if res.two_way else kind
+    kind = "independent" if kind == "nid" and (res.absorbed or res.cov_type != kind) else kind
+    text = f"Standard errors {_ASSUMPTIONS[kind].format(units=units, **settings)}"
+    text += (
+        f", in {counted(settings['n_strata'], 'stratum').replace('ums', 'a')}"
+        if "n_strata" in settings
+        else ""
+    )
+    text += ", with the sampling weights." if res.weighting == "sampling_weights" else "."
     if clusters is not None and clusters < _FEW_CLUSTERS:
         text += f" With under {_FEW_CLUSTERS} clusters they tend to be too small."
     return text
@@ -151,7 +170,8 @@ def notes(res: FitRecord) -> list[str]:
         found.append("The optimum is not verified. If you set maxiter, raise it or leave it out.")
     if not res.unique:
         found.append("The optimum is not unique: other coefficients have the same check loss.")
-    if res.nobs - res.df_resid < len(res.estimates.names):
+    found += res.remarks
+    if res.nobs - res.df_resid < len(res.estimates.names) and not res.absorbed:
         found.append("Some columns are collinear; their coefficients are the minimum-norm choice.")
     if res.method == "EM" and len(res.llf_path) > 1:
         found.append(

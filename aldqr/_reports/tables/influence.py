@@ -191,7 +191,7 @@ def _reading_notes(infl: InfluenceRecord) -> list[str]:
     if infl.heavy:
         notes.append(
             "Most large residuals belong to heavy cases, as weights= multiplies the residuals. "
-            "That suits inverse scales, but not a survey's weights."
+            "That suits inverse scales; for a survey, pass sampling_weights= instead."
         )
     return notes
 

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import cycle
 
 import numpy as np
 
-from aldqr._base.options import listing
+from aldqr._base.options import counted, listing
 
 from ..records import FitRecord
 from .fit import TIED, assumption, misfit
-from .layout import WIDTH, Summary, facts_table, number, numbered, table
+from .layout import WIDTH, Summary, facts_table, number, numbered, short, table
 
 
 def process_summary(fits: Sequence[FitRecord], crossed: int, title: str | None) -> Summary:
     left = {"Dep. Variable": fits[0].response, "Model": "ALDQuantReg"}
     right = {"No. Observations": f"{fits[0].nobs:.0f}", "Covariance Type": fits[0].cov_type}
+    for side, (name, levels) in zip(cycle((left, right)), fits[0].absorbed):
+        side[f"Absorbed {short(name, 20)}"] = counted(levels, "level")
     tables = [facts_table(left, right, "ALD Quantile Process Results" if title is None else title)]
 
     stubs = [stub for name in fits[0].estimates.names for stub in (str(name), "")]
@@ -57,6 +60,8 @@ def _notes(fits: Sequence[FitRecord], crossed: int) -> list[str]:
     found += [f"At {where([res])}: {text}" for res, text in doubted[:3]]
     if doubted[3:]:
         found.append(f"See also the summaries at {where([res for res, _ in doubted[3:]])}.")
+    for remark in dict.fromkeys(remark for res in fits for remark in res.remarks):
+        found.append(f"At {where([res for res in fits if remark in res.remarks])}: {remark}")
     flat = [res for res in fits if not res.unique]
     if flat:
         found.append(f"The optimum is not unique at {where(flat)}.")

@@ -46,15 +46,13 @@ def quantile_problem(design: Design, q: float, tilt: Array | None = None) -> Pro
 
     A tilted problem has no preference among its optima.
     """
-    n, k = design.X.shape
-    tolerance = dual_tolerance(n)
-    if tilt is not None:
-        return Problem(design.X, design.y, q * design.total + tilt, design.whiten, tolerance, None)
-    # Mostly the mean row, so that a flat optimum resolves to the lower quantile. The
-    # irregular rest settles what that leaves, whatever the units or the row order.
-    irregular = np.cos(np.arange(k)) @ design.whiten.T @ design.gram
-    tiebreak = design.total / n**0.5 + 1e-2 / k * irregular
-    return Problem(design.X, design.y, q * design.total, design.whiten, tolerance, tiebreak)
+    linear, tiebreak = q * design.total, None
+    if tilt is None:
+        tiebreak = design.tiebreak
+    else:
+        linear += tilt
+    tolerance = dual_tolerance(len(design.y))
+    return Problem(design.X, design.y, linear, design.whiten, tolerance, tiebreak)
 
 
 @dataclass(frozen=True)

@@ -43,13 +43,24 @@ def delete_each(
     """Solve all n problems; `report` is told how many more are done."""
     full = neighbourhood(design, solution)
     merged, copies, kind = _merge_copies(design, full)
-    step, gain = _solve_all(merged, copies, report)
+    step, gain = _solve_all(
+        merged, copies, np.ones(len(copies)) if kind is None else copies, report
+    )
     if kind is not None:
         step, gain = step[kind], gain[kind]
 
-    loss = _remaining_loss(check_loss(full.resid, solution.q), gain)
-    resid = full.resid - np.einsum("ij,ij->i", full.X, step)
-    return Deletions(step, loss, resid, _essential(full.X, design.leverage))
+    own, resid = (
+        check_loss(full.resid, solution.q),
+        full.resid - np.einsum("ij,ij->i", full.X, step),
+    )
+    if design.mass is None:
+        return Deletions(
+            step, _remaining_loss(own, gain), resid, _essential(full.X, design.leverage)
+        )
+    loss = _remaining_loss(own, gain - (own - own / design.mass) * design.copies)
+    whole = design.massed(design.leverage) * (design.mass == 1 if design.copies else 1)
+    lost = _essential(full.X / np.sqrt(design.mass)[:, None], whole)
+    return Deletions(step, loss, resid / design.mass, lost)
 
 
 def delete_groups(
@@ -81,7 +92,8 @@ def delete_groups(
     for group, directions in lost.items():  # where the pivots left these is arbitrary
         step[group] -= directions @ (step[group] @ directions)
     loss = _remaining_loss(members @ check_loss(near.resid, near.q), gain)
-    return Deletions(step, loss, near.resid - np.einsum("ij,ij->i", near.X, step[groups]), lost)
+    resid = near.resid - np.einsum("ij,ij->i", near.X, step[groups])
+    return Deletions(step, loss, resid if design.mass is None else resid / design.mass, lost)
 
 
 def _remaining_loss(own: Array, gain: Array) -> Array:
@@ -123,6 +135,8 @@ def _merge_copies(design: Design, full: Neighbourhood) -> tuple[Neighbourhood, A
     Returns the merged rows, the number of cases in each, and each case's merged row.
     """
     n, k = design.X.shape
+    if design.mass is not None:  # one copy goes, or else the whole row
+        return full, design.mass if design.copies else np.ones(n), None
     if not len(full.tied):
         return full, np.ones(n), None
     key = design.y / (np.abs(design.y).mean() or 1.0)
@@ -140,8 +154,13 @@ def _merge_copies(design: Design, full: Neighbourhood) -> tuple[Neighbourhood, A
     return rank_rows(full.q, X, resid, dual, kind[full.basis]), copies, kind
 
 
-def _solve_all(near: Neighbourhood, copies: Array, report: Report) -> tuple[Array, Array]:
-    """Take one case out of each row in turn. Returns the steps and the fall in loss."""
+def _solve_all(
+    near: Neighbourhood, copies: Array, sizes: Array, report: Report
+) -> tuple[Array, Array]:
+    """Take one case out of each row in turn. Returns the steps and the fall in loss.
+
+    `sizes` tells how many of the user's rows each of these settles.
+    """
     n, k = near.X.shape
     step, gain = np.zeros((n, k)), np.zeros(n)
     # Gentle deletions go first, so that a band is given up once it stops sufficing.
@@ -175,7 +194,7 @@ def _solve_all(near: Neighbourhood, copies: Array, report: Report) -> tuple[Arra
                     step[case], gain[case] = _solve_afresh(near, rest)
                 sure |= complete
                 unsolved.append(batch[~sure])
-                report(int(copies[batch[sure]].sum()))
+                report(int(sizes[batch[sure]].sum()))
                 hopeless = bool(sure.mean() < _SOLVED_SHARE)
         pending = np.concatenate(unsolved)
         pending = pending[force[pending].argsort()]

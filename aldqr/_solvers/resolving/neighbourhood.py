@@ -87,7 +87,13 @@ def neighbourhood(design: Design, solution: Solution) -> Neighbourhood:
     resid = solution.resid(design)
     dual = (resid < 0).astype(float)
     dual[solution.interpolated] = solution.dual
-    return rank_rows(solution.q, design.X @ design.whiten, resid, dual, solution.basis)
+    return rank_rows(
+        solution.q,
+        design.massed(design.X @ design.whiten),
+        design.massed(resid),
+        dual,
+        solution.basis,
+    )
 
 
 def rank_rows(q: float, X: Array, resid: Array, dual: Array, basis: Array) -> Neighbourhood:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import numpy as np
 
 from aldqr._base.linalg import Array, gram, null_space
@@ -14,28 +17,17 @@ _WEIGHT_CELLS, _BAND_CELLS = 2_000_000, 100_000  # in a batch: Python's overhead
 
 
 def refit_resamples(
-    near: Neighbourhood, groups: Array | None, seeds: list[np.random.SeedSequence]
+    near: Neighbourhood, draw: Callable[[Any], Array], seeds: Sequence[Any]
 ) -> tuple[Array, list[Array | None]]:
-    """Fit one resample of the rows, or of their `groups`, for each seed.
+    """Fit one resample for each seed; `draw` turns a seed into a factor on each row.
 
     Returns the steps from the full fit in whitened coordinates and, for each resample
     that lost rank, the directions that it does not determine.
     """
-    n = len(near.X)
-    units = n if groups is None else int(groups.max()) + 1
     steps, lost = [], []
-    lanes = max(min(_WEIGHT_CELLS // n, _BAND_CELLS // _first_band(near)), 1)
+    lanes = max(min(_WEIGHT_CELLS // len(near.X), _BAND_CELLS // _first_band(near)), 1)
     for start in range(0, len(seeds), lanes):
-        counts = np.array(
-            [
-                np.bincount(
-                    np.random.default_rng(seed).integers(units, size=units), minlength=units
-                )
-                for seed in seeds[start : start + lanes]
-            ],
-            dtype=float,
-        )
-        weights = counts if groups is None else counts[:, groups]
+        weights = np.array([draw(seed) for seed in seeds[start : start + lanes]], dtype=float)
         step, absent = refit_weighted(near, weights)
         steps.append(step)
         # A direction that the resample leaves open keeps an absent row in the basis.

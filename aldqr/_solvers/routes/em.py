@@ -22,12 +22,12 @@ def moment_estimates(design: Design, q: float) -> tuple[Array, float] | None:
     ols = design.least_squares
     shift = theta * design.coef(np.ones(len(design.y)))
     resid, moved = design.y - design.X @ ols, design.X @ shift
-    start = float(check_loss(resid, q).mean())
+    start = design.mean(check_loss(resid, q))
     if start == 0:
         return ols, 0.0
 
     def surplus(multiple: float) -> float:
-        return float(check_loss(resid / start + multiple * moved, q).mean()) - multiple
+        return design.mean(check_loss(resid / start + multiple * moved, q)) - multiple
 
     for upper in 2.0 ** np.arange(40):
         if surplus(upper) <= 0:
@@ -46,9 +46,9 @@ def expectation_maximisation(
     """
     theta, tau2 = mixture_constants(q)
     whitened, y = design.X @ design.whiten, design.y
-    n = len(y)
+    n = design.n
     resid = y - design.X @ start
-    scale = float(check_loss(resid, q).mean())
+    scale = design.mean(check_loss(resid, q))
     path = [Iterate(start, scale, log_likelihood(n * scale, n, q, scale))]
     while len(path) <= maxiter and scale > 0:
         size = np.abs(resid)
@@ -56,14 +56,16 @@ def expectation_maximisation(
         inverse_u = tau2 / (2 * size)
         mean_u = (2 * size + 4 * scale) / tau2
 
-        normal = gram(whitened * np.sqrt(inverse_u)[:, None])
-        move = np.linalg.lstsq(normal, (inverse_u * resid - theta) @ whitened, rcond=None)[0]
+        normal = gram(whitened * np.sqrt(design.massed(inverse_u))[:, None])
+        move = np.linalg.lstsq(
+            normal, design.massed(inverse_u * resid - theta) @ whitened, rcond=None
+        )[0]
         coef = path[-1].coef + design.whiten @ move
         resid = y - design.X @ coef
         spread = inverse_u * resid * resid - 2 * theta * resid + tau2**2 / 4 * mean_u
-        scale = float(spread.mean()) / (3 * tau2)
+        scale = design.mean(spread) / (3 * tau2)
 
-        llf = log_likelihood(float(check_loss(resid, q).sum()), n, q, scale)
+        llf = log_likelihood(float(design.massed(check_loss(resid, q)).sum()), n, q, scale)
         gain = llf - path[-1].llf
         if gain > 0:
             path.append(Iterate(coef, scale, llf))

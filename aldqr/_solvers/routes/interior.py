@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from aldqr._base.linalg import Array, order_statistic
+from aldqr._base.progress import Report
 
 from ..matrix import Matrix
 
@@ -12,25 +13,34 @@ _TO_BOUNDARY = 0.9995  # of the longest feasible step: nearer is faster, until t
 
 
 def interior_point(
-    matrix: Matrix, y: Array, q: float, start: Array, maxiter: int, tol: float
+    matrix: Matrix,
+    y: Array,
+    q: float,
+    start: Array,
+    maxiter: int,
+    tol: float,
+    margin: float | None = None,
+    report: Report = lambda done: None,
 ) -> tuple[Array, int]:
     """Approach the optimum by Mehrotra's predictor-corrector steps.
 
     The unknowns are each row's dual value in (0, 1), with ``X'dual = q X'1``, and the
     positive and negative parts of its residual. Returns the coefficients and the
     number of steps taken to bring the duality gap to `tol` times the residuals' size.
+    `margin` is how far inside their bounds the residuals' parts start.
     """
     n = len(y)
     coef = start.copy()
     resid = y - matrix.times(coef)
     size = np.abs(resid)
-    margin = 0.1 * (order_statistic(size, 0.5) or size.mean())
+    margin = margin or 0.1 * (order_statistic(size, 0.5) or size.mean())
     if margin == 0:
         return coef, 0
     above, below = np.maximum(resid, 0) + margin, np.maximum(-resid, 0) + margin
     dual, rest = np.full(n, q), np.full(n, 1 - q)
 
     for steps in range(maxiter):
+        report(1)
         gap = dual @ above + rest @ below
         if gap <= tol * n * min(q, 1 - q) * max(order_statistic(above + below, 0.5), 1e-3 * margin):
             return coef, steps

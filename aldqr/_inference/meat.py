@@ -1,0 +1,36 @@
+"""The variance of sums of scores, under each design."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from aldqr._base.linalg import Array, gram
+
+from .covariance import CovOptions
+
+
+def variance_of_sums(scores: Array, options: CovOptions, mass: Array | None, copies: bool) -> Array:
+    """Return the variance of ``mass @ scores``, where `mass` counts `copies` or is a weight."""
+    if mass is not None:
+        scores = scores * (np.sqrt(mass) if copies and options.groups is None else mass)[:, None]
+    if options.kind == "HAC":
+        from statsmodels.stats.sandwich_covariance import S_hac_simple
+
+        return S_hac_simple(scores, nlags=options.settings["maxlags"])
+    groups, strata = options.groups, options.strata
+    sums = scores if groups is None else _sums(scores, groups)
+    if groups is not None and options.second is not None:  # Cameron, Gelbach and Miller (2011)
+        both = pd.factorize(groups * (int(options.second.max()) + 1) + options.second)[0]
+        return gram(sums) + gram(_sums(scores, options.second)) - gram(_sums(scores, both))
+    if strata is None:
+        return gram(sums)
+    strata = options.strata_of_units()
+    sizes = np.bincount(strata)
+    centred = sums - (_sums(sums, strata) / sizes[:, None])[strata]
+    return gram(centred * np.sqrt(sizes / np.maximum(sizes - 1, 1))[strata, None])
+
+
+def _sums(scores: Array, groups: Array) -> Array:
+    return csr_array((np.ones(len(groups)), (groups, np.arange(len(groups))))) @ scores

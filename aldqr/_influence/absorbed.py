@@ -1,0 +1,175 @@
+"""The measures and the search's refits, when factors are absorbed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import null_space
+
+from aldqr._base.linalg import Array
+from aldqr._base.progress import Report
+from aldqr._inference.absorbed import density_weights, heavily_tied, linearise
+from aldqr._solvers.absorbed.deletion import delete_units
+from aldqr._solvers.absorbed.design import AbsorbedDesign
+from aldqr._solvers.absorbed.levels import Levels
+from aldqr._solvers.absorbed.solve import KeyedVertex, Panel, resolve_panel, solve_panel
+from aldqr._solvers.design import prepare, with_mass
+from aldqr._solvers.resolving.deletion import Deletions, delete_each, delete_groups
+
+from .measures import Measures
+
+_FEW_PARAMETERS = (
+    60  # so few long levels bend too often for `delete_units`, and cost little as columns
+)
+_WORK_PER_ROW = 25  # of a refit, beside one on a dense design
+
+
+@dataclass(frozen=True)
+class AbsorbedMeasures(Measures):
+    """`design` is that of the slopes within the factors, and shifts are of the slopes."""
+
+    absorbed: AbsorbedDesign = field(kw_only=True)
+    panel: Panel = field(kw_only=True)
+    vertex: KeyedVertex = field(kw_only=True)
+
+    @property
+    def parameters(self) -> int:
+        return self.absorbed.parameters
+
+    def _scaled(self, resid: Array) -> Array:
+        return resid if self.design.weights is None else resid * self.design.weights
+
+    @cached_property
+    def resid(self) -> Array:
+        return self._scaled(self.vertex.resid)
+
+    def _refit_resid(self, y: Array) -> Array:
+        y = y if self.design.weights is None else y / self.design.weights
+        return self._scaled(solve_panel(self.absorbed.panel(self.q, y)).resid)
+
+    @cached_property
+    def case_hat(self) -> Array:
+        """The leverage of the slopes, of the largest factor and of the minor ones."""
+        design, matrix = self.design, self.absorbed.matrix.without_slopes()
+        own = self.sampled if design.weights is None else design.weights**2
+        normal, totals, _, means = matrix.eliminated(
+            design.massed(np.ones(self.units.n)) if design.weights is None else own
+        )
+        rest = 1 / totals[matrix.levels.codes]
+        if means is not None:
+            root = np.linalg.inv(np.linalg.cholesky(normal)).T
+            for rows in np.array_split(
+                np.arange(self.units.n), self.units.n * matrix.width // 2_000_000 + 1
+            ):
+                centred = matrix.minor[rows] @ root - means[matrix.levels.codes[rows]] @ root
+                rest[rows] += np.einsum("ij,ij->i", centred, centred)
+        return np.minimum(design.leverage * self.sampled + rest * own, 1.0)
+
+    @cached_property
+    def ties_hide_density(self) -> bool:
+        return heavily_tied(self.absorbed, self.vertex, self.q) or self._sparsity == 0
+
+    @cached_property
+    def _sparsity(self) -> float:
+        inverse, null, columns = linearise(self.panel, self.vertex)
+        cross = columns.T * self.panel.pulls @ columns
+        level = (
+            0.0
+            if null.size
+            else self.rank / np.trace(np.linalg.solve(cross @ inverse, np.eye(self.rank)))
+        )
+        return level * (
+            1.0 if self.design.weights is None else float(np.mean(self.design.weights**2) ** 0.5)
+        )
+
+    def _delete(self, report: Report) -> Deletions:
+        absorbed, units = self.absorbed, self.units
+        codes = np.arange(units.n) if units.codes is None else units.codes
+        if absorbed.parameters <= _FEW_PARAMETERS:
+            step, loss, resid = self._delete_as_columns(report)
+        else:
+            taken = (
+                self.panel.weights if units.repeats is None else self.panel.weights / units.repeats
+            )
+            step, loss, resid = delete_units(self.panel, self.vertex, Levels(codes), taken, report)
+            loss, resid = loss * absorbed.weights.mean(), self._scaled(resid)
+        lost = {}
+        for unit in np.flatnonzero(units.total(self.design.leverage * self.sampled) > 0.3):
+            whole = units.repeats is None or units.repeats[unit] == 1
+            directions = absorbed.unseen_by(np.flatnonzero(codes == unit))
+            if whole and directions.size:
+                lost[int(unit)] = directions
+                step[unit] -= directions @ (step[unit] @ directions)
+        # Nothing is left to estimate the effect of a level that goes as a whole.
+        for factor in absorbed.factors if units.repeats is None else ():
+            levels = Levels(factor)
+            first = codes[levels.members.indices[levels.members.indptr[:-1]]]
+            resid[(levels.sum(1.0 * (codes != first[factor])) == 0)[factor]] = np.nan
+        return Deletions(step * absorbed.gauge, loss, resid, lost)
+
+    def _delete_as_columns(self, report: Report) -> tuple[Array, Array, Array]:
+        matrix, within, k = self.absorbed.matrix, self.design, self.rank
+        rows = np.arange(self.units.n)
+        X = np.hstack([matrix.other_rows(rows), np.eye(matrix.levels.count)[matrix.levels.codes]])
+        design = prepare(X, self.vertex.resid, within.weights)
+        design = design if within.mass is None else with_mass(design, within.mass, within.copies)
+        solution, codes = replace(self.solution, coef=np.zeros(design.rank)), self.units.codes
+        found = (
+            delete_each(design, solution, report)
+            if codes is None
+            else delete_groups(design, solution, codes, report)
+        )
+        return found.step @ design.whitened_to_params[:k].T, found.loss, found.resid
+
+
+@dataclass(frozen=True)
+class AbsorbedProbe:
+    """Lowers ``sign * params[column]`` by `distance`."""
+
+    measures: AbsorbedMeasures
+    column: int
+    sign: float
+    distance: float
+
+    @property
+    def rows(self) -> int:
+        return _WORK_PER_ROW * max(self.measures.units.n, 1_000)
+
+    @property
+    def count(self) -> int:
+        return self.measures.units.count
+
+    @cached_property
+    def _gradient(self) -> Array:
+        measures = self.measures
+        return self.sign * measures.design.whitened_to_params[self.column] * measures.absorbed.gauge
+
+    def _without(self, panel: Panel, deleted: Array) -> Panel:
+        weights = panel.weights.copy()
+        weights[self.measures.units.rows(deleted)] = 0.0
+        return replace(panel, weights=weights)
+
+    def scores(self, deleted: Array) -> tuple[Array, float]:
+        full, gradient = self.measures.panel, self._gradient
+        own = full.matrix.slopes @ gradient / (gradient @ gradient)
+        others = replace(
+            full.matrix, slopes=np.asfortranarray(full.matrix.slopes @ null_space(gradient[None]))
+        )
+        y = self.measures.vertex.resid + self.distance * own
+        panel = self._without(replace(full, matrix=others, y=y), deleted)
+        vertex = solve_panel(panel, np.zeros(others.width))
+        own = others.project(own[:, None], density_weights(panel, vertex.resid)[0])[0][:, 0]
+        pulls = (full.q - vertex.dual / panel.pulls) * own
+        return self.measures.units.total(pulls * full.weights), float(pulls @ panel.weights)
+
+    def drops(self, deleted: Array) -> None:
+        return None
+
+    def excess(self, sets: Sequence[Array] | Array) -> Array:
+        panel, vertex = self.measures.panel, self.measures.vertex
+        ends = [resolve_panel(self._without(panel, deleted), vertex).coef for deleted in sets]
+        steps = (np.array(ends) - vertex.coef)[:, : len(self._gradient)]
+        return steps @ self._gradient + self.distance * (1 - 1e-9)

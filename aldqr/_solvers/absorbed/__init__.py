@@ -1,0 +1,8 @@
+"""Fits with a fixed effect for each level of some factors, whose dummies are never built.
+
+Demeaning is not valid for quantiles, but it is inside each interior point step
+(`matrix`). Pivots then keep one basic row in each level of the largest factor, its *key*,
+and subtract it from the level's other rows (`solve`; generalised upper bounds, Dantzig
+and Van Slyke, 1967). What is left has a column for each slope and for each level of the
+*minor* factors. Dual values here include the row's weight, and lie in [0, weight].
+"""
