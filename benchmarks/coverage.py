@@ -52,11 +52,7 @@ if __name__ == "__main__":
     args = harness.study_parser(__doc__, reps=1_000).parse_args()
     results = harness.replicate(covers, list(itertools.product(ERRORS, (0.5, 0.9))), args)
     rows = [
-        [
-            *design,
-            *(f"**{p:.1f}**" if 92 <= p <= 98 else f"{p:.1f}" for p in 100 * hits.mean(axis=0)),
-        ]
-        for design, hits in results.items()
+        [*design, *map(harness.coverage, hits.mean(axis=0))] for design, hits in results.items()
     ]
     caption = f"Percent of {args.reps:,} replicates; 92 to 98 in bold."
     harness.publish("coverage", args.save, harness.table(["errors", "q", *OPTIONS], rows), caption)

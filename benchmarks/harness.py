@@ -44,6 +44,10 @@ def _quietly(function, seed, design):
         return function(np.random.default_rng(seed), *design)
 
 
+def coverage(share):
+    return f"**{100 * share:.1f}**" if 0.92 <= share <= 0.98 else f"{100 * share:.1f}"
+
+
 def table(headers, rows):
     cells = [[str(cell) for cell in row] for row in (headers, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]

@@ -99,26 +99,35 @@ def import_peers():
         _load(module)
 
 
-def in_r(method, X, y, q):
-    """Time one of quantreg's methods inside R, with one thread; None if it fails."""
+def _run_r(script, columns, arguments, limit):
+    """Return the numbers that a script prints last, on one thread; None if it fails."""
     if not r_version():
         return None
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data"
-        np.vstack([y, X.T]).tofile(path)
-        script = Path(__file__).with_suffix(".R")
-        command = ["Rscript", script, path, *map(str, (*X.shape, q, method, SECONDS))]
+        np.vstack(columns).astype(float).tofile(path)
+        command = ["Rscript", Path(__file__).with_name(script), path, *map(str, arguments)]
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-        limit = 600 if method.startswith("boot") else 60
         try:
             done = subprocess.run(
                 command, env=environment, capture_output=True, text=True, check=True, timeout=limit
             )
         except subprocess.SubprocessError as error:
-            print(f"R {method} failed at {X.shape}: {type(error).__name__}")
+            print(f"R failed on {arguments}: {type(error).__name__}")
             return None
-    seconds, *params = map(float, done.stdout.splitlines()[-1].split())
-    return Timing(f"R {method}", seconds, np.array(params))
+    return [float(number) for number in done.stdout.splitlines()[-1].split()]
+
+
+def in_r(method, X, y, q):
+    """Time one of quantreg's methods inside R."""
+    limit = 600 if method.startswith("boot") else 60
+    found = _run_r("peers.R", [y, X.T], (*X.shape, q, method, SECONDS), limit)
+    return found and Timing(f"R {method}", found[0], np.array(found[1:]))
+
+
+def sparse_in_r(X, y, levels, q):
+    """Return the time and the loss of R's sparse solver, with a dummy for each level."""
+    return _run_r("absorb.R", [y, levels, X.T], (*X.shape, q), 120)
 
 
 def race(X, y, q, skip=()):

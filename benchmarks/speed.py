@@ -205,6 +205,37 @@ def beyond_one_fit(save):
     harness.publish("speed_tasks", save, *blocks)
 
 
+def absorbed(save):
+    rows = []
+    for n, levels, second in [
+        (10**4, 10**3, 0),
+        (10**5, 10**4, 0),
+        (10**6, 10**5, 0),
+        (10**5, 10**4, 200),
+    ]:
+        rng, unit = np.random.default_rng(0), np.arange(n) // (n // levels)
+        X = rng.normal(size=(n, 5)) + rng.normal(size=levels)[unit, None]
+        y = X.sum(axis=1) + rng.normal(size=levels)[unit] + rng.standard_t(3, n)
+        factors = [unit, rng.integers(second, size=n)] if second else [unit]
+        run = partial(
+            lambda *data: aldqr.ALDQuantReg(*data[:2], absorb=data[2]).fit(0.5), y, X, factors
+        )
+        seconds, res = timed(run, 6)
+        theirs = peers.sparse_in_r(X, y, unit, 0.5) if n <= 10**5 and not second else None
+        versus, excess = "not run", ""
+        if theirs is not None:
+            versus, excess = (
+                f"{ms(theirs[0])} ({times(theirs[0] / seconds)})",
+                f"{theirs[1] / (n * res.scale) - 1:.0e}",
+            )
+        counts = f"{levels:,}" + f" and {second}" * bool(second)
+        rows.append(
+            [f"{n:,} × 5", counts, ms(seconds), f"{peak_megabytes(run):,.0f}", versus, excess]
+        )
+    headers = ["data", "levels", "aldqr", "peak extra MB", "rq.fit.sfn", "its excess loss"]
+    harness.publish("speed_absorbed", save, harness.table(headers, rows))
+
+
 def machine():
     info = Path("/proc/cpuinfo")
     found = info.exists() and re.search(r"model name\s*: (.*)", info.read_text())
@@ -220,7 +251,13 @@ def machine():
     )
 
 
-SECTIONS = {"fits": fits, "awkward": awkward, "bootstrap": bootstrap, "tasks": beyond_one_fit}
+SECTIONS = {
+    "fits": fits,
+    "awkward": awkward,
+    "bootstrap": bootstrap,
+    "tasks": beyond_one_fit,
+    "absorbed": absorbed,
+}
 
 if __name__ == "__main__":
     parser = harness.parser(__doc__)

@@ -27,6 +27,7 @@ FAULTS = (
     "foreign exception",
     "leaked warning",
     "false overturn",
+    "unlike its twin",
 )
 
 
@@ -182,6 +183,40 @@ def check_findings(log, case, model, res):
                 log.note("false overturn", not changed)
 
 
+def check_designs(log, case, model, res):
+    """Absorb a column of few values, and count rows, beside the dummies and the repeated rows."""
+    data = case.data.loc[res.resid.index]
+    data = data.assign(
+        unit=data[case.numbers[-1]].rank(method="first") // 7, copies=1 + np.arange(len(data)) % 3
+    )
+    if len(data) > 600 or res.scale == 0:
+        return
+    with log.step("absorb"):
+        absorbed = aldqr.quantreg(case.formula, data, absorb="unit").fit(case.q)
+        dummies = aldqr.quantreg(f"{case.formula} + C(unit)", data).fit(case.q)
+        log.note("not converged", not absorbed.converged)
+        log.note(
+            "unlike its twin",
+            not absorbed.scale <= dummies.scale * (1 + 1e-9) + 1e-15 * np.abs(model.endog).max(),
+        )
+        str(absorbed.summary()), absorbed.predict(data)
+        if absorbed.scale > 0 and case.seed % 2 == 0:
+            str(absorbed.get_influence().summary())
+    with log.step("weights"):
+        counted = aldqr.quantreg(case.formula, data, freq_weights="copies").fit(
+            case.q, cov_type="nid"
+        )
+        sampled = aldqr.quantreg(case.formula, data, sampling_weights="copies").fit(case.q)
+        repeated = aldqr.quantreg(case.formula, data.loc[data.index.repeat(data.copies)]).fit(
+            case.q
+        )
+        log.note(
+            "unlike its twin",
+            not np.allclose([counted.scale, sampled.scale], repeated.scale, 1e-7, 0),
+        )
+        str(counted.summary()), str(sampled.get_influence().summary())
+
+
 def visit(package, item, draw):
     matplotlib.use("Agg")
     import matplotlib.pyplot as plt
@@ -193,7 +228,9 @@ def visit(package, item, draw):
     with log.step("fit"):
         model = aldqr.quantreg(case.formula, case.data)
         res = model.fit(case.q)
-    for check in (check_fit, check_errors, check_process, check_influence) if res else ():
+    for check in (
+        (check_fit, check_errors, check_process, check_influence, check_designs) if res else ()
+    ):
         check(log, case, model, res)
     plt.close("all")
     return log
@@ -219,6 +256,7 @@ def main():
         ["check loss over 1e-9 above that of HiGHS", total["excess loss"]],
         ["fits, processes or lassos that did not converge", total["not converged"]],
         ["predictions unlike the fitted values, live or loaded", total["wrong prediction"]],
+        ["absorbed or weighted fits unlike their plain twin", total["unlike its twin"]],
         ["exceptions that are not the package's own", total["foreign exception"]],
         ["warnings that are not the package's own", total["leaked warning"]],
         ["tests of terms or of equal slopes refused", share(total["refused test"], 2 * n)],
