@@ -18,6 +18,7 @@ _DOMINANT_SHARE = 0.7  # of a coefficient's variance, from one case
 _DOMINANT_CLUSTER = 0.9  # the same from one cluster, which has more to average over
 _KERNEL_RATIO = 3.4  # a kernel's error over nid's, which counts only if the gaps are noisy:
 _NOISY_RATIO = 1.2  # the error with the gaps widened by their own noise, over nid's
+_STEADY_GAP = 0.2  # of the median; if no gap of many even rows is narrower, none is mostly noise
 _FRAGILE_RATIO = 5.0  # the same ratio, when it counts by itself
 
 
@@ -35,6 +36,8 @@ def thin_tail(n: float, q: float) -> Doubt | None:
 
 def dominant_case(design: Design, cleared: Array) -> Doubt | None:
     """Find the coefficients, of those not `cleared` up already, that one case decides."""
+    if not design.is_uneven:
+        return None
     mass = np.ones(len(design.y)) if design.mass is None or design.copies else design.mass
     rows = np.flatnonzero(design.leverage * mass > _DOMINANT_SHARE)  # no share exceeds this
     pull = design.whitened_rows(rows) @ design.whitened_to_params.T * np.sqrt(mass[rows, None])
@@ -116,8 +119,12 @@ def bell(u: Array) -> Array:
 def gap_noise(design: Design, gap: Array, h: float) -> Array:
     """Return the sampling error of each case's gap between the fits at q - h and q + h."""
     weights = 1.0 if design.weights is None else design.weights
-    plain = gap / weights
-    return np.sqrt(design.leverage / (2 * h)) * order_statistic(plain[plain > 0], 0.5) * weights
+    plain = (gap / weights)[gap > 0]
+    return (
+        np.sqrt(design.leverage / (2 * h))
+        * order_statistic(plain[:: len(plain) // 20_000 + 1], 0.5)
+        * weights
+    )
 
 
 def collapsed_density(
@@ -130,6 +137,8 @@ def collapsed_density(
     by its own noise undoes it.
     """
     if not (se > 0).any():
+        return None
+    if not design.is_uneven and gap.min() > _STEADY_GAP * np.median(gap[:: len(gap) // 1_000]):
         return None
     noise = gap_noise(design, gap, h) + 1e-150
     widened = sandwich_errors(design, q, 2 * h / (gap + noise))

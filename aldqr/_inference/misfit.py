@@ -106,7 +106,7 @@ def _casewise_errors(design: Design, solved: Solved) -> Array:
     q, resid = solved.solution.q, solved.resid
     h = bandwidth_in_range(design.n, q, margin=0.9)
     h = max(h, min(2 * h, 0.7 * min(q, 1 - q)))
-    gap = neighbours_gap(design, resid, q, h)
+    gap = neighbours_gap(design, solved.solution, resid, h)
     if not gap.any():
         return np.full(len(design.offset), np.nan)
     noise = gap_noise(design, gap, h) / np.maximum(np.sqrt(design.leverage / (2 * h)), 1.0)

@@ -27,9 +27,10 @@ from aldqr._base.linalg import (
     row_blocks,
     triangular_factor,
 )
+from aldqr._base.loss import check_loss
 from aldqr._solvers.design import Design
+from aldqr._solvers.resolving.nearby import nearby_residuals
 from aldqr._solvers.solution import Solution
-from aldqr._solvers.solve import solve
 
 from .covariance import Covariance, CovOptions, Doubt, square_root
 from .density import bandwidth_in_range, residual_window, sparsity
@@ -40,6 +41,7 @@ from .ties import heavily_tied, tied_sentence, ties_advice
 # Under sampling weights the fit passes through heavy cases, which would swell the density.
 # They keep this part of their say, so that a small factor level still has one.
 _FORCED = 0.25
+_MANY_ROWS = 5_000
 
 
 def sandwich(design: Design, solution: Solution, resid: Array, options: CovOptions) -> Covariance:
@@ -50,8 +52,8 @@ def sandwich(design: Design, solution: Solution, resid: Array, options: CovOptio
         inverse, null = level * np.eye(k), np.eye(k)[:, : 0 if level else k]
     elif kind == "nid":  # Hendricks and Koenker's difference quotients
         h = bandwidth_in_range(design.effective_n, q, rule)
-        gap = neighbours_gap(design, resid, q, h)
-        inverse, null = _invert(design, np.divide(2 * h, gap, out=0 * gap, where=gap > 0))
+        gap = neighbours_gap(design, solution, resid, h)
+        inverse, null = _invert(design, _quotients(2 * h, gap))
     else:
         window = residual_window(design, resid, resid, q, rule)
         density = (np.abs(resid) < window) / (2 * window or 1.0)
@@ -78,6 +80,12 @@ def sandwich(design: Design, solution: Solution, resid: Array, options: CovOptio
     )  # fmt: skip
 
 
+def _quotients(width: float, gap: Array) -> Array:
+    return (
+        width / gap if gap.all() else np.divide(width, gap, out=np.zeros(len(gap)), where=gap > 0)
+    )
+
+
 def _without_density(
     design: Design, solution: Solution, kind: str, undefined: Array
 ) -> Doubt | None:
@@ -102,6 +110,10 @@ def _without_density(
 def _invert(design: Design, density: Array) -> tuple[Array, Array]:
     """Invert the whitened sum of f_i x_i x_i'; also return the directions without density."""
     k = design.rank
+    if len(density) > _MANY_ROWS:  # one pass, where that keeps the digits
+        values, vectors = np.linalg.eigh(design.whitened_gram(design.massed(density)))
+        if values[0] > 1e-4 * values[-1]:
+            return (vectors / values) @ vectors.T, np.empty((k, 0))
     rows = np.flatnonzero(density)
     whitened = design.whitened_rows(rows)
     null = null_space(gram(whitened))[1] if len(rows) else np.eye(k)
@@ -114,16 +126,24 @@ def _invert(design: Design, density: Array) -> tuple[Array, Array]:
     return root @ root.T, null
 
 
-def neighbours_gap(design: Design, resid: Array, q: float, h: float) -> Array:
+def typical_residual(resid: Array) -> float:
+    sample = resid[:: len(resid) // 20_000 + 1]
+    sample = sample if sample.any() else resid
+    return order_statistic(np.abs(sample[sample != 0]), 0.5)
+
+
+def neighbours_gap(design: Design, solution: Solution, resid: Array, h: float) -> Array:
     """Return how far the fit at q + h lies above that at q - h.
 
     The gap is zero where the two cross, or differ by rounding error alone.
     """
-    gap = solve(design, q - h).resid - solve(design, q + h).resid
+    gap, upper = nearby_residuals(design, solution, resid, h)
+    gap -= upper
     # R cuts at an absolute 1.5e-8, which would tie the result to the response's unit.
     # The gaps themselves are no yardstick: the two fits may agree on most cases.
-    typical = order_statistic(np.abs(resid[resid != 0]), 0.5)
-    gap[gap <= np.sqrt(EPS) * 2 * h * typical + 16 * EPS * np.abs(design.y)] = 0.0
+    floor = np.sqrt(EPS) * 2 * h * typical_residual(resid)
+    small = np.flatnonzero(gap <= floor + 16 * EPS * max(design.y.max(), -design.y.min()))
+    gap[small[gap[small] <= floor + 16 * EPS * np.abs(design.y[small])]] = 0.0
     return gap
 
 
@@ -167,6 +187,11 @@ def _psi(design: Design, whitened: Array, solution: Solution) -> Array:
 def scale_se(design: Design, resid: Array, solution: Solution, options: CovOptions) -> float:
     """Return the standard error of sigma as a mean of check losses, whatever their law."""
     scale = solution.loss / design.n
-    centred = resid * (solution.q - (resid < 0)) / scale - 1
+    if options.kind != "HAC" and all(
+        x is None for x in (options.groups, options.strata, design.mass)
+    ):
+        losses = (check_loss(resid[block], solution.q) / scale - 1 for block in row_blocks(resid))
+        return scale * float(np.sqrt(sum(part @ part for part in losses))) / design.n
+    centred = check_loss(resid, solution.q) / scale - 1
     variance = variance_of_sums(centred[:, None], options, design.mass, design.copies)[0, 0]
     return scale * float(np.sqrt(max(variance, 0))) / design.n

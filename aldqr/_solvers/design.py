@@ -24,6 +24,10 @@ from .matrix import Dense
 _WELL_CONDITIONED = 1e7
 # A combination of unit columns this short is rounding error.
 _RANK_TOLERANCE = 2e-13
+_FEW_ROWS, _EVEN_LEVERAGE = (
+    50_000,
+    2e-3,
+)  # below these, computing every leverage is cheap or needless
 
 
 @dataclass(frozen=True)
@@ -104,6 +108,19 @@ class Design(Dense):
     def leverage(self) -> Array:
         """The diagonal of the hat matrix."""
         return squared_row_norms(self.X, self.whiten)
+
+    @cached_property
+    def is_uneven(self) -> bool:
+        """Whether some row may have much leverage. On many rows, two projections tell.
+
+        A row's projection on a random whitened direction has its leverage as variance. One
+        of leverage 0.7 escapes both with a chance of 1 in 500.
+        """
+        if len(self.X) < _FEW_ROWS or self.mass is not None:
+            return True
+        probes = self.whiten @ np.random.default_rng(0).normal(size=(self.rank, 2))
+        largest = max(np.abs(self.X[block] @ probes).max() for block in row_blocks(self.X))
+        return bool(largest**2 > _EVEN_LEVERAGE)
 
     @cached_property
     def whitened_to_params(self) -> Array:

@@ -69,3 +69,14 @@ def test_weighted_lasso_is_scikit_learns_with_alpha_over_the_mean_weight():
     ours = aldqr.ALDQuantReg(y, X, weights=w).fit_regularized(0.3, alpha=0.4)
     theirs = QuantileRegressor(quantile=0.3, alpha=0.4 / w.mean()).fit(X[:, 1:], y, w)
     assert_allclose(ours.params, [theirs.intercept_, *theirs.coef_], atol=1e-9)
+
+
+@pytest.mark.parametrize(("n", "k", "alpha"), [(60, 300, 0.005), (60, 300, 0.05), (150, 120, 0.01)])
+@pytest.mark.parametrize("digits", [0, 9])
+def test_wide_problems_reach_scikit_learns_objective(n, k, alpha, digits):
+    X, y = (part.round(digits) for part in linear(n, k))
+    ours = aldqr.ALDQuantReg(y, X).fit_regularized(0.4, alpha=alpha)
+    theirs = QuantileRegressor(quantile=0.4, alpha=alpha).fit(X[:, 1:], y)
+    best = loss(y - theirs.predict(X[:, 1:]), 0.4) / n + alpha * np.abs(theirs.coef_).sum()
+    assert ours.converged
+    assert ours.objective == pytest.approx(best, rel=1e-9)

@@ -171,3 +171,21 @@ def test_clustered_t_tests_count_the_clusters(ais, cov_type):
     process = model.fit_process([0.5, 0.9], cov_type=cov_type, **options)
     tests = res.t_test("LBM"), res.f_test("LBM"), process.test_equal_slopes()
     assert {test.df_denom for test in tests} == set(res.wald_test_terms().table.df_denom) == {df}
+
+
+@pytest.mark.parametrize("kind", ["even", "rare levels", "spread", "rounded"])
+def test_nid_on_many_rows_equals_its_formula_from_separate_fits(kind):
+    X, y = linear(60_000, 4)
+    if kind == "rare levels":
+        X[:, 3] = np.arange(60_000) % 150 == 0
+    if kind == "spread":
+        X[:, 1] = np.exp(X[:, 1])
+        y *= X[:, 1]
+    model, h = ALDQuantReg(y.round(1 if kind == "rounded" else 12), X), hall_sheather(60_000, 0.8)
+    gap = X @ (model.fit(0.8 + h).params - model.fit(0.8 - h).params)
+    bread = np.linalg.inv(X.T * np.maximum(2 * h / gap, 0) @ X)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InferenceWarning)
+        assert_allclose(
+            model.fit(0.8, cov_type="nid").cov_params(), 0.16 * bread @ X.T @ X @ bread, rtol=1e-6
+        )

@@ -74,3 +74,17 @@ def test_work_grows_with_n_rather_than_its_square(kind, monkeypatch):
     X, y = problem(kind, 20_000, 0)
     assert np.isfinite(ALDQuantReg(y, X).fit().get_influence().dfbeta).all()
     assert 0 < sum(cells) < 400 * 20_000
+
+
+def test_work_stays_linear_with_very_skewed_predictors(monkeypatch):
+    cells, pivot = [], neighbourhood.pivot
+    monkeypatch.setattr(
+        neighbourhood,
+        "pivot",
+        lambda X, *a, **k: cells.append(len(X) * len(a[2])) or pivot(X, *a, **k),
+    )
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(20_000), rng.lognormal(0, 3, (20_000, 3))])
+    y = X.sum(axis=1) * rng.lognormal(size=20_000)
+    check_cases(X, y, 0.5, lambda res: [X[:, 1].argmax()])
+    assert sum(cells) < 100 * 20_000

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,15 @@ def kind_of(column: pd.Series) -> Any:
     if kind.startswith(("mixed", "unknown")):  # a gap of another type, such as NaT in numbers
         kind = types.infer_dtype(column.dropna().astype(object))
     return "floating" if kind in NUMBER_KINDS - {"integer", "boolean", "empty"} else kind
+
+
+def frame_of(columns: Mapping[str, Any], index: pd.Index) -> pd.DataFrame:
+    """Join arrays as they are: pandas 3 would first convert text, which is slow."""
+    series = {
+        name: pd.Series(values, dtype=object if str(values.dtype) == "object" else None, copy=False)
+        for name, values in columns.items()
+    }
+    return pd.DataFrame(series, pd.RangeIndex(len(index)), copy=False).set_axis(index)
 
 
 def as_seen_by(factor: Factor, name: str, column: pd.Series) -> pd.Series:

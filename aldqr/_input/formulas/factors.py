@@ -61,9 +61,9 @@ class Source:
     def gaps(self, factors: list[Factor]) -> dict[str, Array]:
         """Mark missing values, in the columns where a gap must make the row incomplete."""
         needed = {name for factor in factors if not factor.opaque for name in factor.names}
-        absent = {name: column.isna().to_numpy() for name, column in self.frame.items()}
         rows = slice(None) if self.chosen is None else self.chosen
-        return {str(name): absent[name][rows] for name in absent if name in needed}
+        columns = ((str(name), column) for name, column in self.frame.items() if name in needed)
+        return {name: column.isna().to_numpy()[rows] for name, column in columns}
 
 
 def evaluate(engine: Engine, factor: Factor, source: Source, rows: Array) -> Value:

@@ -18,7 +18,7 @@ from aldqr._base.warnings import DataWarning, warn
 from ..arrays import as_frame, finite_or_missing
 from ..numbers import as_floats
 from ..rows import Rows
-from .columns import conform, unseen_levels
+from .columns import conform, frame_of, unseen_levels
 from .factors import Engine, Source, complete_values, evaluate, open_engine, outside_sizes
 from .terms import Factor
 from .values import Value, stack
@@ -82,11 +82,23 @@ class Formula:
             )
         rows = np.flatnonzero(~absent)
         values, rows = self._evaluate(source, rows)
-        X = self._engine.encode(values, len(rows)) if len(rows) else np.nan
-        if len(rows) < len(frame) or not len(rows):
-            built, X = X, np.full((len(frame), len(self.spec.column_names)), np.nan, order="F")
-            X[rows] = built
-        return finite_or_missing(np.asarray(X), list(self.spec.column_names)), frame.index
+        return finite_or_missing(
+            self._spread(values, rows, len(frame)), list(self.spec.column_names)
+        ), frame.index
+
+    def _spread(self, values: Mapping[Factor, Value], rows: Array, count: int) -> Array:
+        """Return the design of `count` rows, of which only `rows` have values."""
+        if not len(rows):
+            return np.full((count, len(self.spec.column_names)), np.nan)
+        if len(rows) == count:
+            return self._engine.encode(values, count)
+        # The others borrow a row's values, which is cheaper than moving the whole matrix.
+        borrowed, absent = np.zeros(count, np.intp), np.ones(count, bool)
+        borrowed[rows], absent[rows] = np.arange(len(rows)), False
+        X = self._engine.encode({f: value.take(borrowed) for f, value in values.items()}, count)
+        X = X if X.flags.writeable else X.copy()
+        X[absent] = np.nan
+        return X
 
     def _read(self, data: Any) -> Source:
         if isinstance(data, np.ndarray) and data.dtype.names is None:
@@ -123,7 +135,7 @@ class Formula:
             if name in self.seen.kinds:
                 column = conform(column, self.seen.kinds[name], name, self._factors)
             columns[name] = column.array
-        return Source(pd.DataFrame(columns, index=given.index, copy=False))
+        return Source(frame_of(columns, given.index))
 
     def _evaluate(self, source: Source, rows: Array) -> tuple[dict[Factor, Value], Array]:
         """Evaluate every factor in those `rows` that the fit has a column for."""
@@ -173,7 +185,7 @@ class Formula:
             raise ValueError(f"{factor.code!r} was numeric in the fit, but is not in exog.")
         if levels is None:
             return np.zeros(0, bool), ""
-        codes, labels = pd.factorize(value.data)
+        codes, labels = value.coded
         known = set(levels)
         new = np.array([*(label not in known for label in labels), False])
         return new[codes], unseen_levels(repr(factor.code), labels[new[:-1]], levels)
@@ -200,10 +212,7 @@ class Formula:
                 probe = Source(both.take(order).set_axis(frame.index), source.chosen)
                 found.append([evaluate(self._engine, f, probe, host) for f in linked])
             values |= dict(zip(linked, map(stack, zip(*found, strict=True)), strict=True))
-        values, rows = complete_values(values, rows)
-        X = np.full((new.count, len(self.spec.column_names)), np.nan)
-        X[rows] = self._engine.encode(values, len(rows))
-        return X
+        return self._spread(*complete_values(values, rows), new.count)
 
     def _read_grid(self, grid: Mapping[str, Any]) -> Source:
         frame = pd.DataFrame(grid)

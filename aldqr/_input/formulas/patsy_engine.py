@@ -89,7 +89,7 @@ class PatsyEngine:
         if self.spec is None:
             self.spec = self._learn({factor.code: value for factor, value in values.items()})
         data = {
-            factor.code: _codes(factor, value.data, self.levels(factor))
+            factor.code: _codes(factor, value, self.levels(factor))
             if value.categorical
             else value.data.reshape(count, -1)
             for factor, value in values.items()
@@ -103,9 +103,13 @@ class PatsyEngine:
             ]
             for choice in itertools.product(*map(range, widths[::-1])):  # the first varies fastest
                 column = next(columns)
-                column[:] = 1.0
-                for (rows, coding), j in zip(parts, choice[::-1], strict=True):
-                    column *= rows[:, j] if coding is None else coding.matrix[:, j].take(rows)
+                factors = (
+                    rows[:, j] if coding is None else coding.matrix[:, j].take(rows)
+                    for (rows, coding), j in zip(parts, choice[::-1], strict=True)
+                )
+                column[:] = next(factors, 1.0)
+                for values_of_factor in factors:
+                    column *= values_of_factor
         return X
 
     def _learn(self, values: Mapping[str, Value]) -> Any:
@@ -148,7 +152,7 @@ class _Specimen:
         self._code, self._shown = code, value.data[:0]
         if value.categorical:
             contrast, levels = value.source
-            levels = _levels_of(value.data) if levels is None else levels
+            levels = _levels_of(value) if levels is None else levels
             self._shown = patsy.builtins.C([], contrast, levels)
 
     def name(self) -> str:
@@ -161,16 +165,17 @@ class _Specimen:
         return self._shown
 
 
-def _levels_of(labels: pd.Series) -> list[Any]:
+def _levels_of(value: Value) -> list[Any]:
+    labels, found = value.data, value.coded[1]
     if isinstance(labels.dtype, pd.CategoricalDtype):
         return list(labels.cat.categories)
-    if kind_of(labels) == "boolean":
+    if kind_of(pd.Series(found)) == "boolean":
         return [False, True]
-    return sorted(labels.drop_duplicates(), key=SortAnythingKey)
+    return sorted(found, key=SortAnythingKey)
 
 
-def _codes(factor: Factor, labels: pd.Series, levels: Any) -> Array:
-    codes, found = pd.factorize(labels)
+def _codes(factor: Factor, value: Value, levels: Any) -> Array:
+    codes, found = value.coded
     place = {level: code for code, level in enumerate(levels)}
     unseen = [label for label in found if label not in place]
     if unseen:

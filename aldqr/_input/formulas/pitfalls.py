@@ -57,11 +57,11 @@ def check_size(terms: Terms, values: Mapping[Factor, Value], count: int, limit: 
             )
 
 
-def check_levels(factor: Factor, labels: pd.Series) -> None:
+def check_levels(factor: Factor, value: Value) -> None:
     """Speak up if the levels of a predictor look like dates, numbers or misspellings."""
+    labels, levels = value.data, list(value.coded[1])
     if labels.dtype.kind in "mM" and not factor.categorised:
         raise not_numeric(labels, f"The predictor {factor.code!r}")
-    levels = list(labels.drop_duplicates())
     declared = not factor.bare or isinstance(labels.dtype, pd.CategoricalDtype)
     message = None if declared else _meant_as_numbers(factor.code, levels, len(labels))
     if not any(

@@ -23,7 +23,7 @@ from ..arrays import MISSING_CHOICES, Cases, as_frame, complete_cases, missing_e
 from ..numbers import as_floats, not_numeric
 from ..per_case import PerCase
 from ..rows import Rows
-from .columns import kind_of
+from .columns import frame_of, kind_of
 from .factors import Engine, Source, complete_values, evaluate, open_engine, outside_sizes
 from .formula import Formula, Seen, fingerprint
 from .pitfalls import check_bit_operators, check_levels, check_size
@@ -89,7 +89,7 @@ def read_formula(
     predictors = {factor: values[factor] for factor in terms.factors(response=False)}
     for factor, value in predictors.items():
         if value.categorical:
-            check_levels(factor, value.data)
+            check_levels(factor, value)
     check_size(terms, predictors, rows.count, max_design_gb)
     with np.errstate(all="ignore"):
         X = engine.encode(predictors, rows.count)
@@ -138,7 +138,7 @@ def _gather(
                 f"The formula uses {name!r}, which is not a column of the data."
                 + suggestion(name, data.columns)
             )
-    return pd.DataFrame(columns, index=data.index, copy=False)
+    return frame_of(columns, data.index)
 
 
 def _subset_positions(subset: Any, rows: Rows) -> Array:

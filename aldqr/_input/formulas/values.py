@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,10 +27,15 @@ class Value:
     def categorical(self) -> bool:
         return isinstance(self.data, pd.Series)
 
+    @cached_property
+    def coded(self) -> tuple[Array, pd.Index]:
+        """Each row's place among the labels that occur, or -1; and those labels."""
+        return pd.factorize(self.data)
+
     @property
     def missing(self) -> Array:
         if self.categorical:
-            return self.data.isna().to_numpy()
+            return self.coded[0] < 0
         absent = np.isnan(self.data)
         return absent if absent.ndim == 1 else absent.any(axis=1)
 
@@ -37,11 +43,16 @@ class Value:
     def width(self) -> int:
         """About how many columns it makes."""
         if self.categorical:
-            return self.data.nunique()
+            return len(self.coded[1])
         return 1 if self.data.ndim == 1 else self.data.shape[1]
 
     def take(self, rows: Array) -> Value:
-        return replace(self, data=self.data.iloc[rows] if self.categorical else self.data[rows])
+        taken = replace(self, data=self.data.iloc[rows] if self.categorical else self.data[rows])
+        if "coded" in self.__dict__:  # recoding numbers is far cheaper than hashing labels again
+            codes, used = pd.factorize(self.coded[0][rows])
+            if used.min(initial=0) >= 0:
+                taken.__dict__["coded"] = codes, self.coded[1][used]
+        return taken
 
 
 def as_value(data: Any, source: Any, categorical: bool, booleans_are_levels: bool) -> Value:
@@ -57,7 +68,7 @@ def as_value(data: Any, source: Any, categorical: bool, booleans_are_levels: boo
     if categorical and isinstance(data, np.ndarray) and data.dtype.kind in "iuf":
         # The engines name levels after the scalars that iterating gives.
         return Value(pd.Series(list(data), dtype=object), source)
-    column = pd.Series(data)
+    column = data if isinstance(data, pd.Series) else pd.Series(data)
     kind = kind_of(column)
     if kind in ("integer", "floating", "empty") or (kind == "boolean" and not booleans_are_levels):
         return Value(plain(column, kind) if categorical else as_floats(column, "It"), source)

@@ -24,6 +24,7 @@ from .neighbourhood import Band, Neighbourhood, neighbourhood, rank_rows
 _BATCH_CELLS = 150_000  # lanes times rows: more spread Python's overhead, until the cache is full
 _FIRST_BAND = 20, 4  # rows, plus so many a column: most deletions need no more
 _SOLVED_SHARE = 0.6  # of a batch; with fewer, the cases still to come wait for a wider band
+_EVENING_ROWS, _EVENINGS, _EVEN = 20, 4, 0.1  # a column; each evening sorts the rows again
 _FAST_GROWTH = 1_000  # bands double up to this size, and then quadruple
 
 
@@ -43,9 +44,11 @@ def delete_each(
     """Solve all n problems; `report` is told how many more are done."""
     full = neighbourhood(design, solution)
     merged, copies, kind = _merge_copies(design, full)
+    merged, back = _evened(merged)
     step, gain = _solve_all(
         merged, copies, np.ones(len(copies)) if kind is None else copies, report
     )
+    step = step if back is None else step @ back.T
     if kind is not None:
         step, gain = step[kind], gain[kind]
 
@@ -127,6 +130,30 @@ def _essential(whitened: Array, leverage: Array) -> dict[int, Array]:
         if np.linalg.norm(others) < 1e-9:
             found[int(row)] = whitened[row][:, None]
     return found
+
+
+def _evened(near: Neighbourhood) -> tuple[Neighbourhood, Array | None]:
+    """Find coordinates in which rows are as soon reached in one direction as in another.
+
+    With very skewed predictors and a spread that grows with them, steps are long in
+    directions that hardly move the nearest rows, and no band would seem wide enough.
+    Also returns the matrix that takes steps back, unless the coordinates are kept.
+    """
+    n, k = near.X.shape
+    count, back = _EVENING_ROWS * k + int(n**0.5), np.eye(k)
+    if len(near.reach) < 10 * count or len(near.tied) > k:
+        return near, None
+    moved = near
+    for _ in range(_EVENINGS):
+        rows = moved.nearest[:count]
+        # Each of the nearest rows counts by its direction alone.
+        unit = moved.X[rows] * (moved.reach[:count] / np.abs(moved.resid[rows]))[:, None]
+        values, vectors = np.linalg.eigh(gram(unit) * (k / count))
+        if values[0] > _EVEN or values[0] <= 1e-14:
+            break
+        back = back @ (vectors / np.sqrt(values))
+        moved = rank_rows(near.q, near.X @ back, near.resid, near.dual, near.basis)
+    return moved, None if moved is near else back
 
 
 def _merge_copies(design: Design, full: Neighbourhood) -> tuple[Neighbourhood, Array, Array | None]:
