@@ -5,6 +5,7 @@ from importlib.metadata import PackageNotFoundError, version
 from . import _storage, datasets  # noqa: F401  (importing it registers the saved format)
 from ._api.distribution import ald
 from ._api.influence import ALDInfluence
+from ._api.lazy import PartitionedInfluence
 from ._api.model import ALDQuantReg
 from ._api.overturn import OverturnResults
 from ._api.prediction import PredictionResults
@@ -28,6 +29,7 @@ __all__ = [
     "DataWarning",
     "InferenceWarning",
     "OverturnResults",
+    "PartitionedInfluence",
     "PredictionResults",
     "ProcessInfluence",
     "QuantileProcess",

@@ -21,14 +21,16 @@ from aldqr._base.options import (
 from aldqr._base.warnings import warn
 from aldqr._inference.covariance import CovType
 from aldqr._input.arrays import read_arrays
-from aldqr._input.cov_options import read_cov_options
+from aldqr._input.formulas.partitions import read_dask_formula
 from aldqr._input.formulas.reader import read_formula, variables_in_reach
 from aldqr._input.labels import Vector
+from aldqr._input.partitions import is_dask, read_dask_arrays
 from aldqr._input.per_case import PerCase
 from aldqr._models.choice import estimator_for
 from aldqr._models.estimator import Controls
 from aldqr._models.fitted import Fitted
 from aldqr._models.lasso import fit_lasso
+from aldqr._models.partitioned import partitioned, refuse_for_dask
 from aldqr._solvers.routes.em import moment_estimates
 from aldqr._solvers.solve import Method
 
@@ -50,7 +52,8 @@ class ALDQuantReg(ALDLikelihood):
     endog : array_like of shape (n,)
         The response.
     exog : array_like of shape (n, k)
-        The design matrix. No intercept is added. A float64 array of more than a
+        The design matrix. No intercept is added. Dask arrays are read by chunk.
+        A float64 array of more than a
         million cells is used in place, so do not edit it while the results are in use.
     q : float, default 0.5
         The quantile that `fit` and the likelihood methods use by default.
@@ -97,8 +100,13 @@ class ALDQuantReg(ALDLikelihood):
         hasconst: bool | None = None,
     ) -> None:
         options = PerCase.of(weights, freq_weights, sampling_weights, absorb)
-        cases = read_arrays(endog, exog, options, missing)
-        self.__setstate__((estimator_for(cases, hasconst, None), q))
+        if is_dask(exog) or is_dask(endog):
+            refuse_for_dask(absorb=absorb)
+            parts, columns = read_dask_arrays(endog, exog, options, missing)
+            estimator = partitioned(parts, options, "y", columns, hasconst, None)
+        else:
+            estimator = estimator_for(read_arrays(endog, exog, options, missing), hasconst, None)
+        self.__setstate__((estimator, q))
 
     @classmethod
     def from_formula(
@@ -124,6 +132,7 @@ class ALDQuantReg(ALDLikelihood):
         formula : str
             Such as ``"y ~ x + C(g)"``. It may use the caller's functions and variables.
         data : DataFrame or mapping of columns
+            Or a Dask frame, which is read by partition.
         subset : array_like, optional
             A boolean mask, or labels, of the rows to use.
         q : float, default 0.5
@@ -162,6 +171,13 @@ class ALDQuantReg(ALDLikelihood):
         reach = variables_in_reach(eval_env, here and here.f_back)
         del here  # a frame that refers to itself would keep the data alive
         options = PerCase.of(weights, freq_weights, sampling_weights, absorb)
+        if is_dask(data):
+            refuse_for_dask(subset=subset, absorb=absorb)
+            parts, parsed, response = read_dask_formula(formula, data, options, missing, reach)
+            columns = list(parsed.spec.column_names)
+            return revive(
+                cls, (partitioned(parts, options, response, columns, hasconst, parsed), q)
+            )
         cases, parsed = read_formula(formula, data, subset, options, missing, reach, max_design_gb)
         return revive(cls, (estimator_for(cases, hasconst, parsed), q))
 
@@ -215,7 +231,7 @@ class ALDQuantReg(ALDLikelihood):
         """
         model, estimator = at_quantile(self, self.q if q is None else q), self._estimator
         check_choice(method, "method", get_args(Method))
-        options = read_cov_options(cov_type, cov_kwds, estimator.sample.cases)
+        options = estimator.read_options(cov_type, cov_kwds)
         controls = Controls(
             method,
             None
@@ -260,7 +276,7 @@ class ALDQuantReg(ALDLikelihood):
         """
         quantiles = check_quantiles(qs)
         check_choice(method, "method", get_args(Method))
-        options = read_cov_options(cov_type, cov_kwds, self._estimator.sample.cases)
+        options = self._estimator.read_options(cov_type, cov_kwds)
         self._estimator.warn_of_redundancy()
         return fit_process(self, self._estimator, quantiles, method, options, use_t)
 

@@ -20,6 +20,7 @@ from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._inference.covariance import CovOptions, doubts_across, moved
 from aldqr._inference.hypotheses import wald_statistic
 from aldqr._input.labels import Table, Vector, label
+from aldqr._input.partitions import is_dask
 from aldqr._models.estimator import Estimator
 from aldqr._models.fitted import Fitted, FittedProcess
 from aldqr._models.scope import read_scope
@@ -30,6 +31,7 @@ from aldqr._reports.tables.process import process_summary
 from aldqr._solvers.solve import Method
 
 from .base import QuantileModel, at_quantile
+from .lazy import predict_lazily
 from .process_influence import ProcessInfluence
 from .records import curves_record, fit_record
 from .results import ALDQuantRegResults, wrapped
@@ -195,6 +197,13 @@ class QuantileProcess(Saveable):
         DataFrame or ndarray
             A row for each case and a column for each quantile.
         """
+        if is_dask(exog):
+            if rearrange:
+                raise ValueError(
+                    "rearrange is not available for Dask data. Sort each row afterwards."
+                )
+            fits, columns = [each.fit for each in self._process.fits], pd.Index(self.qs, name="q")
+            return predict_lazily(self._process.estimator, fits, exog, transform, columns)
         new = self._process.estimator.new_cases(exog, transform, absorb)
         predicted = self._process.predict(new)
         if rearrange:

@@ -20,9 +20,10 @@ from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._inference.covariance import CovType
 from aldqr._inference.hypotheses import critical_value, involves
 from aldqr._inference.rank import rank_intervals
-from aldqr._input.cov_options import read_cov_options
 from aldqr._input.labels import Table, Vector, label
+from aldqr._input.partitions import is_dask
 from aldqr._models.fitted import Fitted
+from aldqr._models.partitioned import PartitionedEstimator
 from aldqr._models.scope import Scope, read_scope
 from aldqr._reports.tables.fit import fit_summary, fit_summary2
 from aldqr._reports.tables.layout import Summary, Summary2
@@ -31,6 +32,7 @@ from aldqr._solvers.solution import Solution
 from .base import QuantileModel
 from .distribution import ald
 from .influence import ALDInfluence
+from .lazy import PartitionedInfluence, predict_lazily
 from .prediction import PredictionResults, interval
 from .records import fit_record
 from .saving import Stored, revive
@@ -129,11 +131,15 @@ class ALDQuantRegResults(Stored, WaldInference):
     def resid(self) -> Vector | None:
         """The response less the fit, unweighted, and exactly zero where they meet."""
         estimator = self._fitted.estimator
+        if isinstance(estimator, PartitionedEstimator):
+            return estimator.lazy(self._fitted.fit, "resid")
         return None if estimator.data is None else estimator.resid(self._fitted.fit)
 
     @property
     def fittedvalues(self) -> Vector | None:
         """The fitted quantile of each case."""
+        if isinstance(self._fitted.estimator, PartitionedEstimator):
+            return self._fitted.estimator.lazy(self._fitted.fit, "fittedvalues")
         resid = self.resid
         return None if resid is None else self.model.endog - resid
 
@@ -248,10 +254,9 @@ class ALDQuantRegResults(Stored, WaldInference):
         ALDQuantRegResults
         """
         estimator = self._fitted.estimator
-        options = read_cov_options(cov_type, cov_kwds, estimator.sample.cases)
-        covariance = estimator.covariance(self._fitted.fit, options)
         use_t = self.use_t if use_t is None else bool(use_t)
-        fitted = self._fitted.changed(covariance=covariance, options=options, use_t=use_t)
+        options = estimator.read_options(cov_type, cov_kwds)
+        fitted = Fitted(estimator, estimator.refitted(self._fitted.fit, options, use_t))
         return announce(self.model, fitted)
 
     def predict(self, exog: Any = None, transform: bool = True, *, absorb: Any = None) -> Vector:
@@ -261,7 +266,7 @@ class ALDQuantRegResults(Stored, WaldInference):
         ----------
         exog : DataFrame, mapping or array_like, optional
             New cases; by default the fit's own. Columns are matched by name, and a row
-            with missing values gives NaN.
+            with missing values gives NaN. Dask data give a Dask collection.
         transform : bool, default True
             Whether to apply the model's formula. If false, `exog` is a design matrix.
         absorb : array_like, or a list or table of them, optional
@@ -272,6 +277,10 @@ class ALDQuantRegResults(Stored, WaldInference):
         -------
         Series or ndarray
         """
+        if exog is None and isinstance(self._fitted.estimator, PartitionedEstimator):
+            return self._fitted.estimator.lazy(self._fitted.fit, "fittedvalues")
+        if is_dask(exog):
+            return predict_lazily(self._fitted.estimator, [self._fitted.fit], exog, transform, None)
         new = self._fitted.estimator.new_cases(exog, transform, absorb)
         return label(self._fitted.predict(new), new.index)
 
@@ -332,7 +341,15 @@ class ALDQuantRegResults(Stored, WaldInference):
         Returns
         -------
         ALDInfluence
+            Or `PartitionedInfluence`, for Dask data.
         """
+        if (
+            isinstance(self._fitted.estimator, PartitionedEstimator)
+            and terms is None
+            and groups is None
+        ):
+            self._fitted.require_regular("Influence")
+            return cast(Any, PartitionedInfluence(self._fitted.estimator, self._fitted))
         return influence_of(type(self.model), read_scope(self.__getstate__(), terms, groups))
 
     def summary(
@@ -414,7 +431,11 @@ class ALDQuantRegResultsWrapper(Stored, LikelihoodResultsWrapper):
 
     def _per_case(self, values: Array | None) -> Vector | None:
         labels = self._fitted.estimator.labels
-        return None if values is None else label(values, labels.index if labels.pandas else None)
+        return (
+            values
+            if values is None or is_dask(values)
+            else label(values, labels.index if labels.pandas else None)
+        )
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Table:
         """Return the covariance of the coefficients; see `ALDQuantRegResults.cov_params`."""

@@ -65,7 +65,12 @@ class CovOptions:
         ).counted()
 
     def without_data(self) -> CovOptions:
-        return CovOptions(self.kind, self.settings, names=self.names)
+        names = {
+            option: name
+            for option, name in self.names.items()
+            if isinstance(name, str | list | tuple)
+        }
+        return CovOptions(self.kind, self.settings, names=names)
 
 
 @dataclass(frozen=True)

@@ -17,17 +17,17 @@ from .doubts import thin_tail
 from .empirical import empirical
 from .sandwich import meat, sandwich
 
+PERFECT_FIT = (
+    "The fit passes through every case (the response is constant, or an exact function of the "
+    "predictors), so scale is 0 and standard errors, tests and influence are undefined."
+)
+
 
 def without_errors(solution: Solution, options: CovOptions, k: int) -> Covariance | None:
     """Return an undefined covariance if the fit is perfect, or nobody will read its errors."""
     if solution.loss > 0 and options.kind != "none":
         return None
-    return undefined_covariance(
-        k,
-        "The fit passes through every case (the response is constant, or an exact function "
-        "of the predictors), so scale is 0 and standard errors, tests and influence are "
-        "undefined.",
-    )
+    return undefined_covariance(k, PERFECT_FIT)
 
 
 def estimate(design: Design, solved: Solved, options: CovOptions) -> Covariance:

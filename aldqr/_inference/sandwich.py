@@ -40,7 +40,7 @@ from .ties import heavily_tied, tied_sentence, ties_advice
 
 # Under sampling weights the fit passes through heavy cases, which would swell the density.
 # They keep this part of their say, so that a small factor level still has one.
-_FORCED = 0.25
+FORCED = 0.25
 _MANY_ROWS = 5_000
 
 
@@ -58,7 +58,7 @@ def sandwich(design: Design, solution: Solution, resid: Array, options: CovOptio
         window = residual_window(design, resid, resid, q, rule)
         density = (np.abs(resid) < window) / (2 * window or 1.0)
         if design.mass is not None and not design.copies:
-            density[solution.basis] *= _FORCED
+            density[solution.basis] *= FORCED
         inverse, null = _invert(design, density)
     bread = design.whitened_to_params @ inverse
     root = bread @ square_root(meat(design, [solution], options))

@@ -11,12 +11,13 @@ from aldqr._solvers.solution import Solution
 from .density import bandwidth_in_range
 
 
+def too_many_ties(tied: float, k: int, n: float, q: float) -> bool:
+    """Tell whether `tied` cases on the fit fill much of the window that a density is taken over."""
+    return bool(tied > 2 * k and tied - k > max(2 * n * bandwidth_in_range(n, q) / 3, 5))
+
+
 def heavily_tied(design: Design, solution: Solution) -> bool:
-    """Tell whether ties on the fit fill much of the window that a density is taken over."""
-    k, tied = design.rank, design.count(solution.interpolated)
-    if tied <= 2 * k:
-        return False
-    return tied - k > max(2 * design.n * bandwidth_in_range(design.n, solution.q) / 3, 5)
+    return too_many_ties(design.count(solution.interpolated), design.rank, design.n, solution.q)
 
 
 def ties_advice(y: Array, tied: Array, mass: Array | None = None) -> str:

@@ -177,6 +177,8 @@ def as_frame(data: Any, columns: Sequence[Any]) -> pd.DataFrame:
         return data.to_frame().T.infer_objects()
     if isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
         return pd.DataFrame([dict(data)])
+    if hasattr(data, "__dask_graph__"):
+        raise ValueError("Of new cases, only predict() takes Dask data. Call compute() first.")
     if hasattr(data, "collect"):  # a Polars LazyFrame
         data = data.collect()
     if hasattr(data, "to_pandas"):

@@ -89,6 +89,25 @@ def read_cov_options(
     return CovOptions(kind, settings, *design, names=names).counted()
 
 
+def read_partitioned_options(
+    cov_type: str | None, cov_kwds: Mapping[str, Any] | None, sampled: bool
+) -> CovOptions:
+    """Check the options for Dask data, whose groups stay where they are."""
+    given = {name: value for name, value in (cov_kwds or {}).items() if name != "n_groups"}
+    kind = cov_type or ("cluster" if "groups" in given else "nid" if sampled else "empirical")
+    kinds = {"empirical": (), "nid": ("bandwidth",), "cluster": ("bandwidth", "groups")}
+    if kind not in list(kinds)[sampled:] or not set(given) <= set(kinds[kind]):
+        raise ValueError(
+            'Dask data take cov_type="nid" or "cluster", with the options bandwidth and groups; '
+            'and "empirical" unless they have sampling_weights.'
+        )
+    if kind == "cluster" and given.get("groups") is None:
+        raise ValueError('cov_type="cluster" needs groups: a column name, or a Dask array.')
+    settings = {} if kind == "empirical" else {"bandwidth": given.pop("bandwidth", "hsheather")}
+    check_choice(settings.get("bandwidth", "hsheather"), "bandwidth", BANDWIDTHS)
+    return CovOptions(kind, settings, names=given)
+
+
 def _read_kind(cov_type: str | None, given: Mapping[str, Any], cases: Cases) -> str:
     if "replicate_weights" in given and cov_type in (None, "bootstrap"):
         cov_type = "replicate"

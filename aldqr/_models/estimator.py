@@ -11,7 +11,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 import pandas as pd
 
-from aldqr._base.linalg import Array
+from aldqr._base.linalg import EPS, Array
 from aldqr._base.loss import check_loss
 from aldqr._inference.covariance import Covariance, CovOptions
 from aldqr._inference.hypotheses import involves
@@ -20,6 +20,7 @@ from aldqr._influence.measures import Measures
 from aldqr._influence.overturn import Probe
 from aldqr._influence.units import Units
 from aldqr._input.arrays import Cases
+from aldqr._input.cov_options import read_cov_options
 from aldqr._input.formulas.formula import Formula
 from aldqr._input.labels import Labels
 from aldqr._solvers.solve import Method
@@ -150,6 +151,29 @@ class Estimator(ABC):
         if self.schema.formula is None:
             return self.schema.design(pd.DataFrame(grid)[self.schema.names], False)[0]
         return self.schema.formula.along(self.sample.cases.rows, grid)
+
+    def read_options(self, cov_type: str | None, cov_kwds: Mapping[str, Any] | None) -> CovOptions:
+        return read_cov_options(cov_type, cov_kwds, self.sample.cases)
+
+    def refitted(self, fit: Fit, options: CovOptions, use_t: bool) -> Fit:
+        """Return the same fit with another covariance."""
+        return replace(fit, covariance=self.covariance(fit, options), options=options, use_t=use_t)
+
+    def least_squares(self) -> Array:
+        return self.sample.design.params(self.sample.design.least_squares)
+
+    def overshoot(self, fits: Sequence[Fit], new: NewCases) -> Array:
+        """Return by how much each quantile's fit exceeds the next one's, or zero."""
+        predicted = self.predict(fits, new)
+        gap = -np.diff(predicted, axis=1)
+        # Two fits through the same case differ there by rounding error only.
+        terms = np.abs(new.X) @ np.abs([fit.params for fit in fits]).max(axis=0)
+        rounding = 1e3 * EPS * np.maximum(terms, np.abs(predicted).max(axis=1))
+        return np.where(gap > rounding[:, None], gap, 0.0)
+
+    def crossed(self, fits: Sequence[Fit]) -> int:
+        """Count the fit's own cases at which some quantiles cross."""
+        return int(np.count_nonzero(self.overshoot(fits, self.new_cases(None, True)).any(axis=1)))
 
     def warn_of_redundancy(self) -> None:
         self.sample.warn_of_redundancy()

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from aldqr._base.linalg import EPS, Array
+from aldqr._base.linalg import Array
 from aldqr._inference.covariance import Covariance
 from aldqr._inference.hypotheses import critical_value
 from aldqr._inference.misfit import Misfit
@@ -111,28 +111,19 @@ class FittedProcess:
         """The number of the fit's own cases at which some quantiles cross."""
         if self.statistics is not None:
             return self.statistics.crossed
-        return int(
-            np.count_nonzero(self.overshoot(self.estimator.new_cases(None, True)).any(axis=1))
-        )
+        return self.estimator.crossed([each.fit for each in self.fits])
 
     @property
     def least_squares(self) -> Array:
         if self.statistics is not None:
             return self.statistics.least_squares
-        design = self.estimator.sample.design
-        return design.params(design.least_squares)
+        return self.estimator.least_squares()
 
     def predict(self, new: NewCases) -> Array:
         return self.estimator.predict([each.fit for each in self.fits], new)
 
     def overshoot(self, new: NewCases) -> Array:
-        """Return by how much each quantile's fit exceeds the next one's, or zero."""
-        predicted = self.predict(new)
-        gap = -np.diff(predicted, axis=1)
-        # Two fits through the same case differ there by rounding error only.
-        terms = np.abs(new.X) @ np.abs(self.params).max(axis=0)
-        rounding = 1e3 * EPS * np.maximum(terms, np.abs(predicted).max(axis=1))
-        return np.where(gap > rounding[:, None], gap, 0.0)
+        return self.estimator.overshoot([each.fit for each in self.fits], new)
 
     def without_data(self) -> FittedProcess:
         kept = ProcessStatistics(self.across, self.crossed, self.least_squares)

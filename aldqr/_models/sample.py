@@ -33,10 +33,7 @@ class Sample:
         """The columns' names; statsmodels' own where the user gave none."""
         if self.cases.columns is not None:
             return self.cases.columns
-        names = [f"x{j + 1}" for j in range(self.cases.X.shape[1] - (self.constant is not None))]
-        if self.constant is not None:
-            names.insert(self.constant, "const")
-        return names
+        return default_names(self.cases.X.shape[1], self.constant)
 
     @cached_property
     def case_names(self) -> pd.Index:
@@ -127,14 +124,25 @@ class Sample:
         return n > k and not self._blank and self.level is not None
 
     def warn_of_redundancy(self) -> None:
-        """Name the columns that others determine, if there are any."""
-        redundant = self.design.redundant
-        if redundant.size:
-            involved = [repr(self.names[j]) for j in np.flatnonzero(redundant.any(axis=1))]
-            warn(
-                f"exog has rank {self.design.rank} with {len(self.names)} columns; these are "
-                f"collinear or empty: {listing(involved, 12)}. Their coefficients are not "
-                "identified, and are reported as the minimum-norm solution. Drop the redundant "
-                "columns or unused categories.",
-                CollinearityWarning,
-            )
+        warn_of_redundancy(self.design, self.names)
+
+
+def default_names(k: int, constant: int | None) -> list[Any]:
+    names = [f"x{j + 1}" for j in range(k - (constant is not None))]
+    if constant is not None:
+        names.insert(constant, "const")
+    return names
+
+
+def warn_of_redundancy(design: Design, names: list[Any]) -> None:
+    """Name the columns that others determine, if there are any."""
+    redundant = design.redundant
+    if redundant.size:
+        involved = [repr(names[j]) for j in np.flatnonzero(redundant.any(axis=1))]
+        warn(
+            f"exog has rank {design.rank} with {len(names)} columns; these are "
+            f"collinear or empty: {listing(involved, 12)}. Their coefficients are not "
+            "identified, and are reported as the minimum-norm solution. Drop the redundant "
+            "columns or unused categories.",
+            CollinearityWarning,
+        )

@@ -29,6 +29,7 @@ from aldqr._api.results import (
 )
 from aldqr._api.saving import revive
 from aldqr._influence.overturn import Search
+from aldqr._input.formulas.formula import Formula
 from aldqr._models.estimator import Estimator
 from aldqr._models.fitted import Fitted, FittedProcess
 from aldqr._models.lasso import FittedLasso
@@ -36,6 +37,7 @@ from aldqr._models.overturn import Overturned
 from aldqr._models.scope import Scope
 
 from . import states
+from .formula import dump_formula, load_formula
 from .migrations import State, migrate
 
 FORMAT_VERSION = 2
@@ -89,6 +91,8 @@ def _reduce_results(results: Any) -> tuple[Any, ...]:
 
 def _reduce_process(results: QuantileProcess) -> tuple[Any, ...]:
     process = results.__getstate__()
+    if process.estimator.data is None and process.statistics is None:  # Dask data are not saved
+        process = process.without_data()
     fits = [states.dump_fit(each.fit) for each in process.fits]
     kept = process.statistics and states.dump_process_statistics(process.statistics)
     return _reduce("process", process.estimator, results.model.q, fits=fits, kept=kept)
@@ -125,6 +129,8 @@ def _reduce_process_influence(influence: ProcessInfluence) -> tuple[Any, ...]:
     return _reduce_scope("process influence", scopes[0], fits=fits)
 
 
+# Formulas travel to Dask's workers in the same form.
+copyreg.pickle(Formula, lambda formula: (load_formula, (dump_formula(formula),)))
 copyreg.pickle(ALDInfluence, _reduce_influence)
 copyreg.pickle(OverturnResults, _reduce_overturn)
 copyreg.pickle(ProcessInfluence, _reduce_process_influence)

@@ -82,7 +82,7 @@ def dump_fit(fit: Fit) -> State:
     return {
         "solution": solution | {"share": fit.solution.dual},
         "covariance": _dump_covariance(fit.covariance),
-        "options": dict(vars(fit.options)),
+        "options": dict(vars(fit.options)) | {"names": fit.options.without_data().names},
         "statistics": fit.statistics and asdict(fit.statistics),
         **{
             name: getattr(fit, name)

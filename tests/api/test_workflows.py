@@ -94,7 +94,7 @@ def test_progress_bars_appear_only_on_a_terminal(res, monkeypatch, terminal):
 
 
 def test_import_stays_light():
-    heavy = "{'matplotlib', 'statsmodels.api', 'joblib', 'tqdm'}"
+    heavy = "{'matplotlib', 'statsmodels.api', 'joblib', 'tqdm', 'dask', 'sklearn'}"
     code = f"import sys, aldqr; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 

@@ -67,6 +67,16 @@ class Formula:
     def _factors(self) -> list[Factor]:
         return self._engine.parse().factors(response=False)
 
+    @property
+    def reads_other_rows(self) -> bool:
+        """Whether a prediction may depend on the other new cases."""
+        return not all(factor.by_row for factor in self._factors)
+
+    def encode(self, values: Mapping[Factor, Value], count: int) -> Array:
+        """Return the design of complete rows; `values` may include the response's."""
+        wanted = {factor.code for factor in self._factors}
+        return self._engine.encode({f: v for f, v in values.items() if f.code in wanted}, count)
+
     def design(self, data: Any) -> tuple[Array, pd.Index]:
         """Return the design matrix of new data, NaN in incomplete rows, and its labels."""
         source = self._read(data)

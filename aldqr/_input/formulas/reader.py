@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import warnings
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from types import FrameType
 from typing import Any
@@ -85,7 +85,7 @@ def read_formula(
         absorbed = tuple(each.keep(kept) for each in absorbed)
 
     response = ":".join(factor.bare or factor.code for factor in terms.response)
-    y = np.prod([_response(factor, values[factor]) for factor in terms.response], axis=0)
+    y = response_of(terms.response, values)
     predictors = {factor: values[factor] for factor in terms.factors(response=False)}
     for factor, value in predictors.items():
         if value.categorical:
@@ -188,6 +188,10 @@ def _explain_gaps(factor: Factor, value: Value, rows: Rows, complete: Array, mis
             f"{factor.code} is undefined in {rows.describe(absent)}, which the fit leaves out.",
             DataWarning,
         )
+
+
+def response_of(factors: Sequence[Factor], values: Mapping[Factor, Value]) -> Array:
+    return np.prod([_response(factor, values[factor]) for factor in factors], axis=0)
 
 
 def _response(factor: Factor, value: Value) -> Array:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -230,3 +232,40 @@ def process_influence_summary(infl: InfluenceMap) -> Summary:
     if infl.flagged > count:
         notes.append(f"flagged() lists all {infl.flagged:,}.")
     return Summary(tables, numbered(notes))
+
+
+def top_cases_summary(
+    response: str, q: float, nobs: int, names: Sequence[Any], top: pd.DataFrame
+) -> Summary:
+    """`top` has the columns w, gd1 and shift, and then each coefficient's dfbetas."""
+    facts = facts_table(
+        {"Dep. Variable": response, "Quantile": f"{q:g}"},
+        {"No. Observations": f"{nobs}"},
+        "Influence Report",
+    )
+    lines = []
+    for w, _, shift, *dfbetas in top.to_numpy():
+        j = int(np.nan_to_num(np.abs(dfbetas)).argmax())
+        move = (
+            [short(str(names[j])), f"{-dfbetas[j]:+.3f}"]
+            if shift > 0
+            else ["nothing" * bool(shift == 0), ""]
+        )
+        lines.append([f"{w:.1f}", "far" if np.isnan(shift) else f"{shift:.3f}", *move])
+    headers, stubs = (
+        ["W", "shift", "deleting it moves", "by s.e."],
+        [short(case_text(case)) for case in top.index],
+    )
+    cases = table(lines, headers, stubs, "The largest shifts and residuals", text_columns=[2])
+    largest = top["shift"].max(skipna=False)
+    verdict = (
+        f"No deletion tried moves the fit by over {largest:.2g} s.e."
+        if largest < 0.5
+        else "The first case moves the fit on its own."
+    )
+    note = (
+        "W is the check loss over sigma; under the ALD the largest would be about "
+        f"{np.log(nobs) + 0.58:.0f}. Shifts are exact, in iid standard errors (s.e.), and were "
+        "sought among the cases of most leverage. dfbeta has them for every case."
+    )
+    return Summary([facts, cases], [verdict, "", *numbered([note])])

@@ -66,6 +66,11 @@ def delete_each(
     return Deletions(step, loss, resid / design.mass, lost)
 
 
+def delete_some(near: Neighbourhood, copies: Array, rows: Array) -> Array:
+    """Return the step without one of the `copies` of each of some `rows`."""
+    return _solve_all(near, copies, np.ones(len(copies)), lambda done: None, rows)[0][rows]
+
+
 def delete_groups(
     design: Design, solution: Solution, groups: Array, report: Report = lambda done: None
 ) -> Deletions:
@@ -182,7 +187,7 @@ def _merge_copies(design: Design, full: Neighbourhood) -> tuple[Neighbourhood, A
 
 
 def _solve_all(
-    near: Neighbourhood, copies: Array, sizes: Array, report: Report
+    near: Neighbourhood, copies: Array, sizes: Array, report: Report, rows: Array | None = None
 ) -> tuple[Array, Array]:
     """Take one case out of each row in turn. Returns the steps and the fall in loss.
 
@@ -192,7 +197,7 @@ def _solve_all(
     step, gain = np.zeros((n, k)), np.zeros(n)
     # Gentle deletions go first, so that a band is given up once it stops sufficing.
     force = np.abs(near.q - near.dual) * np.sqrt(np.einsum("ij,ij->i", near.X, near.X)) / copies
-    pending = force.argsort()
+    pending = force.argsort() if rows is None else rows[force[rows].argsort()]
     size = _FIRST_BAND[0] + _FIRST_BAND[1] * k
     while len(pending):
         band = near.band(size, size)

@@ -1,0 +1,187 @@
+"""Exact deletion by partition: each solves its own cases on one shared band."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from aldqr._base.linalg import Array
+from aldqr._base.loss import check_loss
+from aldqr._solvers.kernel.problem import Problem, bounded, dual_tolerance
+from aldqr._solvers.kernel.simplex import noise, simplex
+from aldqr._solvers.partitioned import Block, Parts, Survey, Working, solve_parts
+from aldqr._solvers.resolving.deletion import delete_some
+from aldqr._solvers.resolving.neighbourhood import rank_rows
+
+_BAND = 4_000, 400  # rows, plus so many a column: far more than an ordinary deletion reaches
+_CANDIDATES = 200  # of each kind, whose deletions are solved at once for the report
+_MOST_TIED = 200_000
+_MOST_REFITS = 25  # of cases whose deletion leaves the band; each takes two passes
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows from many partitions, whitened."""
+
+    X: Array
+    resid: Array
+    mass: Array
+    ids: Array  # partition and position, as two columns
+    labels: list[object] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls, block: Block, working: Working, resid: Array, rows: Array, labelled: bool = False
+    ) -> Rows:
+        ids = np.column_stack([np.full(len(rows), block.part), np.asarray(block.positions)[rows]])
+        labels = list(block.labels[rows]) if labelled and block.labels is not None else []
+        return cls(
+            block.X[rows] @ working.whiten,
+            resid[rows],
+            block.massed(np.ones(len(rows)), rows),
+            ids,
+            labels,
+        )
+
+    @classmethod
+    def join(cls, pieces: list[Rows]) -> Rows:
+        arrays = (
+            np.concatenate([getattr(p, name) for p in pieces])
+            for name in ("X", "resid", "mass", "ids")
+        )
+        X, resid, mass, ids = arrays
+        return cls(X, resid, mass, ids, [label for piece in pieces for label in piece.labels])
+
+    def take(self, rows: Array) -> Rows:
+        labels = [self.labels[i] for i in rows] if self.labels else []
+        return Rows(self.X[rows], self.resid[rows], self.mass[rows], self.ids[rows], labels)
+
+    @property
+    def keys(self) -> Array:
+        return self.ids[:, 0] * 2**40 + self.ids[:, 1]
+
+
+@dataclass(frozen=True)
+class SharedBand:
+    """The rows near an optimum. No step shorter than `horizon` reaches any other."""
+
+    q: float
+    coef: Array
+    working: Working
+    copies: bool  # whether a deletion takes one of a row's cases, rather than all
+    rows: Rows
+    dual: Array
+    basis: Array
+    horizon: float
+    refitted: Mapping[int, Array] = field(default_factory=dict)  # the steps that are longer
+
+    def steps(self, cases: Rows) -> Array:
+        """Return the whitened step without each of `cases`; NaN where it leaves the band."""
+        band, order = self.rows, self.rows.keys.argsort()
+        place = order[
+            np.minimum(np.searchsorted(band.keys, cases.keys, sorter=order), len(order) - 1)
+        ]
+        outside = np.flatnonzero(band.keys[place] != cases.keys)
+        place[outside] = len(order) + np.arange(len(outside))
+        rows = Rows.join([band, cases.take(outside)])
+        X, dual = rows.X * rows.mass[:, None], np.append(self.dual, cases.resid[outside] < 0)
+        # One row far above the fit stands for all the rest, which balance these.
+        X = np.vstack([X, (dual - self.q) @ X / self.q])
+        resid = np.append(rows.resid * rows.mass, 1e30 * (1 + np.abs(rows.resid).max()))
+        near = rank_rows(self.q, X, resid, np.append(dual, 0.0), self.basis)
+        steps = delete_some(
+            near, np.append(rows.mass, 1.0) if self.copies else np.ones(len(X)), place
+        )
+        steps[np.linalg.norm(steps, axis=1) >= self.horizon] = np.nan
+        for i in np.flatnonzero(np.isin(cases.keys, list(self.refitted))):
+            steps[i] = self.refitted[cases.keys[i]]
+        return steps
+
+    def steps_of(self, block: Block) -> Array:
+        block = self.working(block)
+        steps = self.steps(
+            Rows.of(
+                block, self.working, self.working.resid(block, self.coef), np.arange(len(block.y))
+            )
+        )
+        if np.isnan(steps).any():
+            raise ValueError(
+                "Too many cases each move the fit far. Correct those that summary() lists first."
+            )
+        return steps
+
+
+def share_band(
+    parts: Parts, survey: Survey, q: float, coef: Array, copies: bool
+) -> tuple[SharedBand, Rows]:
+    """Gather the band, and the cases with the largest residuals and pulls."""
+    working, sample, k = survey.working, survey.sample, len(coef)
+    reach = np.abs(working.resid(sample, coef)) / np.sqrt(working.leverage(sample.X))
+    share = max((_BAND[0] + _BAND[1] * k) / survey.counts.sum(), 20 / len(reach))
+    if (
+        np.mean(reach == 0) * survey.counts.sum() > _MOST_TIED
+        and np.count_nonzero(reach == 0) > 10 * k
+    ):
+        raise ValueError(
+            f"Exact deletion by partition takes at most {_MOST_TIED:,} rows tied on the fit. Use "
+            "gd1, or a part of the data in memory."
+        )
+    horizon = float(np.quantile(reach[reach > 0], share)) if share < 1 else np.inf
+    found = parts.map(partial(_gather, working, q, coef, horizon), "Gathering the band")
+    rows, top = Rows.join([each[0] for each in found]), Rows.join([each[1] for each in found])
+    top = top.take(_prominent(top.X, top.resid, top.mass if not copies else 1.0, q))
+
+    tied = np.flatnonzero(rows.resid == 0)
+    on_fit = rows.X[tied] * rows.mass[tied, None]
+    linear = sum(each[2] for each in found) @ working.whiten
+    tolerance = 10 * dual_tolerance(int(survey.counts.sum()))
+    end = bounded(
+        simplex(Problem(on_fit, noise(len(tied)), linear, np.eye(k), tolerance, None), np.zeros(k))
+    )
+    dual = (rows.resid < 0).astype(float)
+    dual[tied] = end.dual
+    band = SharedBand(q, coef, working, copies, rows, dual, tied[end.basis], horizon)
+
+    refitted, leaving = {}, np.flatnonzero(np.isnan(band.steps(top)[:, 0]))
+    for i in leaving[np.argsort(-np.linalg.norm(top.X[leaving], axis=1))][:_MOST_REFITS]:
+        without = replace(
+            survey, working=replace(working, deleted=(top.ids[i, 0], top.ids[i, 1], copies))
+        )
+        (optimum,), _ = solve_parts(parts, without, [q], lambda optima: id)
+        refitted[int(top.keys[i])] = np.linalg.solve(working.whiten, optimum.coef - coef)
+    return replace(band, refitted=refitted), top
+
+
+def _prominent(X: Array, resid: Array, mass: Array | float, q: float) -> Array:
+    """Return the rows with the largest check losses, and those that pull hardest."""
+    pull = (
+        np.where(resid == 0, max(q, 1 - q), np.abs(q - (resid < 0)))
+        * mass
+        * np.sqrt(np.einsum("ij,ij->i", X, X))
+    )
+    count = min(_CANDIDATES, len(resid))
+    return (
+        np.union1d(
+            *(np.argpartition(-each, count - 1)[:count] for each in (check_loss(resid, q), pull))
+        ).astype(np.intp)
+        if count
+        else np.empty(0, np.intp)
+    )
+
+
+def _gather(
+    working: Working, q: float, coef: Array, horizon: float, block: Block
+) -> tuple[Rows, Rows, Array]:
+    block = working(block)
+    resid = working.resid(block, coef)
+    near = np.flatnonzero(np.abs(resid) < horizon * np.sqrt(working.leverage(block.X)))
+    top = _prominent(block.X @ working.whiten, resid, 1.0 if block.mass is None else block.mass, q)
+    linear = block.massed(q - (resid < 0)) @ block.X
+    return (
+        Rows.of(block, working, resid, near),
+        Rows.of(block, working, resid, top, labelled=True),
+        linear,
+    )

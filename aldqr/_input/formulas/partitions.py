@@ -1,0 +1,223 @@
+"""A formula on a Dask frame. What it learns, it learns from all partitions."""
+
+from __future__ import annotations
+
+import ast
+import importlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from aldqr._base.compat import formula_engine
+from aldqr._base.linalg import Array
+from aldqr._base.options import check_choice, suggestion
+from aldqr._solvers.partitioned import Block
+
+from ..arrays import MISSING_CHOICES, Cases, missing_error
+from ..partitions import Partitions, Reader, compute
+from ..per_case import PerCase, Weighting
+from ..rows import Rows
+from .factors import Source, complete_values, evaluate, open_engine
+from .formula import Formula, Seen
+from .reader import read_formula, response_of
+from .terms import LEARNERS, Factor, check_quoting, stays_in_its_row
+from .values import Value
+
+
+@dataclass(frozen=True)
+class _FormulaReader(Reader):
+    weighting: Weighting
+    missing: str
+    engine: str
+    text: str
+    namespace: Mapping[str, Any]
+    weights: str | None
+    formula: Formula | None = None  # once it has learned its levels
+    groups: str | None = None
+
+    def __getstate__(self) -> dict[str, Any]:  # modules do not pickle; their names do
+        modules = {
+            name: each.__name__
+            for name, each in self.namespace.items()
+            if isinstance(each, type(np))
+        }
+        return vars(self) | {
+            "namespace": {k: v for k, v in self.namespace.items() if k not in modules},
+            "modules": modules,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        modules = {
+            name: importlib.import_module(module) for name, module in state.pop("modules").items()
+        }
+        self.__dict__.update(state, namespace=state["namespace"] | modules)
+
+    def values(
+        self, frame: pd.DataFrame
+    ) -> tuple[Sequence[Factor], dict[Factor, Value], Rows, Array | None]:
+        """Return the response's factors, the values in complete rows, the rows and weights."""
+        engine = open_engine(self.engine, self.text, self.namespace)
+        terms, source, rows = engine.parse(), Source(frame), Rows(len(frame), frame.index, frame)
+        weights = PerCase(self.weights, self.weighting).read_weights(rows)
+        wanted = np.ones(len(frame), bool) if weights is None else weights != 0
+        for name, absent in source.gaps(terms.factors()).items():
+            if self.missing != "drop" and (absent & wanted).any():
+                raise missing_error(repr(name), rows, absent & wanted)
+            wanted &= ~absent
+        kept = np.flatnonzero(wanted)
+        values = (
+            {f: evaluate(engine, f, source, kept) for f in terms.factors()} if len(kept) else {}
+        )
+        values, kept = complete_values(values, kept)
+        if len(kept) < len(frame):
+            rows, weights = rows.keep(kept), None if weights is None else weights[kept]
+        return terms.response, values, rows, weights
+
+    def cases(self, *pieces: Any) -> tuple[Cases, Any]:
+        assert self.formula is not None
+        (frame,), names = pieces, list(self.formula.spec.column_names)
+        response, values, rows, weights = self.values(frame)
+        y, X = np.empty(0), np.empty((0, len(names)))
+        if rows.count:
+            y, X = response_of(response, values), self.formula.encode(values, rows.count)
+        cases = Cases(y, X, weights, rows, response[0].code, names, None, self.weighting)
+        return cases, None if self.groups is None else frame[self.groups]
+
+    def specimens(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, bool]:
+        """Return a complete row of each level of each factor, and whether there are levels."""
+        _, values, rows, _ = self.values(frame)
+        firsts = [
+            np.unique(value.coded[0], return_index=True)[1]
+            for value in values.values()
+            if value.categorical
+        ]
+        chosen = np.unique(np.concatenate([np.arange(min(rows.count, 50)), *firsts])).astype(
+            np.intp
+        )
+        return frame.iloc[np.arange(len(frame))[rows.positions][chosen]], bool(firsts)
+
+
+@dataclass(frozen=True)
+class FramePartitions(Partitions):
+    reader: _FormulaReader
+    frame: Any
+    columns: tuple[str, ...]
+
+    @cached_property
+    def pieces(self) -> Sequence[Sequence[Any]]:
+        return [[each] for each in self.frame[list(self.columns)].to_delayed()]
+
+    def with_groups(self, groups: Any) -> Partitions:
+        name = _column(groups, self.frame, "groups")
+        return replace(
+            self, reader=replace(self.reader, groups=name), columns=tuple({*self.columns, name})
+        )
+
+    def lazy(self, function: Callable[[Block], Array], name: Any, counts: Array) -> Any:
+        import dask.dataframe as dd
+
+        index = self.frame.index._meta  # noqa: SLF001
+        meta = _labelled(np.empty((0, len(name)) if isinstance(name, list) else 0), index, name)
+        return dd.from_delayed(
+            self.delayed(partial(_with_labels, function, name)), meta, verify_meta=False
+        )
+
+
+def _labelled(values: Array, index: pd.Index, name: Any) -> Any:
+    return (
+        pd.DataFrame(values, index, name)
+        if values.ndim == 2
+        else pd.Series(values, index, name=name)
+    )
+
+
+def _with_labels(function: Callable[[Block], Array], name: Any, block: Block) -> Any:
+    return _labelled(function(block), block.labels, name)
+
+
+def _column(name: Any, frame: Any, argument: str) -> str:
+    if not (isinstance(name, str) and name in frame.columns):
+        hint = suggestion(name, frame.columns) if isinstance(name, str) else ""
+        raise ValueError(
+            f"With a Dask frame, {argument} must be the name of one of its columns.{hint}"
+        )
+    return name
+
+
+def read_dask_formula(
+    text: str, frame: Any, options: PerCase, missing: str, reach: Mapping[str, Any]
+) -> tuple[FramePartitions, Formula, str]:
+    """Return the partitions, the formula with its levels, and the response's name."""
+    import dask
+    from dask.dataframe.dispatch import concat
+
+    check_choice(missing, "missing", MISSING_CHOICES)
+    check_quoting(text, frame.columns)
+    terms = open_engine(formula_engine(), text, {}).parse()
+    namespace = {
+        name: reach[name] for name in terms.names() if name in reach and name not in frame.columns
+    }
+    for factor in terms.factors():
+        _check_by_partition(factor, namespace)
+        if factor.bare is not None:
+            _column(factor.bare, frame, f"the formula's {factor.bare!r}")
+    weights = (
+        None if options.weights is None else _column(options.weights, frame, options.weighting)
+    )
+    columns = tuple(name for name in frame.columns if name in (*terms.names(), weights))
+    reader = _FormulaReader(options.weighting, missing, formula_engine(), text, namespace, weights)
+    parts = FramePartitions(reader, frame, columns)
+
+    # Without factors, one partition that has rows shows all that there is to learn.
+    tasks = [
+        dask.delayed(partial(_FormulaReader.specimens, reader))(*pieces) for pieces in parts.pieces
+    ]
+    found = compute(tasks[:1], "Reading")
+    if found[0][1] or not len(found[0][0]):
+        found += compute(tasks[1:], "Finding the levels")
+    specimens = [rows for rows, _ in found if len(rows)]
+    if not specimens:
+        raise ValueError("data has no rows left after missing values and zero weights.")
+    cases, formula = read_formula(
+        text, concat(specimens), None, PerCase(), "drop", namespace, np.inf
+    )
+    formula = replace(formula, seen=Seen(formula.seen.kinds))
+    return replace(parts, reader=replace(reader, formula=formula)), formula, str(cases.response)
+
+
+def _check_by_partition(factor: Factor, namespace: Mapping[str, Any]) -> None:
+    """Refuse code that would give another result on a partition than on all rows."""
+    for node in ast.walk(factor.tree):
+        if isinstance(node, ast.Subscript) and not ast.unparse(node.value).endswith(".str"):
+            raise ValueError(
+                f"{factor.code} picks rows, which cannot be done by partition. Make it a column "
+                "first."
+            )
+        if isinstance(node, ast.Attribute) and node.attr == "codes":
+            raise ValueError(
+                f"{factor.code} may differ between partitions. Make it a column first."
+            )
+        if not isinstance(node, ast.Call):
+            continue
+        call, given = ast.unparse(node.func), {keyword.arg for keyword in node.keywords}
+        fixed = given >= {"knots", "lower_bound", "upper_bound"} and "constraints" not in given
+        if call in LEARNERS and not fixed:
+            raise ValueError(
+                f"{call}() in {factor.code} learns from the data, which cannot be done by "
+                "partition. Write the centre and scale as numbers, or give a spline its knots, "
+                "lower_bound and upper_bound."
+            )
+        own = (
+            call in namespace
+            and not isinstance(namespace[call], np.ufunc)
+            and not getattr(namespace[call], "__module__", "").startswith("patsy")
+        )
+        if own or "method" in given or not stays_in_its_row(call):
+            raise ValueError(
+                f"{call}() in {factor.code} may read other rows, which cannot be done by "
+                "partition. Make it a column of the Dask frame first."
+            )

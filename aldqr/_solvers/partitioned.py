@@ -1,0 +1,427 @@
+"""The exact fit to data that are read one partition at a time.
+
+Screening needs only sums over rows, and a thin band. One pass surveys the data and draws
+a sample, one gathers each quantile's band around the sample's fit and globs the rest,
+and one checks the sign of every globbed row.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from aldqr._base.linalg import (
+    Array,
+    gram,
+    null_space,
+    row_blocks,
+    squared_row_norms,
+    take_rows,
+    triangular_factor,
+    weighted_gram,
+    weighted_quantile,
+)
+
+from .design import Design, prepare, with_mass
+from .kernel.problem import Problem, Ray, Vertex, dual_tolerance
+from .routes.screening import screen, worth_smoothing
+from .routes.smoothing import Guess, newton
+from .solve import solve
+
+_T = TypeVar("_T")
+
+SAMPLE_CELLS = 4_400_000  # a larger sample costs memory and its own fit, and leaves thinner bands
+_BAND_PER_ERROR, _SPARE_ROWS = 9, 2_000
+_BAND_CELLS = 30_000_000  # in all bands; beyond, a pass of Newton steps thins them first
+_KNOWN_ROWS = 15  # like it beyond the quantile, that the sample must have to place a row
+_MANY_TIES, _TIE_BITS = 5_000, 8  # more in a partition are summed in 2 ** bits cells
+_ROUNDS = 12
+
+
+@dataclass(frozen=True)
+class Block:
+    """The complete rows of one partition, multiplied by their `scales` if they have any."""
+
+    X: Array
+    y: Array
+    scales: Array | None = None
+    mass: Array | None = None  # how many cases each row stands for
+    part: int = 0
+    positions: Array | None = None  # among the partition's rows
+    supplied: int = 0  # the number of those
+    labels: Any = None
+    groups: Any = None
+
+    def massed(self, values: Array, rows: Array | slice = slice(None)) -> Array:
+        return values if self.mass is None else (values.T * self.mass[rows]).T
+
+    def take(self, rows: Array) -> Block:
+        per_row = ("scales", "mass", "positions", "labels", "groups")
+        taken = {name: each[rows] for name in per_row if (each := getattr(self, name)) is not None}
+        return replace(self, X=take_rows(self.X, rows), y=self.y[rows], **taken)
+
+
+class Parts(Protocol):
+    @property
+    def count(self) -> int: ...
+
+    def map(self, function: Callable[[Block], _T], label: str) -> list[_T]:
+        """Make one pass: call `function` on every partition, wherever it is."""
+
+
+@dataclass(frozen=True)
+class Working:
+    """Puts blocks in working coordinates. It is small, as it travels with every task."""
+
+    to_params: Array | None
+    whiten: Array
+    size: Array  # the root mean square of each working column
+    unit: float  # makes sampling weights average one
+    # The partition and position of a row to leave out, and whether only one of its copies.
+    deleted: tuple[int, int, bool] | None = None
+
+    def __call__(self, block: Block) -> Block:
+        if self.deleted is not None and self.deleted[0] == block.part:
+            kept = block.positions != self.deleted[1]
+            if self.deleted[2] and block.mass is not None:
+                mass = block.mass - ~kept
+                block, kept = replace(block, mass=mass), mass > 0
+            block = block.take(np.flatnonzero(kept))
+        X = block.X if self.to_params is None else block.X @ self.to_params
+        return replace(block, X=X, mass=None if block.mass is None else block.mass * self.unit)
+
+    def resid(self, block: Block, coef: Array) -> Array:
+        """Return the residuals, with those that are rounding error at zero."""
+        resid, floor = block.y - block.X @ coef, 3e-13 * (self.size @ np.abs(coef))
+        if len(resid):
+            small = np.flatnonzero(np.abs(resid) <= floor + 1e-14 * np.abs(block.y).max())
+            resid[small[np.abs(resid[small]) <= floor + 1e-14 * np.abs(block.y[small])]] = 0.0
+        return resid
+
+    def leverage(self, X: Array) -> Array:
+        return squared_row_norms(X, self.whiten) + 1e-300
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the first pass finds."""
+
+    design: Design  # of a few rows with the cross-products of all
+    working: Working
+    sample: Block  # in working coordinates; its mass makes it stand for all rows
+    counts: Array  # of each partition's complete rows
+    supplied: Array
+    n: float  # the number of cases
+    effective_n: float
+    jacobian: float  # the scales' term in the likelihood
+    level: Array | None  # working coefficients that raise every fit by one, if any do
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.sample.y) == self.counts.sum()
+
+    @cached_property
+    def sample_size(self) -> float:
+        """What the sample is worth in plain rows."""
+        mass = np.asarray(self.sample.mass)
+        return mass.sum() ** 2 / (mass @ mass)
+
+    @cached_property
+    def sample_design(self) -> Design:
+        sample = self.sample
+        mass = np.asarray(sample.mass) * (len(sample.y) / self.n if not self.is_whole else 1.0)
+        design = replace(
+            prepare(sample.X, sample.y),
+            response=sample.y if sample.scales is None else sample.y / sample.scales,
+        )
+        return (
+            design if np.ptp(mass) == 0 and mass[0] == 1 else with_mass(design, mass, copies=True)
+        )
+
+
+def survey(parts: Parts, sampled: bool) -> Survey:
+    """Make the first pass. `sampled` tells that the rows' mass is a sampling weight."""
+    found = parts.map(partial(_survey_block, parts.count), "Surveying")
+    samples, factors, sums, totals = zip(*found, strict=True)
+    counts, supplied, mass, squares, jacobian, level_square = np.transpose(sums)
+    if counts.sum() <= samples[0].X.shape[1]:
+        raise ValueError(
+            f"The data have {counts.sum():.0f} complete rows; a fit needs more rows than columns."
+        )
+    unit = counts.sum() / mass.sum() if sampled else 1.0
+    n, factor = mass.sum() * unit, np.vstack(factors) * unit**0.5
+    design = prepare(factor[:, :-1], factor[:, -1])
+    total, level = np.sum(totals, axis=0) * unit @ design.to_params
+    irregular = np.cos(np.arange(design.rank)) @ design.whiten.T @ design.gram
+    design = replace(
+        design, total=total, inherited_tiebreak=total / n**0.5 + 1e-2 / design.rank * irregular
+    )
+    same = np.array_equal(design.to_params, np.eye(len(design.offset)))
+    working = Working(
+        None if same else design.to_params, design.whiten, np.sqrt(design.gram.diagonal() / n), unit
+    )
+    X, y, stands_for = (
+        np.concatenate([getattr(s, name) for s in samples]) for name in ("X", "y", "mass")
+    )
+    scales = None if samples[0].scales is None else np.concatenate([s.scales for s in samples])
+    projection = level @ design.whiten
+    spans = projection @ projection > (1 - 2e-9) * level_square.sum() * unit
+    return Survey(
+        design,
+        working,
+        working(Block(X, y, scales, stands_for)),
+        counts.astype(int),
+        supplied.astype(int),
+        float(n),
+        float(mass.sum() ** 2 / squares.sum() if sampled else n),
+        float(jacobian.sum()),
+        design.whiten @ projection if spans else None,
+    )
+
+
+def _survey_block(parts: int, block: Block) -> tuple[Block, Array, list[Any], Array]:
+    (n, k), ones = block.X.shape, np.ones(len(block.y))
+    size = min(max(SAMPLE_CELLS // (k + 1) // parts, 1), n)
+    rng, mass = np.random.default_rng(block.part), block.massed(ones)
+    rows = ((np.arange(size) + rng.random(size)) * (n / max(size, 1))).astype(np.intp)
+    sample = replace(block, labels=None, groups=None, mass=mass * (n / max(size, 1))).take(rows)
+    root = np.sqrt(mass)[:, None]
+    X = block.X if block.mass is None else block.X * root
+    y = block.y * root[:, 0]
+    cross = np.block([[gram(X), (y @ X)[:, None]], [y @ X, y @ y]])
+    length = np.sqrt(cross.diagonal())
+    if length.all() and np.linalg.eigvalsh(cross / length / length[:, None])[0] > 1e-6:
+        factor = np.linalg.cholesky(cross).T
+    else:  # the cross-products would lose too many digits
+        factor = np.zeros((k + 1, k + 1))
+        for part in row_blocks(X):
+            factor = triangular_factor(np.vstack([factor, np.column_stack([X[part], y[part]])]))
+    scales = mass if block.scales is None else block.scales
+    jacobian = 0.0 if block.scales is None else np.log(scales).sum()
+    sums = [
+        n,
+        block.supplied,
+        mass.sum(),
+        mass @ mass,
+        jacobian,
+        mass.sum() if block.scales is None else scales @ scales,
+    ]
+    total = mass @ block.X
+    return (
+        sample,
+        factor,
+        sums,
+        np.array([total, total if block.scales is None else scales @ block.X]),
+    )
+
+
+@dataclass(frozen=True)
+class _Band:
+    """The rows that one quantile keeps: those near `coef`, and those of much leverage."""
+
+    q: float
+    coef: Array
+    rows: float  # about how many
+    limit: float = np.inf  # on a residual over the root of its leverage
+    rare: float = 0.0
+    sums_ties: bool = True
+
+    def holds(self, resid: Array, leverage: Array) -> Array:
+        return (np.abs(resid) < self.limit * np.sqrt(leverage)) | (leverage > self.rare)
+
+
+@dataclass(frozen=True)
+class Optimum:
+    q: float
+    coef: Array
+    converged: bool
+    unique: bool
+    pivots: int
+    heavy: Array  # the rows of most leverage
+
+
+def solve_parts(
+    parts: Parts,
+    survey: Survey,
+    qs: Sequence[float],
+    summariser: Callable[[list[Optimum]], Callable[[Block], _T]],
+) -> tuple[list[Optimum], list[_T]]:
+    """Solve at every quantile, in shared passes.
+
+    `summariser` turns the optima into a function of working blocks, which runs in the
+    pass that checks them. Its results for all partitions are returned too.
+    """
+    working, design, k = survey.working, survey.sample_design, survey.design.rank
+    whole = survey.is_whole and working.deleted is None
+    bands = []
+    for q in qs:
+        error = survey.counts.sum() * (q * (1 - q) * k / survey.sample_size) ** 0.5
+        band = _Band(
+            q, design.params(solve(design, q).solution.coef), _BAND_PER_ERROR * error + _SPARE_ROWS
+        )
+        bands.append(band if whole else _sized(survey, band))
+    if not whole and sum(band.rows for band in bands) * k > _BAND_CELLS:
+        bands = _newton_pass(parts, survey, bands)
+    ends: list[Optimum | None] = [None] * len(qs)
+    for failures in range(_ROUNDS):
+        pending = [i for i, end in enumerate(ends) if end is None]
+        wanted = [bands[i] for i in pending]
+        if whole:
+            found = [_gather(replace(working, to_params=None, unit=1.0), wanted, survey.sample)]
+        else:
+            found = parts.map(partial(_gather, working, wanted), "Gathering the band")
+        for i, pieces in zip(pending, zip(*found, strict=True), strict=True):
+            ends[i] = _solve_band(survey, bands[i], pieces)
+        del found
+        solved = [end for end in ends if end is not None]
+        guesses = [
+            band.coef if end is None else end.coef for band, end in zip(bands, ends, strict=True)
+        ]
+        if len(solved) == len(qs):
+            checked = parts.map(
+                partial(_check, working, bands, guesses, summariser(solved)), "Checking signs"
+            )
+            wrong = np.any([each[0] for each in checked], axis=0)
+            if not wrong.any():
+                return solved, [each[1] for each in checked]
+            ends = [None if bad else end for bad, end in zip(wrong, solved, strict=True)]
+        for i in (i for i, end in enumerate(ends) if end is None):
+            wider = replace(
+                bands[i], coef=guesses[i], rows=3 * bands[i].rows, sums_ties=failures < 2
+            )
+            bands[i] = _sized(survey, wider)
+    raise ValueError("Rounding error prevents a verified optimum. Drop nearly collinear columns.")
+
+
+def _sized(survey: Survey, band: _Band) -> _Band:
+    """Set the limits from the sample, so that about ``band.rows`` rows are kept."""
+    sample, working, rows = survey.sample, survey.working, survey.counts.sum()
+    reach = np.abs(working.resid(sample, band.coef)) / np.sqrt(working.leverage(sample.X))
+    share = band.rows / rows / max(float(np.mean(reach > 0)), 1e-9)
+    limit = np.inf if share >= 1 else float(weighted_quantile(reach[reach > 0], share, None))
+    rare = min(band.q, 1 - band.q) / _KNOWN_ROWS * survey.sample_size / survey.n
+    return replace(
+        band, limit=limit, rare=max(rare, survey.design.rank * rows / band.rows / survey.n)
+    )
+
+
+def _gather(
+    working: Working, bands: Sequence[_Band], block: Block
+) -> list[tuple[Array, Array, Array]]:
+    """Return, for each band, its rows and responses, and the linear term of all rows."""
+    block = working(block)
+    leverage, found = working.leverage(block.X), []
+    for band in bands:
+        resid = working.resid(block, band.coef)
+        kept, tied = (
+            band.holds(resid, leverage),
+            np.flatnonzero((resid == 0) & (leverage <= band.rare)),
+        )
+        linear = block.massed(band.q - ((resid < 0) & ~kept)) @ block.X
+        summed = band.sums_ties and len(tied) > _MANY_TIES
+        kept[tied] = not summed
+        rows = np.flatnonzero(kept)
+        X, y = block.massed(take_rows(block.X, rows), rows), block.massed(block.y[rows], rows)
+        if summed:
+            # A sum of rows on the fit is a row on the fit, whose dual value they all take.
+            on_fit = take_rows(block.X, tied)
+            sides = on_fit @ (
+                working.whiten
+                @ np.random.default_rng(block.part).normal(size=(len(band.coef), _TIE_BITS))
+            )
+            cell = (sides > sides.mean(axis=0)) @ 2 ** np.arange(_TIE_BITS)
+            sums = np.transpose([np.bincount(cell, x) for x in block.massed(on_fit, tied).T])
+            sums = sums[sums.any(axis=1)]
+            X, y = np.vstack([X, sums]), np.append(y, sums @ band.coef)
+        found.append((X, y, linear))
+    return found
+
+
+def _solve_band(
+    survey: Survey, band: _Band, pieces: Sequence[tuple[Array, Array, Array]]
+) -> Optimum | None:
+    """Return the band's optimum, or None if the band is too thin to have one."""
+    X, y, linear = (part for part in zip(*pieces, strict=True))
+    design, rows = survey.design, np.vstack(X)
+    if len(rows) < design.rank:
+        return None
+    tolerance = dual_tolerance(int(survey.counts.sum()))
+    problem = Problem(
+        rows, np.concatenate(y), np.sum(linear, axis=0), design.whiten, tolerance, design.tiebreak
+    )
+    guess, leverage = Guess(band.coef), survey.working.leverage(rows)
+    if worth_smoothing(*rows.shape):
+        guess = Guess(
+            band.coef, spread=np.sqrt(leverage / np.median(leverage)), rare=leverage > 1e-3
+        )
+        guess = newton(problem, guess, max(60 * design.rank, len(rows) // 16))
+    end: Vertex | Ray = screen(problem, guess)
+    if isinstance(end, Ray):
+        return None
+    heavy = rows[(leverage > 0.5) & (leverage <= 1 + 1e-9)]
+    return Optimum(band.q, end.coef, end.optimal, end.flat is None, end.pivots, heavy)
+
+
+def _check(
+    working: Working,
+    bands: Sequence[_Band],
+    coefs: Sequence[Array],
+    summarise: Callable[[Block], _T],
+    block: Block,
+) -> tuple[list[bool], _T]:
+    """Tell for each quantile whether a row that was globbed or summed is on the wrong side."""
+    block, wrong = working(block), []
+    for band, coef in zip(bands, coefs, strict=True):
+        before, after = working.resid(block, band.coef), working.resid(block, coef)
+        rows = np.flatnonzero((before * after <= 0) & (after != 0))
+        leverage = working.leverage(take_rows(block.X, rows))
+        left_out = ~band.holds(before[rows], leverage)
+        if band.sums_ties and np.count_nonzero(before == 0) > _MANY_TIES:
+            left_out |= (before[rows] == 0) & (leverage <= band.rare)
+        wrong.append(bool(left_out.any()))
+    return wrong, summarise(block)
+
+
+def _newton_pass(parts: Parts, survey: Survey, bands: Sequence[_Band]) -> list[_Band]:
+    """Step towards each optimum with the gradient of all rows, and thin its band."""
+    found = parts.map(partial(_slope_and_bend, survey.working, bands), "Closing in")
+    closer, whiten, k = [], survey.design.whiten, survey.design.rank
+    for band, pieces in zip(bands, zip(*found, strict=True), strict=True):
+        gradient, hessian, tied = (np.sum(part, axis=0) for part in zip(*pieces, strict=True))
+        inverse, null = null_space(whiten.T @ hessian @ whiten)
+        if null.size or tied > band.rows / 100 or band.limit == np.inf:  # no smooth slope to follow
+            closer.append(band)
+            continue
+        rows = band.rows / 30 + 2 * _BAND_PER_ERROR * (k * band.rows) ** 0.5 + _SPARE_ROWS
+        coef = band.coef + whiten @ inverse @ (gradient @ whiten)
+        closer.append(
+            replace(
+                _sized(survey, replace(band, coef=coef, rows=min(rows, band.rows))), rare=band.rare
+            )
+        )
+    return closer
+
+
+def _slope_and_bend(
+    working: Working, bands: Sequence[_Band], block: Block
+) -> list[tuple[Array, Array, int]]:
+    block = working(block)
+    root, found = np.sqrt(working.leverage(block.X)), []
+    for band in bands:
+        resid = working.resid(block, band.coef)
+        rows = np.flatnonzero(np.abs(resid) < band.limit * root)
+        hessian = weighted_gram(
+            take_rows(block.X, rows), block.massed(0.5 / band.limit / root[rows], rows)
+        )
+        found.append(
+            (
+                block.massed(band.q - (resid < 0)) @ block.X,
+                hessian,
+                int(np.count_nonzero(resid == 0)),
+            )
+        )
+    return found

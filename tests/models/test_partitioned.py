@@ -1,0 +1,173 @@
+"""Dask data against the same rows in memory."""
+
+import pickle
+from collections import Counter
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal, assert_series_equal
+
+import aldqr
+from aldqr import ALDQuantReg
+from aldqr._solvers import partitioned
+from tests.oracles import KINDS, linear, problem, words
+
+FORMULA = "y ~ np.log(x) + z + g + I(z.fillna(0) > 1)"
+N = 24_000
+
+
+@pytest.fixture(autouse=True)
+def small_samples(monkeypatch):
+    """Make a few thousand rows behave like many millions."""
+    monkeypatch.setattr(partitioned, "SAMPLE_CELLS", 24_000)
+    monkeypatch.setattr(partitioned, "_SPARE_ROWS", 100)
+    monkeypatch.setattr(partitioned, "_MANY_TIES", 500)
+    with dask.config.set(scheduler="sync"):
+        yield
+
+
+@pytest.fixture(scope="module")
+def data():
+    """Sorted rows with gaps, and a level that lives in one place."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        {"x": rng.uniform(1, 5, N), "z": rng.normal(size=N), "g": rng.choice(list("bcd"), N)}
+    )
+    frame["y"] = frame.x + frame.z + frame.x * rng.standard_t(4, N)
+    frame = frame.sort_values("x", ignore_index=True).assign(
+        w=1 + np.arange(N) % 3, firm=np.arange(N) % 501
+    )
+    frame.loc[9_000:9_300, "g"] = "a"
+    frame.loc[::50, "z"] = frame.loc[20_000:, "y"] = np.nan
+    return frame
+
+
+def counted(frame, reads):
+    def read(start, stop):
+        reads[start, stop] += 1
+        return frame[start:stop]
+
+    cuts = [0, 0, 5_000, 5_000, 12_000, 20_000, N]
+    return dd.from_map(read, cuts[:-1], cuts[1:], meta=frame[:0])
+
+
+@pytest.mark.parametrize("weighting", [None, "weights", "freq_weights", "sampling_weights"])
+@pytest.mark.parametrize("options", [{}, {"cov_type": "nid"}, {"cov_kwds": {"groups": "firm"}}])
+def test_a_process_equals_that_in_memory(data, weighting, options):
+    weights = {weighting: "w"} if weighting else {}
+    ours, theirs = (
+        aldqr.quantreg(FORMULA, each, **weights).fit_process([0.31, 0.77], **options)
+        for each in (counted(data, Counter()), data)
+    )
+    assert_frame_equal(ours.params, theirs.params, rtol=1e-9)
+    assert_frame_equal(ours.bse, theirs.bse, rtol=1e-6)
+    for name in ("llf", "prsquared", "bse_scale", "df_resid_inference", "df_model", "is_unique"):
+        assert getattr(ours[0.77], name) == pytest.approx(getattr(theirs[0.77], name), rel=1e-7)
+    assert_allclose(ours[0.77].empirical_information, theirs[0.77].empirical_information, rtol=1e-6)
+    if options:
+        assert words(ours.summary()) == words(theirs.summary())
+        assert ours.test_equal_slopes().fvalue == pytest.approx(
+            theirs.test_equal_slopes().fvalue, rel=1e-5
+        )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("n", [300, 30_000])
+def test_arrays_with_ties_give_the_same_optimum(kind, n):
+    X, y = problem(kind, n, 2)
+    order = y.argsort(kind="stable")
+    lazy = ALDQuantReg(da.from_array(y[order], n // 3), da.from_array(X[order], (n // 4, 2)))
+    for ours, theirs in zip(
+        *(m.fit_process([0.2, 0.5]) for m in (lazy, ALDQuantReg(y, X))), strict=True
+    ):
+        assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], atol=1e-8)
+        assert (ours.converged, ours.model.exog_names) == (True, theirs.model.exog_names)
+
+
+def test_passes_are_few_and_shared(data, engine):
+    reads = Counter()
+    res = aldqr.quantreg(FORMULA, counted(data, reads)).fit_process([0.2, 0.5, 0.9])
+    assert "times too small" in words(res.summary())
+    assert max(reads.values()) == 4
+
+
+@pytest.mark.parametrize(("name", "value"), [("_BAND_PER_ERROR", 0.3), ("_BAND_CELLS", 1)])
+def test_a_band_that_is_too_thin_or_too_large_changes_nothing(monkeypatch, name, value):
+    monkeypatch.setattr(partitioned, name, value)
+    X, y = linear(60_000)
+    X[:, 1] += 1.7e9 + np.arange(60_000)
+    res = ALDQuantReg(da.from_array(y, 9_000), da.from_array(X, (9_000, 3))).fit(0.8)
+    assert_allclose(res.fittedvalues.compute(), ALDQuantReg(y, X).fit(0.8).fittedvalues, atol=1e-7)
+
+
+def test_predictions_and_diagnostics_are_lazy_and_exact(data):
+    data = data.copy()
+    data.loc[777, ["z", "y"]] = 1e6, -1e6
+    reads = Counter()
+    frame = counted(data, reads)
+    res, expected = (aldqr.quantreg(FORMULA, each).fit(0.31) for each in (frame, data))
+    infl, theirs = res.get_influence(), expected.get_influence()
+    reads.clear()
+    lazy = [res.predict(frame), res.resid, infl.w, infl.gd1, infl.qd1]
+    assert not reads
+    for ours, other in zip(
+        dask.compute(*lazy),
+        [expected.predict(data), expected.resid, theirs.w, theirs.gd1, theirs.qd1],
+        strict=True,
+    ):
+        assert_series_equal(ours, other, atol=1e-8, check_index_type=False)
+    assert_allclose(infl.dfbeta.compute(), theirs.dfbeta, atol=1e-9)
+    assert infl.top().index[0] == 777
+    assert "The first case moves the fit" in words(infl.summary())
+    loaded = pickle.loads(pickle.dumps(res))
+    assert words(loaded.summary()) == words(res.summary())
+    assert_allclose(loaded.predict(frame).compute(), expected.predict(data), atol=1e-8)
+
+
+def test_a_cluster_of_processes(data):
+    with (
+        dask.config.set(scheduler=None),
+        Client(n_workers=1, threads_per_worker=2, dashboard_address=None),
+    ):
+        frame = dd.from_pandas(data, 4)
+        process = aldqr.quantreg(FORMULA, frame).fit_process([0.31, 0.77], cov_type="nid")
+        predicted = process.predict(frame).compute()
+        loaded = pickle.loads(pickle.dumps(process))
+    assert_allclose(
+        predicted, aldqr.quantreg(FORMULA, data).fit_process([0.31, 0.77]).predict(data)
+    )
+    assert words(loaded.summary()) == words(process.summary())
+
+
+def test_a_spline_with_its_knots_given(data):
+    formula = "y ~ bs(x, knots=[2, 3], lower_bound=1, upper_bound=5) + C(w)"
+    assert_allclose(
+        *(aldqr.quantreg(formula, d).fit(0.31).params for d in (dd.from_pandas(data, 3), data))
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda f: aldqr.quantreg("y ~ x.shift()", f), r"x.shift\(\) .* other rows"),
+        (lambda f: aldqr.quantreg("y ~ I(x - x.mean())", f), r"x.mean\(\) .* other rows"),
+        (lambda f: aldqr.quantreg("y ~ bs(x, df=4)", f), r"bs\(\) .* learns from the data"),
+        (lambda f: aldqr.quantreg("y ~ log(x)", f, eval_env={"log": np.cumsum}), "other rows"),
+        (lambda f: aldqr.quantreg("y ~ zz", f), "Did you mean 'z'"),
+        (lambda f: aldqr.quantreg("y ~ x", f, absorb="g"), "absorb is not available"),
+        (lambda f: aldqr.quantreg("y ~ z", f, missing="raise"), "'z' has missing values"),
+        (lambda f: aldqr.quantreg("y ~ np.log(firm)", f), "infinite"),
+        (lambda f: aldqr.quantreg("y ~ x", f).fit(cov_type="bootstrap"), "Dask data take"),
+        (lambda f: aldqr.quantreg("y ~ x", f).fit().conf_int_rank(), "not available for Dask"),
+        (lambda f: aldqr.quantreg("y ~ x.shift()", f.head(99)).fit().predict(f), "other rows"),
+    ],
+)
+def test_what_cannot_be_done_by_partition_is_refused_by_name(data, call, message):
+    with pytest.raises(ValueError, match=message):
+        call(dd.from_pandas(data, 3))
