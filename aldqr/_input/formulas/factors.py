@@ -78,9 +78,11 @@ def evaluate(engine: Engine, factor: Factor, source: Source, rows: Array) -> Val
     else:
         whole = source.chosen is None and len(rows) == source.count
         seen, wanted = None if whole else supplied, None
-    frame = source.frame[[name for name in source.frame.columns if name in factor.names]]
+    frame, names = source.frame, [name for name in source.frame.columns if name in factor.names]
+    if factor.calls or factor.opaque or seen is not None:  # a function may write to its argument
+        frame = frame[names]
     frame = frame if seen is None else frame.iloc[seen]
-    columns = {name: as_seen_by(factor, str(name), column) for name, column in frame.items()}
+    columns = {name: as_seen_by(factor, str(name), frame[name]) for name in names}
     if factor.calls & set(columns):  # a column named C or Q must not hide the function
         quoted = columns.copy()
         columns = {name: each for name, each in columns.items() if name not in factor.calls}
