@@ -3,6 +3,8 @@
 from importlib.metadata import PackageNotFoundError, version
 
 from . import _storage, datasets  # noqa: F401  (importing it registers the saved format)
+from ._api.censored import CensoredQuantReg
+from ._api.count import CountQuantReg
 from ._api.distribution import ald
 from ._api.influence import ALDInfluence
 from ._api.lazy import PartitionedInfluence
@@ -26,6 +28,8 @@ __all__ = [
     "ALDInfluence",
     "ALDQuantReg",
     "ALDQuantRegResults",
+    "CensoredQuantReg",
+    "CountQuantReg",
     "DataWarning",
     "InferenceWarning",
     "OverturnResults",

@@ -99,6 +99,7 @@ class ALDInfluence(InfluencePlots, Loadable, Generic[_Results]):
         most = min(
             most, count - (2 if self._scope.groups is not None else self._measures.parameters + 1)
         )
+        self._fitted.estimator.refuse_unless_linear("overturn", "Use delete() instead.")
         task = int(columns[0]), target, alpha, most
         if self._units.copies is None:
             outcome = overturn(self._fitted, self._measures, *task)

@@ -39,7 +39,10 @@ class InfluenceMeasures:
 
     @property
     def w(self) -> Vector:
-        """W_i, the check loss over sigma: standard exponential if the ALD holds."""
+        """W_i, the check loss over sigma: standard exponential if the ALD holds.
+
+        For a censored case it is the expected value, and Q-Q data draw it with a fixed seed.
+        """
         return self._labels.per_case(self._measures.w, "w")
 
     @property
@@ -199,7 +202,7 @@ class InfluenceMeasures:
     ) -> tuple[Array, dict[str, Array]]:
         alpha, measures = check_fraction(alpha, "alpha"), self._measures
         n = self._units.count
-        order, observed = envelope.ascending(measures.w)
+        order, observed = envelope.ascending(measures.qq_w)
         names, mass = ("theoretical", "observed", "lower", "mean", "upper"), measures.design.mass
         if mass is not None and (reps is not None or refit):
             raise ValueError(
@@ -248,6 +251,7 @@ class InfluenceMeasures:
             raise ValueError("deltas must be a list of finite numbers.")
         fit = self._fitted.fit
         self._fitted.estimator.refuse_if_absorbed("contamination", "Use delete() instead.")
+        self._fitted.estimator.refuse_unless_linear("contamination", "Use delete() instead.")
         shifts = steps * np.std(self._fitted.estimator.sample.cases.y, ddof=1)
         changes = contaminate(self._measures.design, fit.q, fit.shown, positions[0], shifts)
         columns = pd.MultiIndex.from_product([["quantile", "ols"], self._labels.names])

@@ -162,7 +162,9 @@ class InfluencePlots(InfluenceMeasures):
         return LeverageMap(leverage, resid, rows[by_prominence(scope)], rows[flags[:, 2]])
 
     def _qq_record(self, alpha: float, reps: int | None, refit: bool, rng: Seed) -> QQ:
-        return QQ(self._labels.index, self._measures.w, *self._qq(alpha, reps, refit, rng), alpha)
+        return QQ(
+            self._labels.index, self._measures.qq_w, *self._qq(alpha, reps, refit, rng), alpha
+        )
 
     def _weights_record(self) -> EMWeights:
         return EMWeights(self._labels.index, np.asarray(self.distance), np.asarray(self.em_weights))

@@ -31,6 +31,7 @@ def predict_lazily(
     estimator: Estimator, fits: list[Fit], exog: Any, transform: bool, columns: pd.Index | None
 ) -> Any:
     """Predict for each partition of `exog` when it is computed; `columns` names a process's."""
+    estimator.refuse_unless_linear("Predicting for Dask data", "Call compute() on them first.")
     formula = estimator.schema.formula
     if formula is not None and transform and formula.reads_other_rows:
         raise ValueError(

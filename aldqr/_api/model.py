@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, get_args
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -40,8 +40,7 @@ from .process import QuantileProcess, fit_process
 from .regularized import RegularizedResults
 from .results import ALDQuantRegResults, announce, warn_unless_converged
 from .saving import revive
-
-Missing = Literal["none", "drop", "raise"]
+from .special import Missing
 
 
 class ALDQuantReg(ALDLikelihood):
@@ -52,9 +51,9 @@ class ALDQuantReg(ALDLikelihood):
     endog : array_like of shape (n,)
         The response.
     exog : array_like of shape (n, k)
-        The design matrix. No intercept is added. Dask arrays are read by chunk.
-        A float64 array of more than a
-        million cells is used in place, so do not edit it while the results are in use.
+        The design matrix. No intercept is added. A float64 array of more than a million
+        cells is used in place, so do not edit it while the results are in use. Dask
+        arrays are read by chunk.
     q : float, default 0.5
         The quantile that `fit` and the likelihood methods use by default.
     weights : array_like of shape (n,), optional

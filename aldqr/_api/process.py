@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -181,12 +181,16 @@ class QuantileProcess(Saveable):
         *,
         transform: bool = True,
         absorb: Any = None,
+        which: Literal["observed", "latent"] = "observed",
+        lower: Any = None,
+        upper: Any = None,
+        exposure: Any = None,
     ) -> Table:
         """Predict every quantile.
 
         Parameters
         ----------
-        exog, transform, absorb
+        exog, transform, absorb, which, lower, upper, exposure
             As in `ALDQuantRegResults.predict`.
         rearrange : bool, default False
             Whether to sort each case's predictions, which repairs `crossings`
@@ -204,7 +208,9 @@ class QuantileProcess(Saveable):
                 )
             fits, columns = [each.fit for each in self._process.fits], pd.Index(self.qs, name="q")
             return predict_lazily(self._process.estimator, fits, exog, transform, columns)
-        new = self._process.estimator.new_cases(exog, transform, absorb)
+        new = self._process.estimator.cases_to_predict(
+            exog, transform, which, absorb, lower=lower, upper=upper, exposure=exposure
+        )
         predicted = self._process.predict(new)
         if rearrange:
             predicted.sort(axis=1)
@@ -225,7 +231,7 @@ class QuantileProcess(Saveable):
             ``q_low`` and ``q_high``, and the ``gap`` by which the lower one's fit is
             higher. Empty if nothing crosses.
         """
-        new = self._process.estimator.new_cases(exog, True)
+        new = self._process.estimator.cases_to_predict(exog, True)
         gap, index = self._process.overshoot(new), new.index
         case, pair = np.nonzero(gap)
         columns = {"q_low": self.qs[pair], "q_high": self.qs[pair + 1], "gap": gap[case, pair]}
@@ -284,7 +290,7 @@ class QuantileProcess(Saveable):
         alpha : float, default 0.05
             One minus the level of the pointwise bands.
         ols : bool, default True
-            Whether to draw the least squares estimate.
+            Whether to draw the least squares estimate. A count model has none.
         ax : Axes or list of Axes, optional
             One for each coefficient.
 
@@ -304,7 +310,9 @@ class QuantileProcess(Saveable):
             params=np.asarray(self.params)[:, chosen],
             bounds=np.asarray(self.conf_int(alpha)).reshape(len(self), -1, 2)[:, chosen],
             band=f"{100 * (1 - alpha):g}% band ({self.cov_type})",
-            least_squares=process.least_squares[chosen] if ols else None,
+            least_squares=process.least_squares[chosen]
+            if ols and "exposure" not in process.estimator.schema.extras
+            else None,
             weighting=process.estimator.schema.weighting,
         )
         return plot_coefficients(paths, ax)

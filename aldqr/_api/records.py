@@ -25,6 +25,7 @@ def fit_record(res: LikelihoodModelResults, fitted: Fitted, alpha: float) -> Fit
     params, bse, tvalues, pvalues, bounds = map(np.asarray, columns)
     doubts = filter(None, [*fitted.covariance.doubts, thin_tail(int(res.nobs), res.q)])
     return FitRecord(
+        model=fitted.estimator.name,
         response=str(res.model.endog_names),
         q=res.q,
         estimates=Estimates(names, params, bse, tvalues, pvalues, bounds, alpha, res.use_t),
@@ -58,6 +59,8 @@ def curves_record(process: FittedProcess, name: Any, at: Mapping[Any, Any]) -> C
     """Follow the fits along the variable `name`, with the others at typical values or `at`."""
     estimator = process.estimator
     estimator.refuse_if_absorbed("plot_fit", "Each level has its own lines; use plot().")
+    if not all(isinstance(each, float) for each in estimator.schema.extras.values()):
+        raise ValueError("plot_fit needs the same limits or exposure for all cases. Use plot().")
     data = estimator.variables()
     for key in (name, *at):
         if key not in data.columns:
@@ -78,6 +81,7 @@ def curves_record(process: FittedProcess, name: Any, at: Mapping[Any, Any]) -> C
     values = np.unique(x[alike])
     grid = values if len(values) <= _FEW_VALUES else np.linspace(values[0], values[-1], _GRID)
     X = estimator.design_along({name: grid} | held)
+    extras = {key: np.full(len(X), value) for key, value in estimator.schema.extras.items()}
     return Curves(
         name=name,
         response=estimator.schema.response,
@@ -87,7 +91,7 @@ def curves_record(process: FittedProcess, name: Any, at: Mapping[Any, Any]) -> C
         held={key: value for key, value in held.items() if data[key].nunique() > 1},
         grid=grid,
         qs=np.array([each.fit.q for each in process.fits]),
-        quantiles=list(process.predict(NewCases(X)).T),
+        quantiles=list(process.predict(NewCases(X, extras=extras)).T),
         least_squares=X @ process.least_squares,
         weighting=estimator.schema.weighting,
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -40,7 +40,7 @@ from .wald import WaldInference
 
 
 class ALDQuantRegResults(Stored, WaldInference):
-    """The results of `ALDQuantReg.fit`.
+    """The results of `ALDQuantReg.fit`, and of the censored and count models' fits.
 
     statsmodels' ``t_test``, ``f_test``, ``wald_test_terms``, ``t_test_pairwise``,
     ``save`` and ``load`` work as on any of its results.
@@ -140,8 +140,8 @@ class ALDQuantRegResults(Stored, WaldInference):
         """The fitted quantile of each case."""
         if isinstance(self._fitted.estimator, PartitionedEstimator):
             return self._fitted.estimator.lazy(self._fitted.fit, "fittedvalues")
-        resid = self.resid
-        return None if resid is None else self.model.endog - resid
+        estimator = self._fitted.estimator
+        return None if estimator.data is None else estimator.fitted(self._fitted.fit)
 
     @property
     def effects(self) -> dict[Hashable, pd.Series]:
@@ -160,6 +160,7 @@ class ALDQuantRegResults(Stored, WaldInference):
     def empirical_information(self) -> Table:
         """Meilijson's information matrix of the coefficients and, last, sigma."""
         self._fitted.estimator.refuse_if_absorbed("empirical_information", "Use cov_params().")
+        self._fitted.estimator.refuse_unless_linear("empirical_information", "Use cov_params().")
         names = [*self.model.exog_names, "scale"]
         return self._fitted.estimator.labels.attach(self._fitted.information, names, names)
 
@@ -198,6 +199,7 @@ class ALDQuantRegResults(Stored, WaldInference):
         """
         self._fitted.require_regular("A rank interval")
         self._fitted.estimator.refuse_if_absorbed("A rank interval", "Use conf_int().")
+        self._fitted.estimator.refuse_unless_linear("A rank interval", "Use conf_int().")
         if self._fitted.estimator.schema.weighting == "sampling_weights":
             raise ValueError("Rank intervals would ignore sampling_weights. Use conf_int().")
         critical = critical_value(alpha, self.df_resid)
@@ -259,7 +261,17 @@ class ALDQuantRegResults(Stored, WaldInference):
         fitted = Fitted(estimator, estimator.refitted(self._fitted.fit, options, use_t))
         return announce(self.model, fitted)
 
-    def predict(self, exog: Any = None, transform: bool = True, *, absorb: Any = None) -> Vector:
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        absorb: Any = None,
+        which: Literal["observed", "latent"] = "observed",
+        lower: Any = None,
+        upper: Any = None,
+        exposure: Any = None,
+    ) -> Vector:
         """Predict the quantile.
 
         Parameters
@@ -272,6 +284,11 @@ class ALDQuantRegResults(Stored, WaldInference):
         absorb : array_like, or a list or table of them, optional
             The new cases' levels of the absorbed factors, unless `exog` has them as
             columns. A level that the fit did not see gives NaN, with a warning.
+        which : {"observed", "latent"}, default "observed"
+            For censored and count models. "latent" is the quantile before censoring, or
+            that of the jittered count. "observed" is clipped, or a whole number.
+        lower, upper, exposure : float or array_like, optional
+            Those of the new cases. By default the model's number, or its column in `exog`.
 
         Returns
         -------
@@ -281,11 +298,15 @@ class ALDQuantRegResults(Stored, WaldInference):
             return self._fitted.estimator.lazy(self._fitted.fit, "fittedvalues")
         if is_dask(exog):
             return predict_lazily(self._fitted.estimator, [self._fitted.fit], exog, transform, None)
-        new = self._fitted.estimator.new_cases(exog, transform, absorb)
+        new = self._fitted.estimator.cases_to_predict(
+            exog, transform, which, absorb, lower=lower, upper=upper, exposure=exposure
+        )
         return label(self._fitted.predict(new), new.index)
 
     def get_prediction(self, exog: Any = None, transform: bool = True) -> PredictionResults:
         """Predict the quantile, with standard errors and confidence intervals.
+
+        For a censored model it is the latent quantile.
 
         Parameters
         ----------
@@ -300,6 +321,7 @@ class ALDQuantRegResults(Stored, WaldInference):
         estimator.refuse_if_absorbed(
             "get_prediction", "Effects have no errors; use predict(), or t_test() for differences."
         )
+        estimator.refuse_unless_linear("get_prediction", "Use predict().", "CensoredQuantReg")
         new = estimator.new_cases(exog, transform)
         X, index = new.X, new.index
         se = np.linalg.norm(X @ self._fitted.covariance.root, axis=1)
@@ -318,6 +340,7 @@ class ALDQuantRegResults(Stored, WaldInference):
         -------
         frozen distribution
         """
+        self._fitted.estimator.refuse_unless_linear("get_distribution", "Use fit_process().")
         if self.scale == 0:
             raise ValueError("The distribution is undefined: the fit is perfect, so scale is 0.")
         weights = self.model.weights if exog is None else None

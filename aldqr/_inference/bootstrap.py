@@ -27,16 +27,20 @@ _TASKS = 16  # fixed, so that the batches are the same for every n_jobs
 _Refits = tuple[Array, list[Array | None]]
 
 
-def bootstrap(design: Design, solution: Solution, resid: Array, options: CovOptions) -> Covariance:
+def bootstrap(
+    design: Design,
+    solution: Solution,
+    resid: Array,
+    options: CovOptions,
+    refits: Callable[..., _Refits] | None = None,
+) -> Covariance:
     """Return the covariance of the fits to `reps` resamples.
 
     A resample that loses a factor level still counts for the coefficients it determines.
+    `refits` takes a way to draw and some seeds, for a model other than the linear one.
     """
-    refit = partial(
-        refit_resamples,
-        neighbourhood(design, solution),
-        partial(_draw, design.mass, design.copies, len(resid), options),
-    )
+    refits = refits or partial(refit_resamples, neighbourhood(design, solution))
+    refit = partial(refits, partial(_draw, design.mass, design.copies, len(resid), options))
     steps, lost = run(refit, len(resid), solution.q, options)
     reps = len(steps)
     known = np.ones((reps, len(design.offset)), bool)

@@ -53,13 +53,13 @@ def sandwich(design: Design, solution: Solution, resid: Array, options: CovOptio
     elif kind == "nid":  # Hendricks and Koenker's difference quotients
         h = bandwidth_in_range(design.effective_n, q, rule)
         gap = neighbours_gap(design, solution, resid, h)
-        inverse, null = _invert(design, _quotients(2 * h, gap))
+        inverse, null = invert_density(design, _quotients(2 * h, gap))
     else:
         window = residual_window(design, resid, resid, q, rule)
         density = (np.abs(resid) < window) / (2 * window or 1.0)
         if design.mass is not None and not design.copies:
             density[solution.basis] *= FORCED
-        inverse, null = _invert(design, density)
+        inverse, null = invert_density(design, density)
     bread = design.whitened_to_params @ inverse
     root = bread @ square_root(meat(design, [solution], options))
     undefined = design.moved_by(null)
@@ -107,7 +107,7 @@ def _without_density(
     )
 
 
-def _invert(design: Design, density: Array) -> tuple[Array, Array]:
+def invert_density(design: Design, density: Array) -> tuple[Array, Array]:
     """Invert the whitened sum of f_i x_i x_i'; also return the directions without density."""
     k = design.rank
     if len(density) > _MANY_ROWS:  # one pass, where that keeps the digits

@@ -37,23 +37,28 @@ def ties_advice(y: Array, tied: Array, mass: Array | None = None) -> str:
         if np.abs(multiples - multiples.round()).max() > 1e-3:
             return (
                 "The response takes few, unevenly spaced values. If it is a transformed count, "
-                "add uniform noise of width 1 to the count (jittering) before transforming it."
+                "give the count to CountQuantReg, or add uniform noise of width 1 to the count "
+                "(jittering) before transforming it."
             )
         half = steps.min() / 2
         return (
             f"The response's values lie {2 * half:.4g} apart. Add uniform noise as wide as that "
             f"spacing (jittering), as in y + rng.uniform(-{half:.4g}, {half:.4g}, n), "
             "and fit again."
+        ) + " For a count, use CountQuantReg instead." * bool(
+            half == 0.5 and values[0] >= 0 and not (values % 1).any()
         )
     if at == 0:
         return (
             f"The response has a floor: {share:.0%} of the cases equal its minimum, {value}, and "
-            f"the fit rests on it. Choose a q well above {share:.2f}."
+            f"the fit rests on it. Choose a q well above {share:.2f}, and if the response is "
+            f"censored there, CensoredQuantReg with lower={float(values[at])!r}."
         )
     if at == len(values) - 1:
         return (
             f"The response has a ceiling: {share:.0%} of the cases equal its maximum, {value}, and "
-            f"the fit rests on it. Choose a q well below {1 - share:.2f}."
+            f"the fit rests on it. Choose a q well below {1 - share:.2f}, and if the response is "
+            f"censored there, CensoredQuantReg with upper={float(values[at])!r}."
         )
     below = counts[:at].sum() / counts.sum()
     return (

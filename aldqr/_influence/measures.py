@@ -95,6 +95,11 @@ class Measures:
     def w(self) -> Array:
         return self.as_exponential(self.case_w)
 
+    @property
+    def qq_w(self) -> Array:
+        """W as the Q-Q plot shows it."""
+        return self.w
+
     def as_exponential(self, case_w: Array) -> Array:
         """Turn each group's sum of W, a gamma variable, into a standard exponential one."""
         if self.units.codes is None:

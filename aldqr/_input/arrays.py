@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,7 @@ class Cases:
     cross: Array | None = None  # X'X, a by-product of the check for NaN
     weighting: Weighting = "weights"
     absorbed: tuple[Grouping, ...] = ()
+    extras: Mapping[str, Array] = field(default_factory=dict)  # limits, or the exposure
 
     def keep(self, positions: Array) -> Cases:
         weights = None if self.weights is None else self.weights[positions]
@@ -45,6 +46,7 @@ class Cases:
             rows=self.rows.keep(positions),
             cross=None,
             absorbed=tuple(factor.keep(positions) for factor in self.absorbed),
+            extras={name: values[positions] for name, values in self.extras.items()},
         )
 
 

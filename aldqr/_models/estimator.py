@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
@@ -21,6 +21,7 @@ from aldqr._influence.overturn import Probe
 from aldqr._influence.units import Units
 from aldqr._input.arrays import Cases
 from aldqr._input.cov_options import read_cov_options
+from aldqr._input.extras import source_of
 from aldqr._input.formulas.formula import Formula
 from aldqr._input.labels import Labels
 from aldqr._solvers.solve import Method
@@ -47,6 +48,8 @@ class NewCases:
     X: Array
     index: pd.Index | None = None
     codes: Sequence[Array] = ()  # in each absorbed factor; -1 for a level without an effect
+    extras: Mapping[str, Array] = field(default_factory=dict)  # limits, or the exposure
+    latent: bool = False  # whether to predict the quantile before censoring or rounding
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,7 @@ class Across:
 class Estimator(ABC):
     """A model's data and methods, at no quantile in particular. It deals in plain arrays."""
 
+    name: ClassVar[str] = "ALDQuantReg"  # of the public model
     sample_type: ClassVar[type[Sample]] = Sample
 
     schema: Schema
@@ -69,8 +73,10 @@ class Estimator(ABC):
     kept_counts: Counts | None = None  # in their place
 
     @classmethod
-    def of(cls: type[_E], cases: Cases, hasconst: bool | None, formula: Formula | None) -> _E:
-        """Set up from data that have passed the checks."""
+    def of(
+        cls: type[_E], cases: Cases, hasconst: bool | None, formula: Formula | None, **extras: Any
+    ) -> _E:
+        """Set up from data that have passed the checks; `extras` are as the user gave them."""
         sample = cls.sample_type(cases)
         response = "y" if cases.response is None else cases.response
         named, pandas = cases.columns is not None, cases.rows.labels is not None
@@ -84,6 +90,7 @@ class Estimator(ABC):
             formula,
             weighting,
             tuple(each.levels for each in cases.absorbed),
+            {name: source_of(name, given) for name, given in extras.items()},
         )
         return cls(schema, sample)
 
@@ -132,6 +139,18 @@ class Estimator(ABC):
             return NewCases(self.sample.cases.X, self.sample.index)
         return NewCases(*self.schema.design(exog, transform))
 
+    def cases_to_predict(
+        self, exog: Any, transform: bool, which: str = "observed", absorb: Any = None, **given: Any
+    ) -> NewCases:
+        """Read new cases with the options of ``predict``."""
+        for name, values in (given | {"which": None if which == "observed" else which}).items():
+            if values is not None:
+                raise ValueError(f"{name} does not apply to {self.name}. Leave it out.")
+        return self.new_cases(exog, transform, absorb)
+
+    def fitted(self, fit: Fit) -> Array:
+        return self.sample.cases.y - self.resid(fit)
+
     def predict(self, fits: Sequence[Fit], new: NewCases) -> Array:
         """Return a column for each fit, with NaN where a deletion left the quantile open."""
         predicted = new.X @ np.transpose([fit.params for fit in fits])
@@ -173,7 +192,8 @@ class Estimator(ABC):
 
     def crossed(self, fits: Sequence[Fit]) -> int:
         """Count the fit's own cases at which some quantiles cross."""
-        return int(np.count_nonzero(self.overshoot(fits, self.new_cases(None, True)).any(axis=1)))
+        own = self.cases_to_predict(None, True)
+        return int(np.count_nonzero(self.overshoot(fits, own).any(axis=1)))
 
     def warn_of_redundancy(self) -> None:
         self.sample.warn_of_redundancy()
@@ -185,6 +205,10 @@ class Estimator(ABC):
     def refuse_if_absorbed(self, what: str, instead: str) -> None:
         if self.schema.absorbed:
             raise ValueError(f"{what} is not available with absorb. {instead}")
+
+    def refuse_unless_linear(self, what: str, instead: str, *allowed: str) -> None:
+        if self.name not in (Estimator.name, *allowed):
+            raise ValueError(f"{what} is not available for {self.name}. {instead}")
 
     def null_loss(self, q: float) -> float:
         """Return the check loss of the best constant."""

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import null_space
 
 from aldqr._base.linalg import Array, gram
 from aldqr._base.loss import log_likelihood
@@ -81,13 +80,8 @@ class LinearEstimator(Estimator):
             covariances = [self.covariance(fit, options) for fit in fits]
             if options.kind != fits[0].options.kind:
                 doubt = doubts_across([fit.q for fit in fits], covariances, self.schema.names)
-        slopes = design.whiten.T @ (design.X.T @ design.massed(sample.weighted_X()))
-        size = np.linalg.norm(slopes, axis=0)
-        if sample.level is not None:
-            slopes = null_space(np.linalg.solve(design.whiten, sample.level)[None]).T @ slopes
-        slopes[np.abs(slopes) < 1e-13 * size] = 0.0
         joint = joint_covariance(design, [fit.solution for fit in fits], covariances, options)
-        return Across(joint, doubt, slopes)
+        return Across(joint, doubt, sample.slopes())
 
     def coef(self, basis: Array, params: Array) -> Array:
         return interpolate(self.sample.design.X[basis], self.sample.design.y[basis])[0]

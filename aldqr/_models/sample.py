@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import null_space
 from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 from aldqr._base.linalg import Array
@@ -104,6 +105,16 @@ class Sample:
             total, square = design.weights @ design.X, float(design.weights @ design.weights)
         projection = total @ design.whiten  # of the weighted column of ones
         return design.whiten @ projection if projection @ projection > (1 - 2e-9) * square else None
+
+    def slopes(self) -> Array:
+        """Return contrasts that span all but the intercept, and stay well conditioned."""
+        design = self.design
+        slopes = design.whiten.T @ (design.X.T @ design.massed(self.weighted_X()))
+        size = np.linalg.norm(slopes, axis=0)
+        if self.level is not None:
+            slopes = null_space(np.linalg.solve(design.whiten, self.level)[None]).T @ slopes
+        slopes[np.abs(slopes) < 1e-13 * size] = 0.0
+        return slopes
 
     @property
     def _blank(self) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 from aldqr._base.linalg import Array
 from aldqr._base.options import listing, suggestion
 from aldqr._input.arrays import read_new_design
+from aldqr._input.extras import Source
 from aldqr._input.formulas.formula import Formula
 from aldqr._input.numbers import as_floats
 from aldqr._input.per_case import Weighting
@@ -30,6 +31,7 @@ class Schema:
     formula: Formula | None
     weighting: Weighting | None = None
     absorbed: tuple[pd.Index, ...] = ()  # each factor's levels, under its name
+    extras: Mapping[str, Source] = field(default_factory=dict)  # where new cases get theirs
 
     def design(self, exog: Any, transform: bool) -> tuple[Array, pd.Index | None]:
         """Return the design matrix of new cases, and their labels if they have any."""

@@ -81,6 +81,9 @@ class Scope:
 
 def read_scope(fitted: Fitted, terms: Any, groups: Any) -> Scope:
     """Check the options of ``get_influence``."""
+    fitted.estimator.refuse_unless_linear(
+        "get_influence", "Refit without the cases in question.", "CensoredQuantReg"
+    )
     fitted.require_regular("Influence")
     estimator = fitted.estimator
     rows = estimator.sample.cases.rows

@@ -29,6 +29,7 @@ class Estimates:
 class FitRecord:
     """One fit."""
 
+    model: str
     response: str
     q: float
     estimates: Estimates

@@ -14,6 +14,8 @@ from functools import partial
 from typing import Any
 
 from aldqr._api.base import QuantileModel
+from aldqr._api.censored import CensoredQuantReg
+from aldqr._api.count import CountQuantReg
 from aldqr._api.influence import ALDInfluence
 from aldqr._api.model import ALDQuantReg
 from aldqr._api.overturn import OverturnResults
@@ -41,6 +43,9 @@ from .formula import dump_formula, load_formula
 from .migrations import State, migrate
 
 FORMAT_VERSION = 2
+_MODELS: dict[str, type[QuantileModel]] = {
+    kind.__name__: kind for kind in (ALDQuantReg, CensoredQuantReg, CountQuantReg)
+}
 
 
 def restore(state: State) -> Any:
@@ -52,7 +57,7 @@ def restore(state: State) -> Any:
         )
     state = migrate(state)
     estimator = states.load_estimator(state["model"])
-    model = revive(ALDQuantReg, (estimator, state["model"]["q"]))
+    model = revive(_MODELS[estimator.name], (estimator, state["model"]["q"]))
     if state["kind"] == "model":
         return model
     if state["kind"] == "regularized":

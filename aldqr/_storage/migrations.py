@@ -33,6 +33,8 @@ def _from_version_1(state: State) -> State:
         "weighting": "weights" if weighted else None,
         "absorbed": (),
         "codes": [],
+        "name": "ALDQuantReg",
+        "extras": {},
     }
     if model["formula"] is not None:
         frame = model.get("rows", {}).get("frame")

@@ -33,12 +33,18 @@ def dump_model(estimator: Estimator, q: float) -> State:
         name: getattr(schema, name)
         for name in ("hasconst", "response", "names", "named", "weighting", "absorbed")
     }
+    state |= {"name": estimator.name, "extras": dict(schema.extras)}
     state |= {"q": q, "formula": schema.formula and dump_formula(schema.formula)}
     if estimator.data is None:
         return state | {"pandas": schema.pandas, "counts": asdict(estimator.counts)}
     cases = estimator.data.cases
     return state | {
-        "cases": {"y": cases.y, "X": cases.X, "weights": cases.weights},
+        "cases": {
+            "y": cases.y,
+            "X": cases.X,
+            "weights": cases.weights,
+            "extras": dict(cases.extras),
+        },
         "codes": [factor.codes for factor in cases.absorbed],
         "rows": {
             name: getattr(cases.rows, name) for name in ("labels", "frame", "stages", "chosen")
@@ -51,6 +57,7 @@ def load_estimator(state: State) -> Estimator:
     response, names, named, hasconst = (
         state[k] for k in ("response", "names", "named", "hasconst")
     )
+    kind = kind_of_estimator(bool(state["absorbed"]), state["name"])
     if "cases" not in state:
         schema = Schema(
             response,
@@ -61,8 +68,9 @@ def load_estimator(state: State) -> Estimator:
             formula,
             state["weighting"],
             state["absorbed"],
+            state["extras"],
         )
-        return kind_of_estimator(bool(schema.absorbed))(schema, None, Counts(**state["counts"]))
+        return kind(schema, None, Counts(**state["counts"]))
     rows = Rows(len(state["cases"]["y"]), **state["rows"])
     factors = zip(state["absorbed"], state["codes"], strict=True)
     cases = Cases(
@@ -73,8 +81,8 @@ def load_estimator(state: State) -> Estimator:
         weighting=state["weighting"] or "weights",
         absorbed=tuple(Grouping(levels.name, codes, levels) for levels, codes in factors),
     )
-    estimator = kind_of_estimator(bool(cases.absorbed)).of(cases, hasconst, formula)
-    return replace(estimator, schema=replace(estimator.schema, named=named))
+    estimator = kind.of(cases, hasconst, formula)
+    return replace(estimator, schema=replace(estimator.schema, named=named, extras=state["extras"]))
 
 
 def dump_fit(fit: Fit) -> State:

@@ -15,10 +15,11 @@ from aldqr._base.options import counted
 from ..records import Estimates, FitRecord, LassoRecord
 from .layout import Summary, Summary2, facts_table, number, numbered, short, table
 
-_TITLE = "ALD Quantile Regression Results"
+_FAMILIES = {"ALDQuantReg": "ALD", "CensoredQuantReg": "Censored", "CountQuantReg": "Count"}
 _ASSUMPTIONS = {
     "empirical": "assume independent errors from the asymmetric Laplace distribution (ALD)",
     "nid": "allow for heteroscedasticity (Hendricks-Koenker sandwich, {bandwidth} bandwidth)",
+    "sandwich": "assume independent cases, whose spread may vary",
     "iid": "assume identically distributed errors ({kernel} kernel, {bandwidth} bandwidth)",
     "robust": "use one density for all cases, as QuantReg's do ({kernel} kernel, {bandwidth} "
     "bandwidth)",
@@ -27,7 +28,6 @@ _ASSUMPTIONS = {
     "bootstrap": "come from {reps:,} resamples of {units}",
     "replicate": "come from {n_replicates:,} sets of replicate weights",
     "two-way": "allow for correlation within two factors, of {n_groups:,} clusters or more",
-    "independent": "assume independent cases, whose spread may vary",
 }
 _FEW_CLUSTERS = 30
 TIED = (
@@ -54,7 +54,7 @@ def fit_summary(
         ]
         for coef, se, t, p, low, high in _coefficients(res.estimates)
     ]
-    top = facts_table(*_facts(res, yname), _TITLE if title is None else title)
+    top = facts_table(*_facts(res, yname), heading(res, "Regression") if title is None else title)
     return Summary([top, table(rows, headers, _names(res, xname))], numbered(notes(res)))
 
 
@@ -67,13 +67,17 @@ def fit_summary2(
 ) -> Summary2:
     headers = ["Coef.", "Std.Err.", *_test_headers(res.estimates)]
     summary = Summary2()
-    summary.add_title(_TITLE if title is None else title)
+    summary.add_title(heading(res, "Regression") if title is None else title)
     summary.add_dict({f"{k}:": v for facts in _facts(res, yname) for k, v in facts.items()})
     frame = pd.DataFrame(_coefficients(res.estimates), _names(res, xname), headers)
     summary.add_df(frame, float_format=float_format)
     for paragraph in numbered(notes(res)):
         summary.add_text(paragraph)
     return summary
+
+
+def heading(res: FitRecord, what: str) -> str:
+    return f"{_FAMILIES[res.model]} Quantile {what} Results"
 
 
 def _test_headers(estimates: Estimates) -> list[str]:
@@ -95,7 +99,7 @@ def _names(res: FitRecord, xname: Sequence[str] | None) -> list[Any]:
 def _facts(res: FitRecord, yname: str | None) -> tuple[dict[str, str], dict[str, str]]:
     left = {
         "Dep. Variable": str(res.response if yname is None else yname),
-        "Model": "ALDQuantReg",
+        "Model": res.model,
         "Method": "EM, then pivots" if res.method == "EM" else res.method,
         "Converged": str(res.converged),
         "No. Observations": f"{res.nobs:.0f}",
@@ -113,6 +117,13 @@ def _facts(res: FitRecord, yname: str | None) -> tuple[dict[str, str], dict[str,
         "BIC": f"{res.bic:.2f}",
         "Unique optimum": str(res.unique),
     }
+    if res.model == "CensoredQuantReg":
+        del right["Unique optimum"]
+        right["Optimum"] = "local"
+    if res.model == "CountQuantReg":  # it has no likelihood
+        kept = {name: right[name] for name in ("Quantile", "Pseudo R-squared")}
+        moved = ("No. Observations", "Df Residuals")
+        right = kept | {"Mean check loss": number(res.scale)} | {k: left.pop(k) for k in moved}
     if res.weighting is not None and res.weighting != "weights":
         left["Weights"] = "frequency" if res.weighting == "freq_weights" else "sampling"
     if res.absorbed:
@@ -128,7 +139,7 @@ def assumption(res: FitRecord) -> str:
     units = "the cases" if clusters is None else f"{clusters:,} clusters"
     kind = "nid" if res.cov_type == "cluster" and clusters is None else res.cov_type
     kind = "two-way" if res.two_way else kind
-    kind = "independent" if kind == "nid" and (res.absorbed or res.cov_type != kind) else kind
+    kind = "sandwich" if kind == "nid" and (res.absorbed or res.cov_type != kind) else kind
     text = f"Standard errors {_ASSUMPTIONS[kind].format(units=units, **settings)}"
     text += (
         f", in {counted(settings['n_strata'], 'stratum').replace('ums', 'a')}"

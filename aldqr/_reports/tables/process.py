@@ -10,19 +10,22 @@ import numpy as np
 from aldqr._base.options import counted, listing
 
 from ..records import FitRecord
-from .fit import TIED, assumption, misfit
+from .fit import TIED, assumption, heading, misfit
 from .layout import WIDTH, Summary, facts_table, number, numbered, short, table
 
 
 def process_summary(fits: Sequence[FitRecord], crossed: int, title: str | None) -> Summary:
-    left = {"Dep. Variable": fits[0].response, "Model": "ALDQuantReg"}
+    left = {"Dep. Variable": fits[0].response, "Model": fits[0].model}
     right = {"No. Observations": f"{fits[0].nobs:.0f}", "Covariance Type": fits[0].cov_type}
     for side, (name, levels) in zip(cycle((left, right)), fits[0].absorbed):
         side[f"Absorbed {short(name, 20)}"] = counted(levels, "level")
-    tables = [facts_table(left, right, "ALD Quantile Process Results" if title is None else title)]
+    tables = [facts_table(left, right, heading(fits[0], "Process") if title is None else title)]
 
     stubs = [stub for name in fits[0].estimates.names for stub in (str(name), "")]
-    stubs += ["Scale (sigma)", "Pseudo R-squared"]
+    stubs += [
+        "Mean check loss" if fits[0].model == "CountQuantReg" else "Scale (sigma)",
+        "Pseudo R-squared",
+    ]
     columns = [_column(res) for res in fits]
     cell = max(len(text) for column in columns for text in column) + 2
     # Many quantiles continue in further blocks, rather than run off the page.
