@@ -7,9 +7,11 @@ from ._api.censored import CensoredQuantReg
 from ._api.count import CountQuantReg
 from ._api.distribution import ald
 from ._api.influence import ALDInfluence
+from ._api.interval import IntervalResults
 from ._api.lazy import PartitionedInfluence
 from ._api.model import ALDQuantReg
 from ._api.overturn import OverturnResults
+from ._api.path import RegularizedPath
 from ._api.prediction import PredictionResults
 from ._api.process import QuantileProcess
 from ._api.process_influence import ProcessInfluence
@@ -32,11 +34,13 @@ __all__ = [
     "CountQuantReg",
     "DataWarning",
     "InferenceWarning",
+    "IntervalResults",
     "OverturnResults",
     "PartitionedInfluence",
     "PredictionResults",
     "ProcessInfluence",
     "QuantileProcess",
+    "RegularizedPath",
     "RegularizedResults",
     "ald",
     "datasets",

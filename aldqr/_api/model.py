@@ -12,30 +12,36 @@ from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from aldqr._base.options import (
+    Seed,
     check_choice,
     check_count,
     check_fraction,
     check_quantile,
     check_quantiles,
 )
-from aldqr._base.warnings import warn
+from aldqr._base.warnings import InferenceWarning, warn
+from aldqr._inference.conformal import rank_of_bound
 from aldqr._inference.covariance import CovType
 from aldqr._input.arrays import read_arrays
 from aldqr._input.formulas.partitions import read_dask_formula
 from aldqr._input.formulas.reader import read_formula, variables_in_reach
 from aldqr._input.labels import Vector
+from aldqr._input.numbers import as_floats
 from aldqr._input.partitions import is_dask, read_dask_arrays
 from aldqr._input.per_case import PerCase
 from aldqr._models.choice import estimator_for
 from aldqr._models.estimator import Controls
 from aldqr._models.fitted import Fitted
-from aldqr._models.lasso import fit_lasso
+from aldqr._models.interval import fit_interval
+from aldqr._models.lasso import fit_lasso, fit_path
 from aldqr._models.partitioned import partitioned, refuse_for_dask
 from aldqr._solvers.routes.em import moment_estimates
 from aldqr._solvers.solve import Method
 
 from .base import at_quantile
+from .interval import IntervalResults
 from .likelihood import ALDLikelihood
+from .path import RegularizedPath
 from .process import QuantileProcess, fit_process
 from .regularized import RegularizedResults
 from .results import ALDQuantRegResults, announce, warn_unless_converged
@@ -316,6 +322,84 @@ class ALDQuantReg(ALDLikelihood):
         if not lasso.converged:
             warn("Rounding error kept the lasso from a verified optimum.", ConvergenceWarning)
         return RegularizedResults(model, lasso)
+
+    def fit_regularized_path(
+        self,
+        q: float | None = None,
+        *,
+        alphas: ArrayLike | None = None,
+        cv: int = 5,
+        rng: Seed = None,
+    ) -> RegularizedPath:
+        """Fit the lasso at many penalties, and choose one by cross-validated check loss.
+
+        Parameters
+        ----------
+        q : float, optional
+            The quantile. By default the model's.
+        alphas : array_like, optional
+            Positive penalties, each for every column but the intercept. By default 30,
+            from one that zeroes all slopes down to a thousandth of it (a hundredth
+            if there are no more rows than columns).
+        cv : int, default 5
+            The number of random folds of rows.
+        rng : int or Generator, optional
+            The source of the folds.
+
+        Returns
+        -------
+        RegularizedPath
+        """
+        model, estimator = at_quantile(self, self.q if q is None else q), self._estimator
+        estimator.refuse_if_absorbed("The lasso", "Write the factor as C(g).")
+        if check_count(cv, "cv", least=2) > len(estimator.sample.cases.y):
+            raise ValueError("cv must not exceed the number of rows.")
+        grid = (
+            None if alphas is None else np.unique(as_floats(np.atleast_1d(alphas), "alphas"))[::-1]
+        )
+        if grid is not None and not (len(grid) and np.isfinite(grid).all() and grid[-1] > 0):
+            raise ValueError("alphas must be positive, finite numbers.")
+        path = fit_path(estimator, model.q, grid, cv, np.random.default_rng(rng))
+        if not all(fit.converged for fit in path.fits):
+            warn("Rounding error kept the lasso from a verified optimum.", ConvergenceWarning)
+        return RegularizedPath(model, path)
+
+    def fit_interval(self, coverage: float = 0.9) -> IntervalResults:
+        """Fit intervals for new responses: jackknife+ on the two tail quantiles.
+
+        If the fit's cases and a new one are exchangeable, its interval holds its response
+        with a chance of at least ``2 * coverage - 1``, whether or not the model is right,
+        and in practice of about `coverage`. That is an average over cases, not a promise
+        at each value of the predictors.
+
+        Parameters
+        ----------
+        coverage : float, default 0.9
+
+        Returns
+        -------
+        IntervalResults
+        """
+        coverage, estimator = check_fraction(coverage, "coverage"), self._estimator
+        check_quantile((1 + coverage) / 2, "(1 + coverage) / 2")
+        estimator.refuse_if_absorbed("fit_interval", "Write the factor as C(g).")
+        if estimator.schema.weighting is not None:
+            raise ValueError(
+                "fit_interval needs exchangeable cases, so it takes no "
+                f"{estimator.schema.weighting}. Leave them out, and repeat rows that have "
+                "frequencies."
+            )
+        estimator.warn_of_redundancy()
+        found = fit_interval(estimator, coverage)
+        usable, n = int(np.isfinite(found.upper.scores).sum()), len(found.upper.scores)
+        if rank_of_bound(n, coverage) > usable:
+            alone = f", and {n - usable} alone determine a coefficient" * (usable < n)
+            warn(
+                f"The bounds are infinite: there are {n} cases{alone}, too few for "
+                f"coverage={coverage:g}. Ask for at most {int(1000 * usable / (n + 1)) / 1000:g}.",
+                InferenceWarning,
+            )
+        return IntervalResults(found)
 
     def moment_estimates(self, q: float | None = None) -> tuple[Vector, float]:
         """Return the method-of-moments estimates, from which EM starts.

@@ -4,22 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import compress
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from aldqr._base.linalg import Array
-from aldqr._base.options import column_listing, listing
+from aldqr._base.options import check_count, listing, suggestion
 from aldqr._base.progress import progress
 from aldqr._base.warnings import InferenceWarning, warn
-from aldqr._inference.covariance import CovOptions, doubts_across, moved
-from aldqr._inference.hypotheses import wald_statistic
-from aldqr._input.labels import Table, Vector, label
+from aldqr._inference.covariance import CovOptions
+from aldqr._input.labels import Table, label
 from aldqr._input.partitions import is_dask
 from aldqr._models.estimator import Estimator
 from aldqr._models.fitted import Fitted, FittedProcess
@@ -27,11 +23,13 @@ from aldqr._models.scope import read_scope
 from aldqr._reports.plots.process import plot_coefficients, plot_fitted_lines
 from aldqr._reports.records import Paths
 from aldqr._reports.tables.layout import Summary
-from aldqr._reports.tables.process import process_summary
+from aldqr._reports.tables.process import Style, process_summary
 from aldqr._solvers.solve import Method
 
 from .base import QuantileModel, at_quantile
 from .lazy import predict_lazily
+from .prediction import PredictionResults
+from .process_inference import ProcessInference, doubts_of
 from .process_influence import ProcessInfluence
 from .records import curves_record, fit_record
 from .results import ALDQuantRegResults, wrapped
@@ -42,7 +40,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class QuantileProcess(Saveable):
+class QuantileProcess(ProcessInference, Saveable):
     """The results of `ALDQuantReg.fit_process`.
 
     ``process[q]`` gives the ordinary results at one quantile, and iterating gives them
@@ -78,101 +76,6 @@ class QuantileProcess(Saveable):
             raise KeyError(f"q={q!r} was not fitted; the quantiles are {listing(self.qs, 20)}.")
         fitted = self._process.fits[int(np.abs(self.qs - q).argmin())]
         return wrapped(at_quantile(self.model, fitted.fit.q), fitted)
-
-    @property
-    def params(self) -> Table:
-        """The coefficients, with a row for each quantile."""
-        return self._by_quantile(np.array([each.fit.shown for each in self._process.fits]))
-
-    @property
-    def bse(self) -> Table:
-        """The standard errors, with a row for each quantile."""
-        return self._by_quantile(np.array([each.covariance.errors for each in self._process.fits]))
-
-    @property
-    def scale(self) -> Vector:
-        """Sigma at each quantile."""
-        return self._by_quantile(np.array([each.scale for each in self._process.fits]))
-
-    def _by_quantile(self, values: Array) -> Any:
-        labels = self._process.estimator.labels
-        return labels.attach(values, pd.Index(self.qs, name="q"), labels.names)
-
-    def _stacked_index(self) -> pd.MultiIndex:
-        return pd.MultiIndex.from_product([self.qs, self.model.exog_names], names=["q", None])
-
-    def conf_int(self, alpha: float = 0.05) -> Table:
-        """Return pointwise confidence intervals.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One minus the confidence level.
-
-        Returns
-        -------
-        DataFrame or ndarray
-            The lower and upper limit, with a row for each quantile and coefficient.
-        """
-        bounds = np.vstack([results.conf_int(alpha) for results in self])
-        return self._process.estimator.labels.attach(bounds, self._stacked_index())
-
-    def cov_params(self) -> Table:
-        """Return the joint covariance of all coefficients at all quantiles.
-
-        Under the empirical `cov_type` it is the "nid" sandwich, and so does not match
-        `bse`: errors cannot follow the ALD of more than one quantile.
-
-        Returns
-        -------
-        DataFrame or ndarray
-            A row and a column for each quantile and coefficient.
-        """
-        index = self._stacked_index()
-        if self._process.across.doubt is not None:
-            warn(self._process.across.doubt, InferenceWarning)
-        return self._process.estimator.labels.attach(
-            self._process.across.joint.matrix, index, index
-        )
-
-    def test_equal_slopes(self) -> ContrastResults:
-        """Test that the quantiles differ in their intercept only, as R's ``anova.rq`` does.
-
-        The test uses `cov_params`, so "nid" stands in for the empirical covariance.
-        Differences whose errors are undefined are left out, with a warning.
-
-        Returns
-        -------
-        ContrastResults
-            With ``fvalue``, ``pvalue``, ``df_num`` and ``df_denom``.
-        """
-        if len(self) < 2 or not len(self._process.across.slopes):
-            raise ValueError("The test needs at least two quantiles and one slope.")
-        joint, names = self._process.across.joint, self.model.exog_names
-        contrasts = np.kron(np.diff(np.eye(len(self)), axis=0), self._process.across.slopes)
-        test = wald_statistic(
-            contrasts, contrasts @ self._process.params.ravel(), joint.root, joint.null
-        )
-        cause = self._process.across.doubt or _doubts(self._process)
-        if test.untestable == len(contrasts):
-            raise ValueError(f"No slope can be tested, as their errors are undefined. {cause}")
-        if test.singular:
-            raise ValueError(
-                f"The joint covariance cannot test {test.df + test.singular} constraints. Use "
-                "fewer quantiles, or more resamples or clusters."
-            )
-        cautions = [self._process.across.doubt]
-        if test.untestable:
-            left_out = compress(names, moved(joint.undefined.reshape(len(self), -1).T))
-            cautions.insert(
-                0,
-                f"The test leaves out {test.untestable} of {len(contrasts)} constraints, as the "
-                f"errors of {column_listing(left_out)} are undefined at some quantiles.",
-            )
-        if any(cautions):
-            warn(" ".join(filter(None, cautions)), InferenceWarning)
-        df_denom = self._process.fits[0].fit.options.df or self.model.nobs * len(self) - test.df
-        return ContrastResults(F=test.chi2 / test.df, df_num=test.df, df_denom=df_denom)
 
     def predict(
         self,
@@ -215,6 +118,27 @@ class QuantileProcess(Saveable):
         if rearrange:
             predicted.sort(axis=1)
         return label(predicted, new.index, pd.Index(self.qs, name="q"))
+
+    def get_prediction(self, exog: Any = None, transform: bool = True) -> PredictionResults:
+        """Predict every quantile, with standard errors and confidence intervals.
+
+        Parameters
+        ----------
+        exog, transform
+            As in `ALDQuantRegResults.predict`.
+
+        Returns
+        -------
+        PredictionResults
+            Indexed by case and quantile; ``predicted.unstack()`` has a column for each.
+        """
+        each = [results.get_prediction(exog, transform) for results in self]
+        cases = pd.Series(each[0].predicted).index
+        index = pd.MultiIndex.from_product(
+            [cases.to_flat_index(), self.qs], names=[cases.name, "q"]
+        )
+        predicted, se = np.transpose([(one.predicted, one.se) for one in each], (1, 2, 0))
+        return PredictionResults(predicted.ravel(), se.ravel(), index, self._df)
 
     def crossings(self, exog: Any = None) -> pd.DataFrame:
         """List where a fitted quantile lies above the next higher one.
@@ -259,19 +183,44 @@ class QuantileProcess(Saveable):
         first = read_scope(fits[0], terms, groups)
         return ProcessInfluence([replace(first, fitted=each) for each in fits])
 
-    def summary(self, *, title: str | None = None) -> Summary:
+    def summary(
+        self,
+        *,
+        title: str | None = None,
+        terms: Any = None,
+        names: Mapping[Any, str] | Sequence[str] | None = None,
+        digits: int | None = None,
+        stars: bool = False,
+    ) -> Summary:
         """Tabulate the coefficients and standard errors side by side.
 
         Parameters
         ----------
         title : str, optional
+        terms : str or list of str, optional
+            The coefficients or formula terms to show, in this order; by default all.
+        names : dict or list of str, optional
+            New names for some coefficients, or one for each that is shown.
+        digits : int, optional
+            The decimals of every number.
+        stars : bool, default False
+            Whether to mark p-values below 0.1, 0.05 and 0.01.
 
         Returns
         -------
         Summary
+            Print it, or call ``as_html`` or ``as_latex``.
         """
+        schema = self._process.estimator.schema
+        rows = list(range(len(schema.names)))
+        if terms is not None:
+            listed = list(terms) if pd.api.types.is_list_like(terms) else [terms]
+            schema.columns(listed, "terms")
+            rows = list(dict.fromkeys(j for term in listed for j in schema.columns(term, "terms")))
+        digits = None if digits is None else check_count(digits, "digits", least=0)
+        style = Style(rows, _renamed(schema.names, rows, names), digits, stars)
         records = [fit_record(self[each.fit.q], each, 0.05) for each in self._process.fits]
-        return process_summary(records, self._process.crossed, title)
+        return process_summary(records, self._process.crossed, title, style)
 
     def plot(
         self,
@@ -279,6 +228,7 @@ class QuantileProcess(Saveable):
         *,
         alpha: float = 0.05,
         ols: bool = True,
+        uniform: bool = False,
         ax: Axes | Sequence[Axes] | None = None,
     ) -> Figure:
         """Plot coefficients against the quantile, with bands and the OLS estimate.
@@ -288,9 +238,11 @@ class QuantileProcess(Saveable):
         names : str or list of str, optional
             The coefficients to show; by default all.
         alpha : float, default 0.05
-            One minus the level of the pointwise bands.
+            One minus the level of the bands.
         ols : bool, default True
             Whether to draw the least squares estimate. A count model has none.
+        uniform : bool, default False
+            Whether the bands hold at all quantiles at once; see `conf_int`.
         ax : Axes or list of Axes, optional
             One for each coefficient.
 
@@ -308,8 +260,11 @@ class QuantileProcess(Saveable):
             qs=self.qs,
             names=[labels.names[j] for j in chosen],
             params=np.asarray(self.params)[:, chosen],
-            bounds=np.asarray(self.conf_int(alpha)).reshape(len(self), -1, 2)[:, chosen],
-            band=f"{100 * (1 - alpha):g}% band ({self.cov_type})",
+            bounds=np.asarray(self.conf_int(alpha, uniform=uniform)).reshape(len(self), -1, 2)[
+                :, chosen
+            ],
+            band=f"{100 * (1 - alpha):g}% "
+            + ("uniform band" if uniform else f"band ({self.cov_type})"),
             least_squares=process.least_squares[chosen]
             if ols and "exposure" not in process.estimator.schema.extras
             else None,
@@ -365,12 +320,20 @@ def fit_process(
             f"Rounding error prevents a verified optimum at q={listing(short)}.", ConvergenceWarning
         )
     process = FittedProcess(fits)
-    message = _doubts(process)
+    message = doubts_of(process)
     if message is not None:
         warn(message, InferenceWarning)
     return QuantileProcess(model, process)
 
 
-def _doubts(process: FittedProcess) -> str | None:
-    qs, covariances = [f.fit.q for f in process.fits], [f.covariance for f in process.fits]
-    return doubts_across(qs, covariances, process.estimator.schema.names)
+def _renamed(known: list[Any], rows: list[int], names: Any) -> list[Any]:
+    if names is None or isinstance(names, Mapping):
+        for name in names or ():
+            if name not in known:
+                raise ValueError(
+                    f"names has {name!r}, which is no coefficient.{suggestion(name, known)}"
+                )
+        return [(names or {}).get(known[j], known[j]) for j in rows]
+    if isinstance(names, str) or len(names) != len(rows):
+        raise ValueError(f"names must be a dict, or a list of {len(rows)} names.")
+    return list(names)

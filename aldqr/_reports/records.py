@@ -59,6 +59,15 @@ class FitRecord:
 
 
 @dataclass(frozen=True)
+class LassoPathRecord:
+    alphas: Array
+    names: Sequence[Any]  # of the penalised coefficients
+    params: Array
+    cv_loss: Array
+    chosen: int
+
+
+@dataclass(frozen=True)
 class LassoRecord:
     response: str
     q: float

@@ -17,8 +17,10 @@ from aldqr._api.base import QuantileModel
 from aldqr._api.censored import CensoredQuantReg
 from aldqr._api.count import CountQuantReg
 from aldqr._api.influence import ALDInfluence
+from aldqr._api.interval import IntervalResults
 from aldqr._api.model import ALDQuantReg
 from aldqr._api.overturn import OverturnResults
+from aldqr._api.path import RegularizedPath
 from aldqr._api.process import QuantileProcess
 from aldqr._api.process_influence import ProcessInfluence
 from aldqr._api.regularized import RegularizedResults
@@ -30,11 +32,13 @@ from aldqr._api.results import (
     wrapped,
 )
 from aldqr._api.saving import revive
+from aldqr._inference.conformal import Tail
 from aldqr._influence.overturn import Search
 from aldqr._input.formulas.formula import Formula
 from aldqr._models.estimator import Estimator
 from aldqr._models.fitted import Fitted, FittedProcess
-from aldqr._models.lasso import FittedLasso
+from aldqr._models.interval import FittedInterval
+from aldqr._models.lasso import FittedLasso, LassoPath
 from aldqr._models.overturn import Overturned
 from aldqr._models.scope import Scope
 
@@ -62,6 +66,12 @@ def restore(state: State) -> Any:
         return model
     if state["kind"] == "regularized":
         return RegularizedResults(model, FittedLasso(estimator, model.q, *state["lasso"]))
+    if state["kind"] == "path":
+        lassos = [FittedLasso(estimator, model.q, *parts) for parts in state["lassos"]]
+        return RegularizedPath(model, LassoPath(state["alphas"], lassos, state["cv_loss"]))
+    if state["kind"] == "interval":
+        tails = (Tail(**tail) for tail in state["tails"])
+        return IntervalResults(FittedInterval(estimator, state["coverage"], *tails))
     if state["kind"] == "process":
         fits = [Fitted(estimator, states.load_fit(fit, estimator)) for fit in state["fits"]]
         kept = state["kept"] and states.load_process_statistics(state["kept"])
@@ -105,8 +115,23 @@ def _reduce_process(results: QuantileProcess) -> tuple[Any, ...]:
 
 def _reduce_regularized(results: RegularizedResults) -> tuple[Any, ...]:
     lasso = results.__getstate__()
-    parts = [lasso.params, lasso.alpha, lasso.scale, lasso.converged]
-    return _reduce("regularized", lasso.estimator, lasso.q, lasso=parts)
+    return _reduce("regularized", lasso.estimator, lasso.q, lasso=_parts_of(lasso))
+
+
+def _parts_of(lasso: FittedLasso) -> list[Any]:
+    return [lasso.params, lasso.alpha, lasso.scale, lasso.converged]
+
+
+def _reduce_path(results: RegularizedPath) -> tuple[Any, ...]:
+    path = results.__getstate__()
+    parts = {"alphas": path.alphas, "cv_loss": path.cv_loss, "lassos": [*map(_parts_of, path.fits)]}
+    return _reduce("path", path.fits[0].estimator, results.q, **parts)
+
+
+def _reduce_interval(results: IntervalResults) -> tuple[Any, ...]:
+    found = results.__getstate__()
+    tails = [dict(vars(found.lower)), dict(vars(found.upper))]
+    return _reduce("interval", found.estimator, 0.5, coverage=found.coverage, tails=tails)
 
 
 def _reduce_scope(kind: str, scope: Scope, **parts: Any) -> tuple[Any, ...]:
@@ -144,3 +169,5 @@ copyreg.pickle(ALDQuantRegResults, _reduce_results)
 copyreg.pickle(ALDQuantRegResultsWrapper, _reduce_results)
 copyreg.pickle(QuantileProcess, _reduce_process)
 copyreg.pickle(RegularizedResults, _reduce_regularized)
+copyreg.pickle(RegularizedPath, _reduce_path)
+copyreg.pickle(IntervalResults, _reduce_interval)

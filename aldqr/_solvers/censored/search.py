@@ -15,7 +15,7 @@ from .descent import Point, descend, polish
 from .loss import Powell
 
 # More starts find the global optimum more often. Their number falls as the rows grow.
-_START_ROWS, _MOST_STARTS, _TRIED_PER_START = 3_000, 12, 25
+_START_ROWS, _MOST_STARTS, _TRIED_PER_START = 1_800, 12, 25
 _MANY_ROWS = 50_000  # past this, starts come from a part of the rows and only the best descends
 _REFITS, _SETTLED = 8, 0.01  # refits end once this share of the rows changes sides
 

@@ -1,0 +1,31 @@
+"""The plot of a lasso path."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..records import LassoPathRecord
+from .canvas import FLAGGED, GUIDE, PLAIN, literal, panels, shorten
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_NAMED = 8
+
+
+def plot_lasso_path(path: LassoPathRecord, ax: Any) -> Figure:
+    figure, (left, right) = panels(ax, 2)
+    order = np.lexsort((-np.abs(path.params).max(axis=0), -np.abs(path.params[path.chosen])))
+    if len(order) > _MOST_NAMED:
+        left.plot(path.alphas, path.params[:, order[_MOST_NAMED:]], color=GUIDE, lw=0.5, alpha=0.5)
+    named = order[:_MOST_NAMED]
+    lines = left.plot(path.alphas, path.params[:, named])
+    left.legend(lines, [literal(shorten(str(path.names[j]))) for j in named], fontsize="x-small")
+    right.plot(path.alphas, path.cv_loss, "o-", color=PLAIN, markersize=3)
+    for axis, label in ((left, "Coefficient"), (right, "Held-out check loss")):
+        chosen = axis.axvline(path.alphas[path.chosen], color=FLAGGED, ls="--", lw=1)
+        axis.set(xscale="log", xlabel="alpha", ylabel=label)
+    right.legend([chosen], [f"alpha = {path.alphas[path.chosen]:.3g}"], fontsize="small")
+    return figure

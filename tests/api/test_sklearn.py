@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.compose import make_column_transformer
+from sklearn.linear_model import QuantileRegressor
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
+from sklearn.utils.estimator_checks import check_estimator
+
+from aldqr.sklearn import ALDQuantileRegressor
+
+from ..oracles import linear
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.parametrize("alpha", [0.0, 0.01])
+def test_scikit_learns_own_checks(alpha):
+    results = check_estimator(ALDQuantileRegressor(alpha=alpha), on_fail=None)
+    assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
+
+
+@pytest.mark.parametrize("alpha", [0.0, 0.05])
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("weights", [None, np.arange(83) % 4 * 1.7])
+def test_it_equals_quantile_regressor(alpha, intercept, weights):
+    X, y = linear(83, 5)
+    ours, theirs = (
+        kind(quantile=0.3, alpha=alpha, fit_intercept=intercept).fit(X[:, 1:], y, weights)
+        for kind in (ALDQuantileRegressor, QuantileRegressor)
+    )
+    assert_allclose([ours.intercept_, *ours.coef_], [theirs.intercept_, *theirs.coef_], atol=1e-8)
+
+
+def test_a_search_over_collinear_dummies_is_quiet(frame):
+    columns = make_column_transformer((OneHotEncoder(), ["g"]), ("passthrough", ["x"]))
+    search = GridSearchCV(
+        make_pipeline(columns, ALDQuantileRegressor()),
+        {"aldquantileregressor__alpha": [0.0, 100.0]},
+        error_score="raise",
+    ).fit(frame, frame.y)
+    assert "collinear" in str(search.best_estimator_[-1].results_.summary())
+
+
+def test_results_keep_the_labels(frame):
+    res = ALDQuantileRegressor().fit(frame[["x", "z"]], frame.y).results_
+    assert res.params.index.tolist() == ["const", "x", "z"]
+    assert res.get_influence().gd1.index.equals(frame.index)
