@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,16 @@ def conform(column: pd.Series, kind: Any, name: str, factors: list[Factor]) -> p
         return _recode(column, kind, name, any(f.accesses(name, "cat") for f in factors))
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
+    if (
+        isinstance(kind, str)
+        and kind == "string"
+        and column.dtype == object
+        and all(f.bare for f in factors if name in f.names)
+    ):
+        with suppress(TypeError):  # one pass finds the gaps and the levels, if all is text
+            codes, levels = pd.factorize(column)
+            if kind_of(levels) == "string":
+                return pd.Series(pd.Categorical.from_codes(codes, levels), column.index)
     given = kind_of(column)
     if given == kind or isinstance(kind, pd.IntervalDtype):
         return column
