@@ -56,6 +56,17 @@ def test_every_released_format_opens_whole(version, ais):
     assert res.get_robustcov_results("cluster", groups="sport").cov_kwds["n_groups"] == 10
 
 
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_so_do_the_other_kinds_of_results(version, ais):
+    file = Path(__file__).parents[1] / "reference" / f"saved_v{version}_more.pickle"
+    saved, path, expected = pickle.loads(file.read_bytes())
+    for name, results in saved.items():
+        assert_allclose(results.predict(ais[3:8]), expected[name])
+    assert_allclose(path.params, expected["path"])
+    for res in (saved["censored"], saved["count"]):
+        assert_allclose(res.get_robustcov_results("sandwich").bse, res.bse)
+
+
 def test_the_format_names_one_function_and_refuses_the_future(ais_model):
     res = ais_model.fit()
     strings = [arg for _, arg, _ in pickletools.genops(pickle.dumps(res)) if isinstance(arg, str)]
