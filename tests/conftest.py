@@ -3,8 +3,11 @@ import pandas as pd
 import pytest
 import statsmodels.formula
 from statsmodels.datasets import engel as engel_data
+from threadpoolctl import threadpool_limits
 
 import aldqr
+
+threadpool_limits(1)  # small problems gain nothing from threads, and parallel workers would compete
 
 AIS_FORMULA = "BMI ~ LBM + C(sex, Treatment('male'))"
 FEMALE = "C(sex, Treatment('male'))[T.female]"
