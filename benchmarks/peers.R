@@ -13,6 +13,8 @@ X <- data[, -1]
 run <- if (startsWith(method, "boot.")) {
   function() colMeans(boot.rq(X, y, q, R = 1000, bsmethod = substring(method, 6),
                               coef = rq.fit(X, y, q, "fn")$coefficients)$B)
+} else if (method == "crq") {  # censored below at zero
+  function() coef(crq(Curv(y, 0 * y, ctype = "left") ~ X - 1, taus = q, method = "Powell"))
 } else {
   function() rq.fit(X, y, q, method)$coefficients
 }

@@ -99,23 +99,27 @@ def import_peers():
         _load(module)
 
 
-def _run_r(script, columns, arguments, limit):
+def run_r(script, arguments, limit):
     """Return the numbers that a script prints last, on one thread; None if it fails."""
     if not r_version():
         return None
+    command = ["Rscript", Path(__file__).with_name(script), *map(str, arguments)]
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    try:
+        done = subprocess.run(
+            command, env=environment, capture_output=True, text=True, check=True, timeout=limit
+        )
+    except subprocess.SubprocessError as error:
+        print(f"R failed on {arguments}: {type(error).__name__}")
+        return None
+    return [float(number) for number in done.stdout.splitlines()[-1].split()]
+
+
+def _run_r(script, columns, arguments, limit):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data"
         np.vstack(columns).astype(float).tofile(path)
-        command = ["Rscript", Path(__file__).with_name(script), path, *map(str, arguments)]
-        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-        try:
-            done = subprocess.run(
-                command, env=environment, capture_output=True, text=True, check=True, timeout=limit
-            )
-        except subprocess.SubprocessError as error:
-            print(f"R failed on {arguments}: {type(error).__name__}")
-            return None
-    return [float(number) for number in done.stdout.splitlines()[-1].split()]
+        return run_r(script, (path, *arguments), limit)
 
 
 def in_r(method, X, y, q):

@@ -4,7 +4,6 @@ import importlib.metadata
 import os
 import platform
 import re
-import tracemalloc
 import warnings
 from functools import partial
 from pathlib import Path
@@ -14,36 +13,11 @@ from threadpoolctl import threadpool_limits
 
 import aldqr
 
-from . import harness, peers
+from . import harness, paths, peers
 from .peers import ours, timed
+from .timing import REAL, Q, in_turns, ms, peak_megabytes, simulate, times
 
 SHAPES = [(200, 3), (2_000, 5), (20_000, 10), (200_000, 10), (1_000_000, 10), (100_000, 50)]
-REAL = {
-    "diamonds": ("ggplot2", "price ~ carat + cut + color + clarity + x + y + z", 0.5),
-    "flights": ("nycflights13", "arr_delay ~ dep_delay + distance + carrier + origin", 0.9),
-}
-Q = 0.9
-
-
-def simulate(n, k):
-    """Return normal predictors and a response with heteroscedastic t3 errors."""
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(n, k))
-    X[:, 0] = 1
-    return X, X.sum(axis=1) + (1 + 0.5 * np.abs(X[:, 1])) * rng.standard_t(3, n)
-
-
-def ms(seconds):
-    return f"{1e3 * seconds:,.0f}" if seconds >= 0.1 else f"{1e3 * seconds:.3g}"
-
-
-def times(ratio):
-    return f"{ratio:,.0f}×" if ratio >= 20 else f"{ratio:.{1 + (ratio < 1)}f}×"
-
-
-def in_turns(*runs, rounds=8):
-    """Return each call's best time, taking turns so that the machine's drift hits all alike."""
-    return np.min([[timed(run, 0.25)[0] for run in runs] for _ in range(rounds)], axis=0)
 
 
 def on_all_threads(X, y, q):
@@ -152,14 +126,6 @@ def bootstrap(save):
     harness.publish("speed_bootstrap", save, harness.table(headers, rows))
 
 
-def peak_megabytes(run):
-    tracemalloc.start()
-    run()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
-
-
 def beyond_one_fit(save):
     def paper_measures(res):
         infl = res.get_influence()
@@ -253,6 +219,9 @@ def machine():
 
 SECTIONS = {
     "fits": fits,
+    "frame": paths.from_a_frame,
+    "costs": paths.relative_costs,
+    "lasso": paths.lasso,
     "awkward": awkward,
     "bootstrap": bootstrap,
     "tasks": beyond_one_fit,
