@@ -31,7 +31,6 @@ from aldqr._input.partitions import is_dask, read_dask_arrays
 from aldqr._input.per_case import PerCase
 from aldqr._models.choice import estimator_for
 from aldqr._models.estimator import Controls
-from aldqr._models.fitted import Fitted
 from aldqr._models.interval import fit_interval
 from aldqr._models.lasso import fit_lasso, fit_path
 from aldqr._models.partitioned import partitioned, refuse_for_dask
@@ -44,7 +43,7 @@ from .likelihood import ALDLikelihood
 from .path import RegularizedPath
 from .process import QuantileProcess, fit_process
 from .regularized import RegularizedResults
-from .results import ALDQuantRegResults, announce, warn_unless_converged
+from .results import ALDQuantRegResults, fit_one
 from .saving import revive
 from .special import Missing
 
@@ -245,10 +244,7 @@ class ALDQuantReg(ALDLikelihood):
             None if maxiter is None else check_count(maxiter, "maxiter"),
             None if tol is None else check_fraction(tol, "tol"),
         )
-        estimator.warn_of_redundancy()
-        fit = estimator.fit(model.q, options, use_t, controls)
-        warn_unless_converged(fit.solution, limited=maxiter is not None)
-        return announce(model, Fitted(estimator, fit))
+        return fit_one(model, estimator, options, use_t, controls)
 
     def fit_process(
         self,
@@ -282,7 +278,6 @@ class ALDQuantReg(ALDLikelihood):
         quantiles = check_quantiles(qs)
         check_choice(method, "method", get_args(Method))
         options = self._estimator.read_options(cov_type, cov_kwds)
-        self._estimator.warn_of_redundancy()
         return fit_process(self, self._estimator, quantiles, method, options, use_t)
 
     def fit_regularized(self, q: float | None = None, *, alpha: ArrayLike) -> RegularizedResults:

@@ -309,6 +309,7 @@ def fit_process(
     options: CovOptions,
     use_t: bool,
 ) -> QuantileProcess:
+    estimator.warn_of_redundancy()
     fits = []
     with progress(len(qs), "Quantiles") as report:
         for fit in estimator.fit_grid(qs, options, use_t, method):

@@ -17,11 +17,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from aldqr._base.linalg import Array
 from aldqr._base.options import listing
 from aldqr._base.warnings import InferenceWarning, warn
-from aldqr._inference.covariance import CovType
+from aldqr._inference.covariance import CovOptions, CovType
 from aldqr._inference.hypotheses import critical_value, involves
 from aldqr._inference.rank import rank_intervals
 from aldqr._input.labels import Table, Vector, label
 from aldqr._input.partitions import is_dask
+from aldqr._models.estimator import Controls, Estimator
 from aldqr._models.fitted import Fitted
 from aldqr._models.partitioned import PartitionedEstimator
 from aldqr._models.scope import Scope, read_scope
@@ -503,6 +504,16 @@ def announce(model: QuantileModel, fitted: Fitted) -> ALDQuantRegResults:
     if message is not None:
         warn(message, InferenceWarning)
     return wrapped(model, fitted)
+
+
+def fit_one(
+    model: QuantileModel, estimator: Estimator, options: CovOptions, use_t: bool, controls: Controls
+) -> ALDQuantRegResults:
+    """Fit the model's quantile, with every warning that is due."""
+    estimator.warn_of_redundancy()
+    fit = estimator.fit(model.q, options, use_t, controls)
+    warn_unless_converged(fit.solution, limited=controls.maxiter is not None)
+    return announce(model, Fitted(estimator, fit))
 
 
 def warn_unless_converged(solution: Solution, limited: bool) -> None:

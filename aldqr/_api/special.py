@@ -13,11 +13,10 @@ from aldqr._input.formulas.reader import read_formula, variables_in_reach
 from aldqr._input.partitions import is_dask
 from aldqr._input.per_case import PerCase
 from aldqr._models.estimator import Controls, Estimator
-from aldqr._models.fitted import Fitted
 
 from .base import QuantileModel, at_quantile
 from .process import QuantileProcess, fit_process
-from .results import ALDQuantRegResults, announce, warn_unless_converged
+from .results import ALDQuantRegResults, fit_one
 
 Missing = Literal["none", "drop", "raise"]
 
@@ -33,10 +32,7 @@ class SpecialModel(QuantileModel):
     ) -> ALDQuantRegResults:
         model = at_quantile(self, self.q if q is None else q)
         options = estimator.read_options(cov_type, cov_kwds)
-        estimator.warn_of_redundancy()
-        fit = estimator.fit(model.q, options, use_t, Controls())
-        warn_unless_converged(fit.solution, limited=False)
-        return announce(model, Fitted(estimator, fit))
+        return fit_one(model, estimator, options, use_t, Controls())
 
     def _fit_process(
         self,
@@ -47,7 +43,6 @@ class SpecialModel(QuantileModel):
         use_t: bool,
     ) -> QuantileProcess:
         quantiles, options = check_quantiles(qs), estimator.read_options(cov_type, cov_kwds)
-        estimator.warn_of_redundancy()
         return fit_process(self, estimator, quantiles, "auto", options, use_t)
 
 
