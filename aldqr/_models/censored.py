@@ -73,9 +73,7 @@ class CensoredEstimator(SpecialEstimator):
         limit, tail = (
             (problem.lower, problem.q) if way == "higher" else (problem.upper, 1 - problem.q)
         )
-        overall = (
-            design.mean(problem.y == limit) > tail
-        )  # whether the response's own quantile is hidden
+        overall = design.mean(problem.y == limit) > tail  # the response's own quantile is hidden
         if not count or (overall and count < min(_CORNER * design.rank, _SMALL_SHARE * design.n)):
             raise ValueError(
                 f"The limit hides the quantile q={problem.q:g}: "
@@ -185,7 +183,7 @@ class CensoredEstimator(SpecialEstimator):
         problem = Powell(
             ones, cases.y, cases.extras["lower"], cases.extras["upper"], q, np.zeros(1)
         )
-        problem = problem.times(sample.scales if sample.mass is None else sample.mass)
+        problem = problem.times(sample.loss_weights)
         return polish(problem, np.quantile(cases.y, [q])).loss
 
     def measures(self, fit: Fit, units: Units, focus: Array | None) -> Measures:
@@ -203,9 +201,7 @@ class CensoredEstimator(SpecialEstimator):
         """Start from the full fit too; what the cases inside no longer determine is lost."""
         full, (sample, kept) = self.sample.design, self.sample.without(positions, self.schema.names)
         smaller, design = replace(self, data=sample), sample.design
-        index = sample.cases.X @ (fit.params - design.offset)
-        start = design.coef(index if design.weights is None else index * design.weights)
-        cases, coef = smaller.posed(replace(fit.solution, coef=start))
+        cases, coef = smaller.posed(replace(fit.solution, coef=sample.coef_of(fit.params)))
         problem = cases.times(design.mass)
         end, other = polish(problem, coef), optima(problem, coef)[0]
         end = other if other.beats(end) else end

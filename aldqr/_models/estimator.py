@@ -213,12 +213,8 @@ class Estimator(ABC):
     def null_loss(self, q: float) -> float:
         """Return the check loss of the best constant."""
         sample = self.sample
-        y, weights = sample.cases.y, sample.scales if sample.mass is None else sample.mass
-        if weights is None:
-            return float(check_loss(y - np.quantile(y, q, method="inverted_cdf"), q).sum())
-        order = y.argsort()
-        mass = weights[order].cumsum()
-        return float(check_loss(y - y[order[np.searchsorted(mass, q * mass[-1])]], q) @ weights)
+        loss = check_loss(sample.cases.y - sample.response_quantile(q), q)
+        return float(loss.sum() if sample.loss_weights is None else loss @ sample.loss_weights)
 
     def predictors(self, focus: Array | None = None) -> Array:
         """Return the columns in which a case can be far out: a spline's x, not its basis."""

@@ -32,7 +32,7 @@ def fit_lasso(
     estimator: Estimator, q: float, alpha: Array, start: Array | None = None
 ) -> FittedLasso:
     sample = estimator.sample
-    y, weights = sample.cases.y, sample.scales if sample.mass is None else sample.mass
+    y, weights = sample.cases.y, sample.loss_weights
     if not alpha.any():
         sample.warn_of_redundancy()
     if np.count_nonzero(alpha == 0) >= len(y):
@@ -97,9 +97,7 @@ def _default_alphas(sample: Sample, q: float, weights: Array, penalised: Array) 
     """Start from a penalty at which every slope is zero."""
     X, resid = sample.cases.X, sample.cases.y
     if sample.constant is not None:
-        order = resid.argsort()
-        mass = weights[order].cumsum()
-        resid = resid - resid[order[mass.searchsorted(q * mass[-1])]]
+        resid = resid - sample.response_quantile(q)
     pull = weights * (q - (resid < 0)) * (resid != 0)
     if sample.constant is not None:  # the cases on the fit balance the others
         pull[resid == 0] = -pull.sum() * weights[resid == 0] / weights[resid == 0].sum()

@@ -30,11 +30,10 @@ from .fit import Fit
 
 class LinearEstimator(Estimator):
     def fit(self, q: float, options: CovOptions, use_t: bool, controls: Controls) -> Fit:
-        design, start = self.sample.design, None
-        if controls.start is not None:
-            fitted = self.sample.cases.X @ (controls.start - design.offset)
-            start = design.coef(fitted if design.weights is None else fitted * design.weights)
-        solved = solve(design, q, controls.method, start, controls.maxiter, controls.tol)
+        start = None if controls.start is None else self.sample.coef_of(controls.start)
+        solved = solve(
+            self.sample.design, q, controls.method, start, controls.maxiter, controls.tol
+        )
         return self._record(solved, options, use_t)
 
     def fit_grid(

@@ -61,6 +61,26 @@ class Sample:
         sampled = weights is not None and self.cases.weighting == "sampling_weights"
         return weights / weights.mean() if weights is not None and sampled else self.copies
 
+    @property
+    def loss_weights(self) -> Array | None:
+        """What multiplies each row's check loss, whatever the kind of weights."""
+        return self.scales if self.mass is None else self.mass
+
+    def response_quantile(self, q: float) -> float:
+        """Return the constant with the least check loss."""
+        y, weights = self.cases.y, self.loss_weights
+        if weights is None:
+            return float(np.quantile(y, q, method="inverted_cdf"))
+        order = y.argsort()
+        mass = weights[order].cumsum()
+        return float(y[order[mass.searchsorted(q * mass[-1])]])
+
+    def coef_of(self, params: Array) -> Array:
+        """Return the working coefficients that have the fit of `params`, or nearly."""
+        design = self.design
+        fitted = self.cases.X @ (params - design.offset)
+        return design.coef(fitted if design.weights is None else fitted * design.weights)
+
     @cached_property
     def nobs(self) -> float:
         return float(len(self.cases.y) if self.copies is None else self.copies.sum())
