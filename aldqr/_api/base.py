@@ -52,8 +52,8 @@ class QuantileModel(Stored, LikelihoodModel):
         data = self.data
         data.xnames, data.ynames = list(schema.names), schema.response
         self.weights = self.freq_weights = self.sampling_weights = None
-        if sample is not None:
-            setattr(self, sample.cases.weighting, sample.cases.weights)
+        if sample is not None and schema.weighting is not None:
+            setattr(self, schema.weighting, sample.cases.weights.values)
         self.hasconst, self.nobs = schema.hasconst, estimator.nobs
         self._init_keys = ["q", "weights", "hasconst"]
         if schema.weighting not in (None, "weights"):

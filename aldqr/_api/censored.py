@@ -173,10 +173,13 @@ class CensoredQuantReg(SpecialModel):
         float
         """
         sample = self._estimator.sample
-        cases, scales = sample.cases, np.ones(1) if sample.scales is None else sample.scales
+        cases, scales = (
+            sample.cases,
+            np.ones(1) if sample.weights.precision is None else sample.weights.precision,
+        )
         latent = cases.X @ self._estimator.schema.per_column(params, "params")
         resid = cases.y - np.clip(latent, cases.extras["lower"], cases.extras["upper"])
-        loss = float(sample.design.massed(check_loss(resid * scales, self.q)).sum())
+        loss = float(sample.design.weights.apply(check_loss(resid * scales, self.q)).sum())
         return log_likelihood(loss, self.nobs, self.q, loss / self.nobs) + float(
             np.log(scales).sum()
         )

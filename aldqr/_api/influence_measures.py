@@ -203,7 +203,10 @@ class InfluenceMeasures:
         alpha, measures = check_fraction(alpha, "alpha"), self._measures
         n = self._units.count
         order, observed = envelope.ascending(measures.qq_w)
-        names, mass = ("theoretical", "observed", "lower", "mean", "upper"), measures.design.mass
+        names, mass = (
+            ("theoretical", "observed", "lower", "mean", "upper"),
+            measures.design.weights.case,
+        )
         if mass is not None and (reps is not None or refit):
             raise ValueError(
                 "With these weights the envelope is not simulated; omit reps and refit."

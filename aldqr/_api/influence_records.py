@@ -65,7 +65,7 @@ def influence_record(scope: Scope) -> InfluenceRecord:
     ]
     told = sum(len(tip.cases) for tip in tips)
     n, unflagged = measures.n, flags.large_shift & ~flags.past_cutoff("cooks_d")
-    weights = estimator.sample.scales
+    weights = estimator.sample.weights.precision
     large = rows[reasons_of(scope)[:, 0]]
     return InfluenceRecord(
         response=str(estimator.schema.response),

@@ -137,7 +137,7 @@ class ALDLikelihood(QuantileModel):
 
     @property
     def _mass(self) -> Array | float:
-        mass = self._estimator.sample.mass
+        mass = self._estimator.sample.weights.case
         return 1.0 if mass is None else mass
 
     def _log_weights(self) -> Array | float:

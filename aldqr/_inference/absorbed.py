@@ -40,7 +40,9 @@ def density_weights(panel: Panel, resid: Array) -> tuple[Array, float]:
         if len(free)
         else 1.0
     )
-    return panel.pulls * (bell(size / width) + _PRIOR_ROWS / levels.sizes[levels.codes]), width
+    return panel.positive_weights * (
+        bell(size / width) + _PRIOR_ROWS / levels.sizes[levels.codes]
+    ), width
 
 
 def linearise(panel: Panel, vertex: KeyedVertex) -> tuple[Array, Array, Array]:
@@ -50,9 +52,13 @@ def linearise(panel: Panel, vertex: KeyedVertex) -> tuple[Array, Array, Array]:
     hessian = np.empty((matrix.k, matrix.k))
     for j, column in enumerate(columns.T):
         squares = column * column
-        step = width * np.sqrt(3 * (panel.pulls @ squares) / (panel.pulls @ squares**2))
+        step = width * np.sqrt(
+            3 * (panel.positive_weights @ squares) / (panel.positive_weights @ squares**2)
+        )
         up, down = (
-            matrix.levels.quantiles(vertex.resid - side * column, panel.pulls, panel.q)[1]
+            matrix.levels.quantiles(vertex.resid - side * column, panel.positive_weights, panel.q)[
+                1
+            ]
             for side in (step, -step)
         )
         hessian[j] = (up - down) @ columns / (2 * step)
@@ -72,14 +78,18 @@ def absorbed_covariance(
         inverse, null, columns = linearise(panel, vertex)
         breads.append(within.whitened_to_params @ inverse * design.gauge)
         nulls.append(within.in_params(null))
-        scores.append(columns * (panel.q - vertex.dual / panel.pulls)[:, None])
-    weights, stacked = panels[0].pulls, np.hstack(scores)
+        scores.append(columns * (panel.q - vertex.dual / panel.positive_weights)[:, None])
+    weights, stacked = panels[0].positive_weights, np.hstack(scores)
     if options.groups is None:  # each level's effect takes one row's worth of variance
-        sizes = levels.sum(design.weights) if within.copies else levels.sizes
+        sizes = (
+            levels.sizes
+            if within.weights.frequencies is None
+            else levels.sum(within.weights.frequencies)
+        )
         stacked *= np.sqrt(sizes / np.maximum(sizes - 1, 1))[levels.codes, None]
     meat = (
-        variance_of_sums(stacked, options, design.weights, within.copies)
-        * (weights[0] / design.weights[0]) ** 2
+        variance_of_sums(within.weights.scale(stacked), options, within.weights)
+        * (weights[0] / design.loss_weights[0]) ** 2
     )
     if options.groups is not None and options.strata is None:
         meat *= (options.groups.max() + 1) / options.groups.max()
@@ -95,17 +105,20 @@ def estimate_absorbed(
     else:
         covariance = absorbed_covariance(design, [panel], [vertex], options)
     loss = check_loss(
-        vertex.resid if within.weights is None else vertex.resid * within.weights, panel.q
+        vertex.resid
+        if within.weights.precision is None
+        else vertex.resid * within.weights.precision,
+        panel.q,
     )
-    variance = variance_of_sums(
-        (loss - within.mean(loss))[:, None], options, within.mass, within.copies
-    )
+    variance = variance_of_sums((loss - within.mean(loss))[:, None], options, within.weights)
     doubts = [
         *design_doubts(within, options, options.kind != "bootstrap"),
         thin_tail(within.n, panel.q),
     ]
     if heavily_tied(design, vertex, panel.q):
-        advice = ties_advice(within.response, np.flatnonzero(vertex.resid == 0), within.mass)
+        advice = ties_advice(
+            within.response, np.flatnonzero(vertex.resid == 0), within.weights.case
+        )
         doubts = [
             Doubt(f"Many cases are tied on the fit, so standard errors are unreliable. {advice}")
         ]

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 
 from aldqr._base.linalg import Array, triangular_factor
 from aldqr._base.progress import progress
+from aldqr._base.weights import Weights
 from aldqr._solvers.design import Design
 from aldqr._solvers.resolving.neighbourhood import neighbourhood
 from aldqr._solvers.resolving.resampling import refit_resamples
@@ -40,7 +41,7 @@ def bootstrap(
     `refits` takes a way to draw and some seeds, for a model other than the linear one.
     """
     refits = refits or partial(refit_resamples, neighbourhood(design, solution))
-    refit = partial(refits, partial(_draw, design.mass, design.copies, len(resid), options))
+    refit = partial(refits, partial(_draw, design.weights, len(resid), options))
     steps, lost = run(refit, len(resid), solution.q, options)
     reps = len(steps)
     known = np.ones((reps, len(design.offset)), bool)
@@ -74,8 +75,9 @@ def joint_draws(covariances: Sequence[Covariance]) -> Covariance:
     return Covariance(np.hstack(draws).T, np.nan, block_diag(*(c.null for c in covariances)))
 
 
-def _draw(mass: Array | None, copies: bool, n: int, options: CovOptions, seed: Any) -> Array:
+def _draw(weights: Weights, n: int, options: CovOptions, seed: Any) -> Array:
     """Return the factor on each of `n` rows in one resample, or in one replicate."""
+    mass = weights.case
     if options.replicates is not None:
         factors = options.replicates[seed] / (1.0 if mass is None else mass)
         return factors / factors.mean()
@@ -88,7 +90,7 @@ def _draw(mass: Array | None, copies: bool, n: int, options: CovOptions, seed: A
         drawn = np.maximum(sizes - 1, 1)
         picks = np.repeat(sizes.cumsum() - sizes, drawn) + rng.integers(np.repeat(sizes, drawn))
         counts = np.bincount(order[picks], minlength=units) * (sizes / drawn)[strata]
-    elif mass is not None and copies and groups is None:
+    elif mass is not None and not weights.sampled and groups is None:
         total = int(mass.sum())
         if total > _MOST_DRAWN:
             return rng.multinomial(total, mass / total) / mass
@@ -114,7 +116,7 @@ def _doubts(
     )
     if heavily_tied(design, solution):
         text = f"{tied_sentence(design, solution)} Ties make bootstrap standard errors unreliable. "
-        advice = ties_advice(design.response, solution.interpolated, design.mass)
+        advice = ties_advice(design.response, solution.interpolated, design.weights.case)
         return (Doubt(text + same * bool(frozen.any()) + advice, frozen),)
     found = design_doubts(design, options, sandwich=False)
     if frozen.any():

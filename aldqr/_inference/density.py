@@ -42,8 +42,8 @@ def bandwidth_in_range(n: float, q: float, rule: str = "hsheather", margin: floa
 def residual_window(design: Design, resid: Array, spread: Array, q: float, rule: str) -> float:
     """Return a half-width in the residuals' units, from their quartiles or the sd of `spread`."""
     h = bandwidth_in_range(design.effective_n, q, rule)
-    low, high = weighted_quantile(resid, [0.25, 0.75], design.mass)
-    scale = min(weighted_std(spread, design.mass), (high - low) / 1.34)
+    low, high = weighted_quantile(resid, [0.25, 0.75], design.weights.case)
+    scale = min(weighted_std(spread, design.weights.case), (high - low) / 1.34)
     return float(scale * (ndtri(q + h) - ndtri(q - h)))
 
 
@@ -59,4 +59,6 @@ def sparsity(
     if window == 0:
         return 0.0
     weigh: Callable[[Array], Array] = _estimators().kernels[kernel]
-    return float(design.n * window / design.massed(weigh(np.clip(resid / window, -50, 50))).sum())
+    return float(
+        design.n * window / design.weights.apply(weigh(np.clip(resid / window, -50, 50))).sum()
+    )

@@ -38,7 +38,7 @@ def dominant_case(design: Design, cleared: Array) -> Doubt | None:
     """Find the coefficients, of those not `cleared` up already, that one case decides."""
     if not design.is_uneven:
         return None
-    mass = np.ones(len(design.y)) if design.mass is None or design.copies else design.mass
+    mass = np.ones(len(design.y)) if design.weights.sampling is None else design.weights.sampling
     rows = np.flatnonzero(design.leverage * mass > _DOMINANT_SHARE)  # no share exceeds this
     pull = design.whitened_rows(rows) @ design.whitened_to_params.T * np.sqrt(mass[rows, None])
     carried = (pull**2 > _DOMINANT_SHARE * design.unit_errors**2).any(axis=0) & ~cleared
@@ -105,7 +105,7 @@ def _cluster_doubts(design: Design, groups: Array, sandwich: bool) -> list[Doubt
 
 def sandwich_errors(design: Design, q: float, density: Array, ridge: float = 0.0) -> Array:
     """Return the standard errors of independent cases that have these densities."""
-    hessian = design.whitened_gram(design.massed(density))
+    hessian = design.whitened_gram(design.weights.apply(density))
     hessian += (ridge + 1e-12) * design.mean(density) * np.eye(design.rank)
     bread = np.linalg.solve(hessian, design.whitened_to_params.T)
     return np.sqrt(q * (1 - q) * design.n / design.effective_n) * np.linalg.norm(bread, axis=0)
@@ -118,7 +118,7 @@ def bell(u: Array) -> Array:
 
 def gap_noise(design: Design, gap: Array, h: float) -> Array:
     """Return the sampling error of each case's gap between the fits at q - h and q + h."""
-    weights = 1.0 if design.weights is None else design.weights
+    weights = 1.0 if design.weights.precision is None else design.weights.precision
     plain = (gap / weights)[gap > 0]
     return (
         np.sqrt(design.leverage / (2 * h))

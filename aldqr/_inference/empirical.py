@@ -65,10 +65,10 @@ def _score_gram(X: Array, cross: Array, on_fit_gram: Array, solved: Solved) -> A
 
 def empirical(design: Design, solved: Solved) -> Covariance:
     """Invert the whole information matrix, and keep the coefficients' block."""
-    if design.mass is None:
+    if design.weights.case is None:
         matrix = information(design.X, design.gram, solved)
     else:
-        matrix = massed_information(design.X, design.mass, solved)
+        matrix = massed_information(design.X, design.weights.case, solved)
     k, root = design.rank, inverse_root(matrix) * (solved.solution.loss / design.n)
     return Covariance(
         design.to_params @ root[:k], float(root[k, k]), np.empty((len(design.offset), 0))

@@ -7,14 +7,17 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from aldqr._base.linalg import Array, gram
+from aldqr._base.weights import Weights
 
 from .covariance import CovOptions
 
 
-def variance_of_sums(scores: Array, options: CovOptions, mass: Array | None, copies: bool) -> Array:
-    """Return the variance of ``mass @ scores``, where `mass` counts `copies` or is a weight."""
-    if mass is not None:
-        scores = scores * (np.sqrt(mass) if copies and options.groups is None else mass)[:, None]
+def variance_of_sums(scores: Array, options: CovOptions, weights: Weights) -> Array:
+    """Return the variance of the sum of the rows of `scores`, each with its case weight."""
+    if weights.frequencies is not None and options.groups is None:  # the copies are independent
+        scores = scores * np.sqrt(weights.frequencies)[:, None]
+    else:
+        scores = weights.apply(scores)
     if options.kind == "HAC":
         from statsmodels.stats.sandwich_covariance import S_hac_simple
 

@@ -36,7 +36,9 @@ def check_ald(design: Design, solved: Solved, se: Array) -> Misfit | None:
     solution, resid = solved.solution, solved.resid
     factor, rejected = _pooled_factor(design, resid, solution)
     if factor == 0:
-        return Misfit(np.empty(0), ties_advice(design.response, solution.interpolated, design.mass))
+        return Misfit(
+            np.empty(0), ties_advice(design.response, solution.interpolated, design.weights.case)
+        )
     if _spread_is_unequal(design, solved):
         with np.errstate(invalid="ignore"):
             factors = _casewise_errors(design, solved) / se
@@ -56,7 +58,7 @@ def _pooled_factor(design: Design, resid: Array, solution: Solution) -> tuple[fl
     ALD ties to sigma. The test compares the two over a window of 2 n h cases, whose
     log spacing has variance 1 / (2 n h), at the 2% level.
     """
-    q, scale, mass = solution.q, solution.loss / design.n, design.mass
+    q, scale, mass = solution.q, solution.loss / design.n, design.weights.case
     forced = solution.basis[1:]  # fitting forced these to zero
     if mass is None:
         resid = np.delete(resid, forced)
@@ -88,7 +90,7 @@ def _spread_is_unequal(design: Design, solved: Solved) -> bool:
     for block in row_blocks(design.X):
         share = (design.X[block] @ pull) ** 2 * design.n
         share = np.hstack([share, share / (1 + share)]) * free[block, None]
-        held = design.massed(share, block)
+        held = design.weights.apply(share, block)
         sums += held.sum(axis=0), loss[block] @ held, (held * share).sum(axis=0)
     total, weighted, square = sums[:, sums[0] > 1e-9]
     mean, count = weighted / total, total**2 / square

@@ -147,7 +147,7 @@ def _summariser(survey: Survey, hs: Sequence[float], kind: str, optima: list[Opt
             task["gap"] = upper.coef - lower.coef, 2 * h, floor
         if kind == "cluster":
             task["quartiles"] = [
-                _Bracket.around(resid, np.asarray(sample.mass), p) for p in (0.25, 0.75)
+                _Bracket.around(resid, np.asarray(sample.weights.case), p) for p in (0.25, 0.75)
             ]
         tasks.append(task)
     return partial(_summarise, survey.working, tasks)
@@ -155,9 +155,9 @@ def _summariser(survey: Survey, hs: Sequence[float], kind: str, optima: list[Opt
 
 def _response(block: Block) -> tuple[Array, Array]:
     """Return the user's response, and each row's factor in the loss."""
-    if block.scales is None:
-        return block.y, block.massed(np.ones(len(block.y)))
-    return block.y / block.scales, block.massed(block.scales)
+    if block.weights.precision is None:
+        return block.y, block.weights.apply(np.ones(len(block.y)))
+    return block.y / block.weights.precision, block.weights.apply(block.weights.precision)
 
 
 def _summarise(
@@ -169,15 +169,15 @@ def _summarise(
         resid = working.resid(block, task["coef"])
         on_fit, psi = np.flatnonzero(resid == 0), task["q"] - (resid < 0)
         psi[on_fit] = 0.0
-        loss, pull = psi * resid, block.massed(psi)
+        loss, pull = psi * resid, block.weights.apply(psi)
         sums = {
             "loss": float(pull @ resid),
-            "loss squared": float(block.massed(loss) @ loss),
+            "loss squared": float(block.weights.apply(loss) @ loss),
             "score": pull @ X,
             "score by loss": (pull * loss) @ X,
             "score squared": weighted_gram(X, pull * psi),
             "on fit": weighted_gram(
-                take_rows(X, on_fit), block.massed(np.ones(len(on_fit)), on_fit)
+                take_rows(X, on_fit), block.weights.apply(np.ones(len(on_fit)), on_fit)
             ),
             "tied": len(on_fit),
             "response": task["response"].gather(response, weights),
@@ -188,10 +188,12 @@ def _summarise(
             density = np.divide(
                 width, gap, out=np.zeros(len(gap)), where=gap > floor + 16 * EPS * np.abs(block.y)
             )
-            sums["density"] = weighted_gram(X, block.massed(density))
+            sums["density"] = weighted_gram(X, block.weights.apply(density))
         for name, bracket in zip(("lower", "upper"), task.get("quartiles", ()), strict=False):
-            sums[name] = bracket.gather(resid, block.massed(np.ones(len(resid))))
-            sums["moments"] = np.array([block.massed(resid).sum(), block.massed(resid) @ resid])
+            sums[name] = bracket.gather(resid, block.weights.apply(np.ones(len(resid))))
+            sums["moments"] = np.array(
+                [block.weights.apply(resid).sum(), block.weights.apply(resid) @ resid]
+            )
         if last is not None:
             crossed |= resid - last > 1e3 * EPS * (
                 working.size @ np.abs(task["coef"]) + np.abs(block.y)
@@ -330,10 +332,12 @@ def _scores(
         psi[on_fit] = np.where(np.abs(side) < 1e-9, q - (q < 0.5), q - (side < 0))
         near = np.flatnonzero(np.abs(resid) < window)
         density = np.where(resid[near] == 0, forced, 1.0) / (2 * window or 1.0)
-        densities.append(weighted_gram(take_rows(block.X, near), block.massed(density, near)))
+        densities.append(
+            weighted_gram(take_rows(block.X, near), block.weights.apply(density, near))
+        )
         scores.append(whitened * psi[:, None])
         losses.append(check_loss(resid, q) - scale)
-    stacked = block.massed(np.column_stack([*scores, *losses]))
+    stacked = block.weights.apply(np.column_stack([*scores, *losses]))
     if block.groups is None:
         return gram(stacked), np.array(densities)
     return pd.DataFrame(stacked).groupby(np.asarray(block.groups), sort=False).sum(), np.array(
@@ -347,7 +351,7 @@ def _doubts(
     design, sample, q = survey.design, survey.sample, optimum.q
     on_fit = np.flatnonzero(survey.working.resid(sample, optimum.coef) == 0)
     if too_many_ties(tied, design.rank, survey.counts.sum(), q) and len(on_fit):
-        advice = ties_advice(survey.sample_design.response, on_fit, sample.mass)
+        advice = ties_advice(survey.sample_design.response, on_fit, sample.weights.case)
         return (
             Doubt(
                 f"{tied:,} rows are tied on the fit. Ties make standard errors unreliable. {advice}"

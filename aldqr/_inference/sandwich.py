@@ -57,7 +57,7 @@ def sandwich(design: Design, solution: Solution, resid: Array, options: CovOptio
     else:
         window = residual_window(design, resid, resid, q, rule)
         density = (np.abs(resid) < window) / (2 * window or 1.0)
-        if design.mass is not None and not design.copies:
+        if design.weights.sampled:
             density[solution.basis] *= FORCED
         inverse, null = invert_density(design, density)
     bread = design.whitened_to_params @ inverse
@@ -94,7 +94,8 @@ def _without_density(
         return Doubt(
             f"{tied_sentence(design, solution)} Ties "
             f"leave the response without a density there, so {kind} standard errors are "
-            f"{verdict}. {ties_advice(design.response, solution.interpolated, design.mass)}",
+            f"{verdict}. "
+            + ties_advice(design.response, solution.interpolated, design.weights.case),
             undefined,
         )
     if not undefined.any():
@@ -111,7 +112,7 @@ def invert_density(design: Design, density: Array) -> tuple[Array, Array]:
     """Invert the whitened sum of f_i x_i x_i'; also return the directions without density."""
     k = design.rank
     if len(density) > _MANY_ROWS:  # one pass, where that keeps the digits
-        values, vectors = np.linalg.eigh(design.whitened_gram(design.massed(density)))
+        values, vectors = np.linalg.eigh(design.whitened_gram(design.weights.apply(density)))
         if values[0] > 1e-4 * values[-1]:
             return (vectors / values) @ vectors.T, np.empty((k, 0))
     rows = np.flatnonzero(density)
@@ -121,7 +122,9 @@ def invert_density(design: Design, density: Array) -> tuple[Array, Array]:
     if not span.size:
         return np.zeros((k, k)), null
     # QR, since densities can differ by many orders where two nearby fits almost meet.
-    factor = triangular_factor((whitened @ span) * np.sqrt(design.massed(density)[rows])[:, None])
+    factor = triangular_factor(
+        (whitened @ span) * np.sqrt(design.weights.apply(density)[rows])[:, None]
+    )
     root = span @ np.linalg.inv(factor)
     return root @ root.T, null
 
@@ -149,7 +152,7 @@ def neighbours_gap(design: Design, solution: Solution, resid: Array, h: float) -
 
 def meat(design: Design, solutions: Sequence[Solution], options: CovOptions) -> Array:
     """Return the covariance of the whitened score sums, stacked over `solutions`."""
-    sampled = options.strata is not None or not (design.mass is None or design.copies)
+    sampled = options.strata is not None or design.weights.sampled
     if options.kind in ("nid", "iid") and not sampled:  # weights may depend on the response
         qs = np.array([solution.q for solution in solutions])
         return np.kron(np.minimum.outer(qs, qs) - np.outer(qs, qs), np.eye(design.rank))
@@ -159,9 +162,9 @@ def meat(design: Design, solutions: Sequence[Solution], options: CovOptions) -> 
     def scores(rows: slice) -> Array:
         return (psi[rows, :, None] * whitened[rows, None, :]).reshape(len(psi[rows]), -1)
 
-    if options.kind == "robust" and design.mass is None:
+    if options.kind == "robust" and design.weights.case is None:
         return reduce(np.add, (gram(scores(block)) for block in row_blocks(whitened)))
-    return variance_of_sums(scores(slice(None)), options, design.mass, design.copies)
+    return variance_of_sums(scores(slice(None)), options, design.weights)
 
 
 def _psi(design: Design, whitened: Array, solution: Solution) -> Array:
@@ -177,7 +180,9 @@ def _psi(design: Design, whitened: Array, solution: Solution) -> Array:
     dual = (
         on_fit
         @ np.linalg.lstsq(
-            design.massed(on_fit, rows).T @ on_fit, -(design.massed(psi) @ whitened), rcond=None
+            design.weights.apply(on_fit, rows).T @ on_fit,
+            -(design.weights.apply(psi) @ whitened),
+            rcond=None,
         )[0]
     )
     psi[rows] = np.where(np.abs(dual) < 1e-9, q - (q < 0.5), q - (dual < 0))
@@ -188,10 +193,10 @@ def scale_se(design: Design, resid: Array, solution: Solution, options: CovOptio
     """Return the standard error of sigma as a mean of check losses, whatever their law."""
     scale = solution.loss / design.n
     if options.kind != "HAC" and all(
-        x is None for x in (options.groups, options.strata, design.mass)
+        x is None for x in (options.groups, options.strata, design.weights.case)
     ):
         losses = (check_loss(resid[block], solution.q) / scale - 1 for block in row_blocks(resid))
         return scale * float(np.sqrt(sum(part @ part for part in losses))) / design.n
     centred = check_loss(resid, solution.q) / scale - 1
-    variance = variance_of_sums(centred[:, None], options, design.mass, design.copies)[0, 0]
+    variance = variance_of_sums(centred[:, None], options, design.weights)[0, 0]
     return scale * float(np.sqrt(max(variance, 0))) / design.n

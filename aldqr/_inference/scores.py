@@ -34,7 +34,7 @@ def sandwich_of(design: Design, each: Sequence[Scores], options: CovOptions) -> 
     breads, nulls = zip(*(invert_density(design, scores.density) for scores in each), strict=True)
     rows = design.X @ design.whiten
     sums = np.hstack([rows * scores.psi[:, None] for scores in each])
-    meat = variance_of_sums(sums, options, design.mass, design.copies)
+    meat = variance_of_sums(sums, options, design.weights)
     bread = block_diag(*(design.whitened_to_params @ inverse for inverse in breads))
     null = block_diag(*map(design.in_params, nulls))
     doubts = design_doubts(design, options)
@@ -52,7 +52,7 @@ def censored_scores(
 ) -> Scores:
     """Return those of Powell (1986), with each case's window cut off at its limits."""
     q, inside, fitted = problem.q, problem.inside(coef), problem.X @ coef
-    resid, mass = problem.y - fitted, design.massed(np.ones(len(fitted)))
+    resid, mass = problem.y - fitted, design.weights.apply(np.ones(len(fitted)))
     resid[solution.interpolated] = 0.0
     psi = np.where(resid == 0, (q * (1 - q)) ** 0.5, q - (resid < 0)) * inside
     h = bandwidth_in_range(design.effective_n * mass[inside].sum() / mass.sum(), q, rule)
@@ -76,7 +76,7 @@ def count_scores(
     gap, n, root = q + excess - counts, design.effective_n, np.sqrt(excess + 0.1)
     h = bandwidth_in_range(n, q, rule)
     resid = (next(jitters.draws(len(gap))) - gap) / root
-    low, middle, high = weighted_quantile(resid, [q - h, q, q + h], design.mass)
+    low, middle, high = weighted_quantile(resid, [q - h, q, q + h], design.weights.case)
     below = np.minimum((middle - low) * root, excess + q)
     above = np.maximum((high - middle) * root, h)
     overlap = np.clip(gap + above, 0, 1) - np.clip(gap - below, 0, 1)

@@ -17,7 +17,9 @@ def too_many_ties(tied: float, k: int, n: float, q: float) -> bool:
 
 
 def heavily_tied(design: Design, solution: Solution) -> bool:
-    return too_many_ties(design.count(solution.interpolated), design.rank, design.n, solution.q)
+    return too_many_ties(
+        design.weights.count(solution.interpolated), design.rank, design.n, solution.q
+    )
 
 
 def ties_advice(y: Array, tied: Array, mass: Array | None = None) -> str:
@@ -68,7 +70,8 @@ def ties_advice(y: Array, tied: Array, mass: Array | None = None) -> str:
 
 
 def tied_sentence(design: Design, solution: Solution) -> str:
-    return f"{design.count(solution.interpolated):,} of {design.n:,.0f} cases are tied on the fit."
+    tied = design.weights.count(solution.interpolated)
+    return f"{tied:,} of {design.n:,.0f} cases are tied on the fit."
 
 
 def _stands_alone(values: Array, counts: Array, at: int) -> bool:

@@ -16,7 +16,7 @@ from aldqr._solvers.absorbed.deletion import delete_units
 from aldqr._solvers.absorbed.design import AbsorbedDesign
 from aldqr._solvers.absorbed.levels import Levels
 from aldqr._solvers.absorbed.solve import KeyedVertex, Panel, resolve_panel, solve_panel
-from aldqr._solvers.design import prepare, with_mass
+from aldqr._solvers.design import prepare
 from aldqr._solvers.resolving.deletion import Deletions, delete_each, delete_groups
 
 from .measures import Measures
@@ -39,24 +39,21 @@ class AbsorbedMeasures(Measures):
     def parameters(self) -> int:
         return self.absorbed.parameters
 
-    def _scaled(self, resid: Array) -> Array:
-        return resid if self.design.weights is None else resid * self.design.weights
-
     @cached_property
     def resid(self) -> Array:
-        return self._scaled(self.vertex.resid)
+        return self.design.weights.scale(self.vertex.resid)
 
     def _refit_resid(self, y: Array) -> Array:
-        y = y if self.design.weights is None else y / self.design.weights
-        return self._scaled(solve_panel(self.absorbed.panel(self.q, y)).resid)
+        y = self.design.weights.unscale(y)
+        return self.design.weights.scale(solve_panel(self.absorbed.panel(self.q, y)).resid)
 
     @cached_property
     def case_hat(self) -> Array:
         """The leverage of the slopes, of the largest factor and of the minor ones."""
         design, matrix = self.design, self.absorbed.matrix.without_slopes()
-        own = self.sampled if design.weights is None else design.weights**2
+        own = self.sampled if design.weights.precision is None else design.weights.precision**2
         normal, totals, _, means = matrix.eliminated(
-            design.massed(np.ones(self.units.n)) if design.weights is None else own
+            design.weights.apply(np.ones(self.units.n)) if design.weights.precision is None else own
         )
         rest = 1 / totals[matrix.levels.codes]
         if means is not None:
@@ -75,14 +72,16 @@ class AbsorbedMeasures(Measures):
     @cached_property
     def _sparsity(self) -> float:
         inverse, null, columns = linearise(self.panel, self.vertex)
-        cross = columns.T * self.panel.pulls @ columns
+        cross = columns.T * self.panel.positive_weights @ columns
         level = (
             0.0
             if null.size
             else self.rank / np.trace(np.linalg.solve(cross @ inverse, np.eye(self.rank)))
         )
         return level * (
-            1.0 if self.design.weights is None else float(np.mean(self.design.weights**2) ** 0.5)
+            1.0
+            if self.design.weights.precision is None
+            else float(np.mean(self.design.weights.precision**2) ** 0.5)
         )
 
     def _delete(self, report: Report) -> Deletions:
@@ -95,7 +94,7 @@ class AbsorbedMeasures(Measures):
                 self.panel.weights if units.repeats is None else self.panel.weights / units.repeats
             )
             step, loss, resid = delete_units(self.panel, self.vertex, Levels(codes), taken, report)
-            loss, resid = loss * absorbed.weights.mean(), self._scaled(resid)
+            loss, resid = loss * absorbed.loss_weights.mean(), self.design.weights.scale(resid)
         lost = {}
         for unit in np.flatnonzero(units.total(self.design.leverage * self.sampled) > 0.3):
             whole = units.repeats is None or units.repeats[unit] == 1
@@ -115,7 +114,6 @@ class AbsorbedMeasures(Measures):
         rows = np.arange(self.units.n)
         X = np.hstack([matrix.other_rows(rows), np.eye(matrix.levels.count)[matrix.levels.codes]])
         design = prepare(X, self.vertex.resid, within.weights)
-        design = design if within.mass is None else with_mass(design, within.mass, within.copies)
         solution, codes = replace(self.solution, coef=np.zeros(design.rank)), self.units.codes
         found = (
             delete_each(design, solution, report)
@@ -162,7 +160,7 @@ class AbsorbedProbe:
         panel = self._without(replace(full, matrix=others, y=y), deleted)
         vertex = solve_panel(panel, np.zeros(others.width))
         own = others.project(own[:, None], density_weights(panel, vertex.resid)[0])[0][:, 0]
-        pulls = (full.q - vertex.dual / panel.pulls) * own
+        pulls = (full.q - vertex.dual / panel.positive_weights) * own
         return self.measures.units.total(pulls * full.weights), float(pulls @ panel.weights)
 
     def drops(self, deleted: Array) -> None:

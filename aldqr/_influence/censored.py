@@ -24,7 +24,7 @@ from .measures import Measures
 def whitened_inside(design: Design, inside: Array) -> Design:
     """Whiten by the cases fitted inside their limits, which alone carry information."""
     values, vectors = np.linalg.eigh(
-        gram(design.X @ design.whiten * np.sqrt(design.massed(inside * 1.0))[:, None])
+        gram(design.X @ design.whiten * np.sqrt(design.weights.apply(inside * 1.0))[:, None])
     )
     return replace(
         design, whiten=design.whiten @ (vectors / np.sqrt(np.where(values > 1e-10, values, 1.0)))
@@ -90,7 +90,7 @@ class CensoredMeasures(Measures):
 
     @cached_property
     def _mass(self) -> Array:
-        return self.design.massed(np.ones(self.units.n))
+        return self.design.weights.apply(np.ones(self.units.n))
 
     @cached_property
     def _latent(self) -> LatentW:
@@ -131,6 +131,6 @@ class CensoredMeasures(Measures):
         return float(self._mass @ self._inside / total) if total else 0.0
 
     def _delete(self, report: Report) -> Deletions:
-        one_copy = self.design.copies and self.units.codes is None
+        one_copy = self.design.weights.frequencies is not None and self.units.codes is None
         removed = np.ones(self.units.n) if one_copy else self._mass
         return delete_units(self.problem, self._mass, removed, self.units.codes, self._coef, report)

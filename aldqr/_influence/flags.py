@@ -83,8 +83,8 @@ class Flags:
     def _importance(self) -> Array:
         """Each unit's say in the fit. A few heavy ones make a sample small; one or two do not."""
         design, units = self.measures.design, self.measures.units
-        weights = design.weights if design.mass is None else design.mass
-        if weights is None or design.copies:
+        weights = design.weights.values
+        if weights is None or design.weights.frequencies is not None:
             return np.ones(units.count) if units.repeats is None else units.repeats
         squares = units.mean(weights**2)
         return np.minimum(squares, np.quantile(squares, 0.98))

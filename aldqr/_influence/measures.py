@@ -55,8 +55,8 @@ class Measures:
     @cached_property
     def sampled(self) -> Array:
         """Each case's sampling weight, of mean one."""
-        mass = self.design.mass
-        return np.ones(1) if mass is None or self.design.copies else mass
+        sampling = self.design.weights.sampling
+        return np.ones(1) if sampling is None else sampling
 
     @property
     def _removed(self) -> Array:
@@ -70,7 +70,7 @@ class Measures:
 
     def mean_loss_without(self, rows: Array) -> float:
         """Return the mean check loss at the full fit, without a case for each of `rows`."""
-        left = self.design.massed(np.ones(self.units.n))
+        left = self.design.weights.apply(np.ones(self.units.n))
         left = left - np.bincount(rows, minlength=self.units.n) * self.sampled
         return float(np.average(check_loss(self.resid, self.q), weights=left))
 

@@ -41,7 +41,7 @@ class Rows:
         return cls(
             block.X[rows] @ working.whiten,
             resid[rows],
-            block.massed(np.ones(len(rows)), rows),
+            block.weights.apply(np.ones(len(rows)), rows),
             ids,
             labels,
         )
@@ -178,8 +178,13 @@ def _gather(
     block = working(block)
     resid = working.resid(block, coef)
     near = np.flatnonzero(np.abs(resid) < horizon * np.sqrt(working.leverage(block.X)))
-    top = _prominent(block.X @ working.whiten, resid, 1.0 if block.mass is None else block.mass, q)
-    linear = block.massed(q - (resid < 0)) @ block.X
+    top = _prominent(
+        block.X @ working.whiten,
+        resid,
+        1.0 if block.weights.case is None else block.weights.case,
+        q,
+    )
+    linear = block.weights.apply(q - (resid < 0)) @ block.X
     return (
         Rows.of(block, working, resid, near),
         Rows.of(block, working, resid, top, labelled=True),

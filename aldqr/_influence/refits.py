@@ -16,9 +16,9 @@ def contaminate(
 
     Returns the relative changes in the quantile's and in least squares' coefficients.
     """
-    weight = 1.0 if design.weights is None else design.weights[position]
+    weight = 1.0 if design.weights.precision is None else design.weights.precision[position]
     ols = design.params(design.least_squares)
-    pull = design.whitened_to_params @ design.massed(design.X @ design.whiten)[position]
+    pull = design.whitened_to_params @ design.weights.apply(design.X @ design.whiten)[position]
     moved = []
     for shift in shifts:
         y = design.y.copy()

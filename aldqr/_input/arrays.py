@@ -11,9 +11,10 @@ import pandas as pd
 
 from aldqr._base.linalg import Array, gram, take_rows
 from aldqr._base.options import check_choice, listing
+from aldqr._base.weights import Weights
 
 from .numbers import as_floats
-from .per_case import Grouping, PerCase, Weighting
+from .per_case import Grouping, PerCase
 from .rows import Rows
 
 MISSING_CHOICES = ("none", "drop", "raise")
@@ -27,22 +28,20 @@ class Cases:
 
     y: Array
     X: Array
-    weights: Array | None
+    weights: Weights
     rows: Rows
     response: Hashable | None
     columns: list[Any] | None  # None if the user gave no names
     cross: Array | None = None  # X'X, a by-product of the check for NaN
-    weighting: Weighting = "weights"
     absorbed: tuple[Grouping, ...] = ()
     extras: Mapping[str, Array] = field(default_factory=dict)  # limits, or the exposure
 
     def keep(self, positions: Array) -> Cases:
-        weights = None if self.weights is None else self.weights[positions]
         return replace(
             self,
             y=self.y[positions],
             X=take_rows(self.X, positions),
-            weights=weights,
+            weights=self.weights.take(positions),
             rows=self.rows.keep(positions),
             cross=None,
             absorbed=tuple(factor.keep(positions) for factor in self.absorbed),
@@ -87,7 +86,7 @@ def read_arrays(endog: Any, exog: Any, options: PerCase, missing: str) -> Cases:
         columns = list(exog.design_info.column_names)
     rows = Rows(len(y), indexes[0] if indexes else None)
     weights, absorbed = options.read_weights(rows), options.read_absorbed(rows)
-    cases = Cases(y, X, weights, rows, response, columns, None, options.weighting, absorbed)
+    cases = Cases(y, X, weights, rows, response, columns, absorbed=absorbed)
     return complete_cases(cases, missing)
 
 
@@ -101,8 +100,9 @@ def column_names(frame: pd.DataFrame) -> list[Any]:
 def complete_cases(cases: Cases, missing: str) -> Cases:
     """Drop rows of zero weight, treat NaN as `missing` says, and refuse inf."""
     check_choice(missing, "missing", MISSING_CHOICES)
-    if cases.weights is not None and not cases.weights.all():
-        cases = cases.keep(np.flatnonzero(cases.weights))
+    weights = cases.weights.values
+    if weights is not None and not weights.all():
+        return complete_cases(cases.keep(np.flatnonzero(weights)), missing)
     for factor in cases.absorbed:
         if factor.codes.min(initial=0) < 0:
             if missing != "drop":
@@ -117,7 +117,7 @@ def complete_cases(cases: Cases, missing: str) -> Cases:
         cross = gram(cases.X) if n > k else None
         # Any NaN or inf reaches these sums, which spares a search of clean data.
         total = cases.y.sum() + (cases.X.sum() if cross is None else cross.trace())
-        if np.isfinite(total if cases.weights is None else total + cases.weights.sum()):
+        if np.isfinite(total if weights is None else total + weights.sum()):
             _check_magnitudes(cases, cross)
             return replace(cases, cross=cross)
 
@@ -161,7 +161,8 @@ def _named_columns(cases: Cases) -> list[tuple[str, Array]]:
     labels = cases.columns or range(cases.X.shape[1])
     named = [("endog" if cases.response is None else f"The response {cases.response!r}", cases.y)]
     named += [(f"exog column {j!r}", x) for j, x in zip(labels, cases.X.T, strict=True)]
-    return named if cases.weights is None else [*named, (cases.weighting, cases.weights)]
+    weights = cases.weights.values
+    return named if weights is None else [*named, (str(cases.weights.kind), weights)]
 
 
 def missing_error(name: str, rows: Rows, absent: Array) -> ValueError:

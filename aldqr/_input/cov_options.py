@@ -112,7 +112,7 @@ def _read_kind(cov_type: str | None, given: Mapping[str, Any], cases: Cases) -> 
     if "replicate_weights" in given and cov_type in (None, "bootstrap"):
         cov_type = "replicate"
     if cov_type is None:
-        sampled = cases.weighting == "sampling_weights" or "strata" in given
+        sampled = cases.weights.kind == "sampling_weights" or "strata" in given
         clustered = cases.absorbed or "groups" in given
         cov_type = "cluster" if clustered else "nid" if sampled else "empirical"
     if isinstance(cov_type, str) and cov_type.lower() in _ELSEWHERE:
@@ -121,9 +121,7 @@ def _read_kind(cov_type: str | None, given: Mapping[str, Any], cases: Cases) -> 
             f"cov_type={cov_type!r} is not available for quantiles. For {reason}, use {meant!r}."
         )
     check_choice(cov_type, "cov_type", _DEFAULTS)
-    for option in [cases.weighting] * (cases.weights is not None) + ["absorb"] * bool(
-        cases.absorbed
-    ):
+    for option in filter(None, [cases.weights.kind, "absorb" if cases.absorbed else None]):
         if cov_type in _REFUSED[option][0]:
             raise ValueError(
                 f"cov_type={cov_type!r} cannot be combined with {option}: {_REFUSED[option][1]}. "
@@ -168,7 +166,7 @@ def _read_design(
     if strata is None:
         return first, second, None
     if (cases.absorbed and kind == "bootstrap") or (
-        cases.weighting == "freq_weights" and not found
+        cases.weights.kind == "freq_weights" and not found
     ):
         raise ValueError('With this model, strata need cov_type="cluster" and groups.')
     layer, *more = read_groups(strata, rows, "strata")

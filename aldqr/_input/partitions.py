@@ -14,11 +14,12 @@ import pandas as pd
 from aldqr._base.linalg import Array
 from aldqr._base.options import check_choice
 from aldqr._base.progress import progress
+from aldqr._base.weights import Weighting
 from aldqr._solvers.partitioned import Block
 
 from .arrays import MISSING_CHOICES, Cases, complete_cases
 from .numbers import as_floats
-from .per_case import PerCase, Weighting
+from .per_case import PerCase
 from .rows import Rows
 
 _T = TypeVar("_T")
@@ -40,7 +41,7 @@ class Reader(ABC):
 
     def block(self, part: int, *pieces: Any) -> Block:
         cases, groups = self.cases(*pieces)
-        weights, before = cases.weights, cases.rows
+        weights, before = cases.weights.values, cases.rows
         with np.errstate(all="ignore"):
             sums = (
                 cases.X @ np.ones(cases.X.shape[1])
@@ -51,15 +52,16 @@ class Reader(ABC):
         if unusual.any():  # let the usual checks judge these rows, beside one that passes
             filler = replace(cases.keep(np.append(np.flatnonzero(unusual), 0)), cross=None)
             filler.X[-1] = filler.y[-1] = 1.0
-            if filler.weights is not None:
-                filler.weights[-1] = 1.0
+            if filler.weights.values is not None:
+                filler.weights.values[-1] = 1.0
             complete_cases(filler, self.missing)
             cases = cases.keep(np.flatnonzero(~unusual))
-        rows, weights = cases.rows, cases.weights
+        rows = cases.rows
         supplied = before.stages[0][0] if before.stages else before.count
         positions = np.arange(supplied)[rows.positions]
         labels = None if rows.labels is None else rows.names
-        block = Block(cases.X, cases.y, None, weights, part, positions, supplied, labels)
+        X, y = cases.weights.scale(cases.X), cases.weights.scale(cases.y)
+        block = Block(X, y, cases.weights, part, positions, supplied, labels)
         if groups is not None:
             block = replace(block, groups=np.asarray(groups)[positions])
             if pd.isna(block.groups).any():
@@ -67,11 +69,7 @@ class Reader(ABC):
                     f"groups is missing in {rows.describe(pd.isna(block.groups))}. Drop these rows "
                     "or give them a group."
                 )
-        if weights is None or self.weighting != "weights":
-            return block
-        return replace(
-            block, X=block.X * weights[:, None], y=block.y * weights, scales=weights, mass=None
-        )
+        return block
 
 
 def _apply(function: Callable[[Block], _T], reader: Reader, part: int, *pieces: Any) -> _T:
@@ -157,8 +155,8 @@ class _ArrayReader(Reader):
                 "endog and exog are partitioned differently. Give them the same chunks."
             )
         rows = Rows(len(y))
-        weights = PerCase(rest.pop(0), self.weighting).read_weights(rows) if self.weighted else None
-        cases = Cases(y, X, weights, rows, None, self.columns, None, self.weighting)
+        weights = PerCase(rest.pop(0) if self.weighted else None, self.weighting).read_weights(rows)
+        cases = Cases(y, X, weights, rows, None, self.columns)
         return cases, rest[0] if rest else None
 
 

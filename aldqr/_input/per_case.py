@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from aldqr._base.linalg import Array
+from aldqr._base.weights import UNWEIGHTED, Weighting, Weights
 
 from .numbers import as_floats
 from .rows import Rows
-
-Weighting = Literal["weights", "freq_weights", "sampling_weights"]
 
 
 @dataclass(frozen=True)
@@ -56,10 +55,10 @@ class PerCase:
             )
         return cls(kinds[given[0]], given[0], absorb)
 
-    def read_weights(self, rows: Rows) -> Array | None:
+    def read_weights(self, rows: Rows) -> Weights:
         """Return non-negative weights for the kept rows; NaN stays for the caller to judge."""
         if self.weights is None:
-            return None
+            return UNWEIGHTED
         name = self.weighting
         values = as_floats(rows.align(self.weights, name), name).copy()
         wrong = (values < 0) | (values == np.inf)
@@ -73,7 +72,7 @@ class PerCase:
                 f"freq_weights must be whole numbers; see {rows.describe(values % 1 > 0)}. "
                 "For inverse probabilities, use sampling_weights."
             )
-        return values
+        return Weights.of(name, values)
 
     def read_absorbed(self, rows: Rows) -> tuple[Grouping, ...]:
         return () if self.absorb is None else read_groupings(self.absorb, rows, "absorb")

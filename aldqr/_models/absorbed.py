@@ -47,9 +47,7 @@ class AbsorbedSample(Sample):
     def absorbed(self) -> AbsorbedDesign:
         cases = self.cases
         factors = [factor.codes for factor in cases.absorbed]
-        return prepare_absorbed(
-            cases.X, cases.y, factors, self.scales, self.mass, self.copies is not None
-        )
+        return prepare_absorbed(cases.X, cases.y, factors, self.weights)
 
     @cached_property
     def design(self) -> Design:
@@ -108,7 +106,7 @@ class AbsorbedEstimator(Estimator):
             vertex = settle_slopes(watched, solve_panel(watched))
         solution = design.describe(vertex, q)
         params, scale = within.params(solution.coef), solution.loss / within.n
-        jacobian = 0.0 if within.weights is None else float(np.log(within.weights).sum())
+        jacobian = within.weights.log_jacobian
         llf = log_likelihood(solution.loss, within.n, q, scale) + jacobian
         covariance = without_errors(solution, options, len(params)) or estimate_absorbed(
             design, panel, vertex, options

@@ -59,14 +59,14 @@ class CensoredEstimator(SpecialEstimator):
         design = self.sample.design
         plain = solve(design, q).solution
         cases, coef = self.posed(plain)
-        problem = cases.times(design.mass)
+        problem = cases.times(design.weights.case)
         end = search(problem, Point(coef, problem.loss(coef), plain.basis, plain.pivots))
         self._refuse_if_hidden(problem, end)
         return self.record(cases, end, options, use_t)
 
     def _refuse_if_hidden(self, problem: Powell, end: Point) -> None:
         design, inside = self.sample.design, problem.inside(end.coef)
-        count, hidden = design.count(np.flatnonzero(inside)), problem.hidden(end.coef)
+        count, hidden = design.weights.count(np.flatnonzero(inside)), problem.hidden(end.coef)
         low = problem.X[~inside] @ end.coef - problem.lower[~inside]
         low = low < problem.upper[~inside] - problem.X[~inside] @ end.coef
         way = "higher" if 2 * low.sum() > len(low) else "lower"
@@ -98,21 +98,25 @@ class CensoredEstimator(SpecialEstimator):
         resid = cases.resid(end.coef)
         resid[np.abs(resid) <= 1e-13 * cases.lengths * np.abs(end.coef).max()] = resid[basis] = 0.0
         tied = np.flatnonzero((resid == 0) & ~cases.censored)
-        loss = float(design.massed(check_loss(resid, q)).sum())
+        loss = float(design.weights.apply(check_loss(resid, q)).sum())
         solution = Solution(
             q, design.whiten @ end.coef, loss, basis, tied, np.empty(0), end.basis is not None,
             True, "censored simplex", 0, end.pivots,
         )  # fmt: skip
         params, scale = design.params(solution.coef), loss / design.n
         llf = log_likelihood(loss, design.n, q, scale)
-        llf += 0.0 if design.weights is None else float(np.log(design.weights).sum())
+        llf += (
+            0.0
+            if design.weights.precision is None
+            else float(np.log(design.weights.precision).sum())
+        )
         history = {
             "llf": [llf],
             "params": [params.copy()],
             "scale": [scale],
             "pivots": end.pivots,
-            "censored": design.count(np.flatnonzero(cases.censored)),
-            "inside": design.count(np.flatnonzero(cases.inside(end.coef))),
+            "censored": design.weights.count(np.flatnonzero(cases.censored)),
+            "inside": design.weights.count(np.flatnonzero(cases.inside(end.coef))),
         }
         blank = undefined_covariance(len(params), "")
         fit = Fit(solution, params, llf, blank, options, bool(use_t), history)
@@ -130,13 +134,15 @@ class CensoredEstimator(SpecialEstimator):
         cases, coef = self.posed(solution)
         resid, doubts = cases.resid(coef), [thin_tail(inside, fit.q)]
         if options.kind in RESAMPLED:
-            refit = partial(refit_resamples, cases.times(design.mass), coef)
+            refit = partial(refit_resamples, cases.times(design.weights.case), coef)
             found = bootstrap(design, solution, resid, options, refit)
         else:
             found = sandwich_of(design, [self.scores(fit, options)], options)
             found = replace(found, scale_se=scale_se(design, resid, solution, options))
-            if too_many_ties(design.count(solution.interpolated), design.rank, inside, fit.q):
-                advice = ties_advice(design.response, solution.interpolated, design.mass)
+            if too_many_ties(
+                design.weights.count(solution.interpolated), design.rank, inside, fit.q
+            ):
+                advice = ties_advice(design.response, solution.interpolated, design.weights.case)
                 text = f"{tied_sentence(design, solution)} Ties make the errors unreliable."
                 doubts.append(Doubt(f"{text} {advice}"))
         if inside < _SMALL_SHARE * design.n:
@@ -183,7 +189,7 @@ class CensoredEstimator(SpecialEstimator):
         problem = Powell(
             ones, cases.y, cases.extras["lower"], cases.extras["upper"], q, np.zeros(1)
         )
-        problem = problem.times(sample.loss_weights)
+        problem = problem.times(sample.weights.values)
         return polish(problem, np.quantile(cases.y, [q])).loss
 
     def measures(self, fit: Fit, units: Units, focus: Array | None) -> Measures:
@@ -202,7 +208,7 @@ class CensoredEstimator(SpecialEstimator):
         full, (sample, kept) = self.sample.design, self.sample.without(positions, self.schema.names)
         smaller, design = replace(self, data=sample), sample.design
         cases, coef = smaller.posed(replace(fit.solution, coef=sample.coef_of(fit.params)))
-        problem = cases.times(design.mass)
+        problem = cases.times(design.weights.case)
         end, other = polish(problem, coef), optima(problem, coef)[0]
         end = other if other.beats(end) else end
         refit = smaller.record(cases, end, fit.options.keep(kept), fit.use_t)

@@ -38,7 +38,7 @@ class CountEstimator(SpecialEstimator):
         history |= {"floored": floored, **asdict(self.jitters)}
         blank = undefined_covariance(len(params), "")
         fit = Fit(solution, params, np.nan, blank, options, bool(use_t), history)
-        loss = float(design.massed(check_loss(self.resid(fit), q)).sum())
+        loss = float(design.weights.apply(check_loss(self.resid(fit), q)).sum())
         return replace(
             fit, solution=replace(solution, loss=loss), covariance=self.covariance(fit, options)
         )

@@ -80,7 +80,7 @@ class Estimator(ABC):
         sample = cls.sample_type(cases)
         response = "y" if cases.response is None else cases.response
         named, pandas = cases.columns is not None, cases.rows.labels is not None
-        weighting = None if cases.weights is None else cases.weighting
+        weighting = cases.weights.kind
         schema = Schema(
             response,
             list(sample.names),
@@ -214,7 +214,7 @@ class Estimator(ABC):
         """Return the check loss of the best constant."""
         sample = self.sample
         loss = check_loss(sample.cases.y - sample.response_quantile(q), q)
-        return float(loss.sum() if sample.loss_weights is None else loss @ sample.loss_weights)
+        return float(loss.sum() if sample.weights.values is None else loss @ sample.weights.values)
 
     def predictors(self, focus: Array | None = None) -> Array:
         """Return the columns in which a case can be far out: a spline's x, not its basis."""

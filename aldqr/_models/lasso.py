@@ -32,7 +32,7 @@ def fit_lasso(
     estimator: Estimator, q: float, alpha: Array, start: Array | None = None
 ) -> FittedLasso:
     sample = estimator.sample
-    y, weights = sample.cases.y, sample.loss_weights
+    y, weights = sample.cases.y, sample.weights.values
     if not alpha.any():
         sample.warn_of_redundancy()
     if np.count_nonzero(alpha == 0) >= len(y):
@@ -74,7 +74,7 @@ def fit_path(
     penalised = 1.0 * (np.arange(cases.X.shape[1]) != sample.constant)
     if not penalised.any():
         raise ValueError("The path needs a predictor besides the intercept.")
-    weights = np.ones(n) if cases.weights is None else cases.weights
+    weights = np.ones(n) if cases.weights.values is None else cases.weights.values
     alphas = _default_alphas(sample, q, weights, penalised) if alphas is None else alphas
 
     def follow(on: Estimator, report: Report) -> list[FittedLasso]:
@@ -101,6 +101,6 @@ def _default_alphas(sample: Sample, q: float, weights: Array, penalised: Array) 
     pull = weights * (q - (resid < 0)) * (resid != 0)
     if sample.constant is not None:  # the cases on the fit balance the others
         pull[resid == 0] = -pull.sum() * weights[resid == 0] / weights[resid == 0].sum()
-    unit = len(weights) if sample.scales is not None else weights.sum()
+    unit = len(weights) if sample.weights.precision is not None else weights.sum()
     largest = 1.001 * float((np.abs(pull @ X) * penalised).max()) / unit or 1.0
     return largest * np.geomspace(1, 1e-3 if len(X) > X.shape[1] else 1e-2, _ALPHAS)

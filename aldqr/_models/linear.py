@@ -50,7 +50,11 @@ class LinearEstimator(Estimator):
         design, solution = self.sample.design, solved.solution
         n = design.n
         params, scale = design.params(solution.coef), solution.loss / n
-        jacobian = 0.0 if design.weights is None else float(np.log(design.weights).sum())
+        jacobian = (
+            0.0
+            if design.weights.precision is None
+            else float(np.log(design.weights.precision).sum())
+        )
         llf = log_likelihood(solution.loss, n, solution.q, scale) + jacobian
         # An EM step that matches the maximum to rounding is the last entry, not one before it.
         path = [step for step in solved.path if step.llf + jacobian < llf]
@@ -86,13 +90,13 @@ class LinearEstimator(Estimator):
         return interpolate(self.sample.design.X[basis], self.sample.design.y[basis])[0]
 
     def resid(self, fit: Fit) -> Array:
-        resid, weights = self._solved(fit).resid, self.sample.scales
+        resid, weights = self._solved(fit).resid, self.sample.weights.precision
         return resid if weights is None else resid / weights
 
     def information(self, fit: Fit) -> Array:
         if fit.solution.loss == 0:
             return np.full((len(fit.params) + 1,) * 2, np.nan)
-        X, mass, solved = self.sample.weighted_X(), self.sample.mass, self._solved(fit)
+        X, mass, solved = self.sample.weighted_X(), self.sample.weights.case, self._solved(fit)
         matrix = (
             information(X, gram(X), solved) if mass is None else massed_information(X, mass, solved)
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from aldqr._base.linalg import Array
 from aldqr._base.progress import Report, progress
+from aldqr._base.weights import UNWEIGHTED
 from aldqr._inference.covariance import CovOptions
 from aldqr._influence.fragility import clean_count, first_order_count
 from aldqr._influence.measures import Measures
@@ -140,10 +141,8 @@ def overturn_copies(
             f"{_MOST_COPIES:,} cases. Use a subset."
         )
     cases = estimator.sample.cases
-    rows = np.repeat(np.arange(len(cases.y)), np.asarray(cases.weights, dtype=int))
-    repeated = replace(
-        cases.keep(rows), weights=None, weighting="weights", columns=estimator.schema.names
-    )
+    rows = np.repeat(np.arange(len(cases.y)), np.asarray(cases.weights.frequencies, dtype=int))
+    repeated = replace(cases.keep(rows), weights=UNWEIGHTED, columns=estimator.schema.names)
     plain = replace(estimator, data=estimator.sample_type(repeated))
     fitted = Fitted(plain, plain.fit(fit.q, fit.options.keep(rows), fit.use_t, Controls()))
     measures = Scope(fitted, None, None if scope.codes is None else scope.codes[rows]).measures

@@ -178,7 +178,7 @@ def _per_case(working: Working, coef: Array, resid: bool, block: Block) -> Array
     block = working(block)
     values = working.resid(block, coef)
     values = values if resid else block.y - values
-    return values if block.scales is None else values / block.scales
+    return values if block.weights.precision is None else values / block.weights.precision
 
 
 def partitioned(
@@ -198,7 +198,9 @@ def partitioned(
             if found.working.to_params is not None
             else sample.X
         )
-        rows = rows if sample.scales is None else rows / sample.scales[:, None]
+        rows = (
+            rows if sample.weights.precision is None else rows / sample.weights.precision[:, None]
+        )
         names = default_names(len(design.offset), constant_column(rows.round(9)))
     weighting = None if options.weights is None else options.weighting
     schema = Schema(

@@ -14,8 +14,9 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning
 from aldqr._base.linalg import Array
 from aldqr._base.options import counted, listing
 from aldqr._base.warnings import warn
+from aldqr._base.weights import Weights
 from aldqr._input.arrays import Cases
-from aldqr._solvers.design import Design, constant_column, prepare, with_mass
+from aldqr._solvers.design import Design, constant_column, prepare
 
 
 @dataclass(frozen=True)
@@ -45,30 +46,13 @@ class Sample:
         """The index of per-case outputs; None if they stay arrays."""
         return None if self.cases.rows.labels is None else self.case_names
 
-    @property
-    def scales(self) -> Array | None:
-        """The inverse scales, which multiply the rows."""
-        return self.cases.weights if self.cases.weighting == "weights" else None
-
-    @property
-    def copies(self) -> Array | None:
-        return self.cases.weights if self.cases.weighting == "freq_weights" else None
-
     @cached_property
-    def mass(self) -> Array | None:
-        """How many cases each row stands for. Sampling weights have no unit, so they average 1."""
-        weights = self.cases.weights
-        sampled = weights is not None and self.cases.weighting == "sampling_weights"
-        return weights / weights.mean() if weights is not None and sampled else self.copies
-
-    @property
-    def loss_weights(self) -> Array | None:
-        """What multiplies each row's check loss, whatever the kind of weights."""
-        return self.scales if self.mass is None else self.mass
+    def weights(self) -> Weights:
+        return self.cases.weights.normalised()
 
     def response_quantile(self, q: float) -> float:
         """Return the constant with the least check loss."""
-        y, weights = self.cases.y, self.loss_weights
+        y, weights = self.cases.y, self.weights.values
         if weights is None:
             return float(np.quantile(y, q, method="inverted_cdf"))
         order = y.argsort()
@@ -79,18 +63,24 @@ class Sample:
         """Return the working coefficients that have the fit of `params`, or nearly."""
         design = self.design
         fitted = self.cases.X @ (params - design.offset)
-        return design.coef(fitted if design.weights is None else fitted * design.weights)
+        return design.coef(design.weights.scale(fitted))
 
     @cached_property
     def nobs(self) -> float:
-        return float(len(self.cases.y) if self.copies is None else self.copies.sum())
+        return float(
+            len(self.cases.y)
+            if self.weights.frequencies is None
+            else self.weights.frequencies.sum()
+        )
 
     def without(self, positions: Array, names: list[Any]) -> tuple[Sample, Array]:
         """Delete a case, or one copy, for each of `positions`; also return the rows left."""
         cases, n = replace(self.cases, columns=names), len(self.cases.y)
-        left = (1 if self.copies is None else self.copies) - np.bincount(positions, minlength=n)
-        if self.copies is not None:
-            cases = replace(cases, weights=left)
+        left = (1 if self.weights.frequencies is None else self.weights.frequencies) - np.bincount(
+            positions, minlength=n
+        )
+        if self.weights.frequencies is not None:
+            cases = replace(cases, weights=Weights(case=left))
         kept, count = np.flatnonzero(left > 0), int(np.maximum(left, 0).sum())
         if count <= len(names):
             raise ValueError(
@@ -110,26 +100,26 @@ class Sample:
             )
         if self.constant is None and self._blank:
             raise ValueError("exog is zero everywhere. Add a constant or another predictor.")
-        design = prepare(cases.X, cases.y, self.scales, self.constant, cases.cross)
-        return (
-            design if self.mass is None else with_mass(design, self.mass, self.copies is not None)
-        )
+        return prepare(cases.X, cases.y, self.weights, self.constant, cases.cross)
 
     @cached_property
     def level(self) -> Array | None:
         """Working coefficients that raise every fitted value by one, if any do."""
         design = self.design
-        if design.weights is None:
+        if design.weights.precision is None:
             total, square = design.total, design.n
         else:
-            total, square = design.weights @ design.X, float(design.weights @ design.weights)
+            total, square = (
+                design.weights.precision @ design.X,
+                float(design.weights.precision @ design.weights.precision),
+            )
         projection = total @ design.whiten  # of the weighted column of ones
         return design.whiten @ projection if projection @ projection > (1 - 2e-9) * square else None
 
     def slopes(self) -> Array:
         """Return contrasts that span all but the intercept, and stay well conditioned."""
         design = self.design
-        slopes = design.whiten.T @ (design.X.T @ design.massed(self.weighted_X()))
+        slopes = design.whiten.T @ (design.X.T @ design.weights.apply(self.weighted_X()))
         size = np.linalg.norm(slopes, axis=0)
         if self.level is not None:
             slopes = null_space(np.linalg.solve(design.whiten, self.level)[None]).T @ slopes
@@ -145,7 +135,7 @@ class Sample:
         return self.design.rank
 
     def weighted_X(self) -> Array:
-        return self.cases.X if self.scales is None else self.cases.X * self.scales[:, None]
+        return self.weights.scale(self.cases.X)
 
     def spans_constant(self) -> bool:
         """Tell whether a constant is among the columns, or a combination of them."""

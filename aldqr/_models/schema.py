@@ -12,11 +12,11 @@ import pandas as pd
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import listing, suggestion
+from aldqr._base.weights import Weighting
 from aldqr._input.arrays import read_new_design
 from aldqr._input.extras import Source
 from aldqr._input.formulas.formula import Formula
 from aldqr._input.numbers import as_floats
-from aldqr._input.per_case import Weighting
 
 
 @dataclass(frozen=True)

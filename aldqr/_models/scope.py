@@ -33,7 +33,7 @@ class Scope:
     @cached_property
     def units(self) -> Units:
         sample = self.fitted.estimator.sample
-        return Units(len(sample.cases.y), self.codes, sample.copies)
+        return Units(len(sample.cases.y), self.codes, sample.weights.frequencies)
 
     @cached_property
     def measures(self) -> Measures:

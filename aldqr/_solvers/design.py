@@ -17,6 +17,7 @@ from aldqr._base.linalg import (
     squared_row_norms,
     triangular_factor,
 )
+from aldqr._base.weights import UNWEIGHTED, Weights
 
 from .matrix import Dense
 
@@ -24,10 +25,8 @@ from .matrix import Dense
 _WELL_CONDITIONED = 1e7
 # A combination of unit columns this short is rounding error.
 _RANK_TOLERANCE = 2e-13
-_FEW_ROWS, _EVEN_LEVERAGE = (
-    50_000,
-    2e-3,
-)  # below these, computing every leverage is cheap or needless
+# Below these, computing every leverage is cheap or needless.
+_FEW_ROWS, _EVEN_LEVERAGE = 50_000, 2e-3
 
 
 @dataclass(frozen=True)
@@ -43,39 +42,31 @@ class Design(Dense):
     total: Array  # X'1
     to_params: Array  # params = to_params @ coef + offset
     offset: Array
-    weights: Array | None
+    # Precision weights are in the rows of X and y. Case weights are not, but every sum (X'X, X'1,
+    # orthonormal columns) is over the cases.
+    weights: Weights
     redundant: Array  # columns span the combinations of the user's columns that vanish
     # Working values hide the size, and so the rounding error, of the user's. These are
     # the centre taken from y, and the size of the terms behind each working column.
     removed_y: float
     removed_X: Array
     response: Array  # as the user gave it
-    # How many cases each row stands for. Unlike `weights` it is not in the rows, and every sum
-    # above (X'X, X'1, orthonormal columns) is over the cases.
-    mass: Array | None = None
-    copies: bool = False  # whether those cases were observed, or the row was sampled from them
     inherited_tiebreak: Array | None = None
 
     @cached_property
     def n(self) -> float:
         """The number of cases."""
-        return len(self.y) if self.mass is None else float(self.mass.sum().round())
+        case = self.weights.case
+        return len(self.y) if case is None else float(case.sum().round())
 
     @cached_property
     def effective_n(self) -> float:
         """The size of a plain sample that is as informative (Kish)."""
-        return self.n if self.mass is None or self.copies else self.n**2 / (self.mass @ self.mass)
-
-    def massed(self, values: Array, rows: Array | slice = slice(None)) -> Array:
-        """Multiply the values of some rows by their mass."""
-        return values if self.mass is None else (values.T * self.mass[rows]).T
+        sampling = self.weights.sampling
+        return self.n if sampling is None else self.n**2 / (sampling @ sampling)
 
     def mean(self, values: Array) -> float:
-        return float(self.massed(values).mean() * (len(values) / self.n))
-
-    def count(self, rows: Array) -> int:
-        """Return how many observed cases some rows hold."""
-        return int(self.massed(np.ones(len(rows)), rows).sum()) if self.copies else len(rows)
+        return float(self.weights.apply(values).mean() * (len(values) / self.n))
 
     @cached_property
     def tiebreak(self) -> Array:
@@ -90,15 +81,20 @@ class Design(Dense):
 
     @cached_property
     def multiplied(self) -> Design:
-        """The design with the mass in its rows, which has the same loss and coefficients."""
-        if self.mass is None:
+        """The design with the case weights in its rows: the same loss and coefficients."""
+        weights = self.weights
+        if weights.case is None:
             return self
-        X = self.massed(self.X)
-        whiten = self.whiten @ np.linalg.inv(triangular_factor(X @ self.whiten))
+        X = weights.apply(self.X)
         return replace(
-            self, X=X, y=self.massed(self.y), gram=gram(X), whiten=whiten, weights=self.mass,
-            mass=None, copies=False, inherited_tiebreak=self.tiebreak,
-        )  # fmt: skip
+            self,
+            X=X,
+            y=weights.apply(self.y),
+            gram=gram(X),
+            whiten=self.whiten @ np.linalg.inv(triangular_factor(X @ self.whiten)),
+            weights=Weights(precision=weights.values),
+            inherited_tiebreak=self.tiebreak,
+        )
 
     @property
     def rank(self) -> int:
@@ -116,7 +112,7 @@ class Design(Dense):
         A row's projection on a random whitened direction has its leverage as variance. One
         of leverage 0.7 escapes both with a chance of 1 in 500.
         """
-        if len(self.X) < _FEW_ROWS or self.mass is not None:
+        if len(self.X) < _FEW_ROWS or self.weights.case is not None:
             return True
         probes = self.whiten @ np.random.default_rng(0).normal(size=(self.rank, 2))
         largest = max(np.abs(self.X[block] @ probes).max() for block in row_blocks(self.X))
@@ -142,7 +138,7 @@ class Design(Dense):
 
     def coef(self, fitted: Array) -> Array:
         """Return the coefficients that change the weighted fit by `fitted`, or nearly."""
-        return self.whiten @ (self.massed(fitted) @ self.X @ self.whiten)
+        return self.whiten @ (self.weights.apply(fitted) @ self.X @ self.whiten)
 
     def with_response(self, y: Array) -> Design:
         """Return the design for another response, given in working coordinates."""
@@ -160,12 +156,10 @@ class Design(Dense):
         group sees a direction whose share is one.
         """
         order, ends = groups.argsort(kind="stable"), np.append(0, np.bincount(groups).cumsum())
-        for group in np.flatnonzero(np.bincount(groups, self.massed(self.leverage)) > least):
+        for group in np.flatnonzero(np.bincount(groups, self.weights.apply(self.leverage)) > least):
             members = order[ends[group] : ends[group + 1]]
-            rows = (
-                self.whitened_rows(members)
-                * np.sqrt(self.massed(np.ones(len(members)), members))[:, None]
-            )
+            root = np.sqrt(self.weights.apply(np.ones(len(members)), members))
+            rows = self.whitened_rows(members) * root[:, None]
             _, values, vectors = np.linalg.svd(rows, full_matrices=False)
             yield int(group), values**2, vectors.T
 
@@ -186,7 +180,7 @@ def constant_column(X: Array) -> int | None:
 def prepare(
     X: Array,
     y: Array,
-    weights: Array | None = None,
+    weights: Weights = UNWEIGHTED,
     constant: int | None = None,
     cross: Array | None = None,
 ) -> Design:
@@ -202,9 +196,9 @@ def prepare(
         if centre:
             y = y - centre
             offset[constant] = centre / X[0, constant]
-    weighted = X
-    if weights is not None:
-        weighted, y, cross = X * weights[:, None], y * weights, None
+    weighted, precision = X, weights.precision
+    if precision is not None:
+        weighted, y, cross = weights.scale(X), weights.scale(y), None
     with np.errstate(all="ignore"):
         cross = gram(weighted) if cross is None else cross
         whiten = _whitener(cross)
@@ -212,27 +206,33 @@ def prepare(
     to_params, redundant, removed = np.eye(k), np.empty((k, 0)), np.zeros(k)
     if whiten is None:
         del weighted
-        weighted, to_params, redundant, removed = _recondition(X, weights, constant)
+        weighted, to_params, redundant, removed = _recondition(X, precision, constant)
         offset = _least_norm(offset, redundant)
         cross = gram(weighted)
         whiten = inverse_root(cross)
-    if constant is not None and weights is None and weighted is X:
+    if constant is not None and weighted is X:
         total = cross[constant] / X[0, constant]
     else:
         total = np.ones(len(y)) @ weighted
+    if weights.case is not None:
+        root = np.sqrt(weights.case)[:, None]
+        factor = triangular_factor(weighted @ whiten * root)
+        whiten = whiten @ np.linalg.inv(factor * np.sign(factor.diagonal())[:, None])
+        cross, total = gram(weighted * root), weights.case @ weighted
     return Design(
-        weighted, whiten, y, cross, total, to_params, offset, weights, redundant,
-        abs(centre), removed, response,
-    )  # fmt: skip
-
-
-def with_mass(design: Design, mass: Array, copies: bool) -> Design:
-    """Let each row of a design without weights stand for `mass` cases."""
-    root = np.sqrt(mass)[:, None]
-    factor = triangular_factor(design.X @ design.whiten * root)
-    whiten = design.whiten @ np.linalg.inv(factor * np.sign(factor.diagonal())[:, None])
-    cross, total = gram(design.X * root), mass @ design.X
-    return replace(design, gram=cross, total=total, whiten=whiten, mass=mass, copies=copies)
+        X=weighted,
+        whiten=whiten,
+        y=y,
+        gram=cross,
+        total=total,
+        to_params=to_params,
+        offset=offset,
+        weights=weights,
+        redundant=redundant,
+        removed_y=abs(centre),
+        removed_X=removed,
+        response=response,
+    )
 
 
 def far_centre(y: Array) -> float:

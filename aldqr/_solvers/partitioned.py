@@ -25,8 +25,9 @@ from aldqr._base.linalg import (
     weighted_gram,
     weighted_quantile,
 )
+from aldqr._base.weights import UNWEIGHTED, Weights
 
-from .design import Design, prepare, with_mass
+from .design import Design, prepare
 from .kernel.problem import Problem, Ray, Vertex, dual_tolerance
 from .routes.screening import screen, worth_smoothing
 from .routes.smoothing import Guess, newton
@@ -44,25 +45,22 @@ _ROUNDS = 12
 
 @dataclass(frozen=True)
 class Block:
-    """The complete rows of one partition, multiplied by their `scales` if they have any."""
+    """The complete rows of one partition, multiplied by their precision weights."""
 
     X: Array
     y: Array
-    scales: Array | None = None
-    mass: Array | None = None  # how many cases each row stands for
+    weights: Weights
     part: int = 0
     positions: Array | None = None  # among the partition's rows
     supplied: int = 0  # the number of those
     labels: Any = None
     groups: Any = None
 
-    def massed(self, values: Array, rows: Array | slice = slice(None)) -> Array:
-        return values if self.mass is None else (values.T * self.mass[rows]).T
-
     def take(self, rows: Array) -> Block:
-        per_row = ("scales", "mass", "positions", "labels", "groups")
+        per_row = ("positions", "labels", "groups")
         taken = {name: each[rows] for name in per_row if (each := getattr(self, name)) is not None}
-        return replace(self, X=take_rows(self.X, rows), y=self.y[rows], **taken)
+        weights = self.weights.take(rows)
+        return replace(self, X=take_rows(self.X, rows), y=self.y[rows], weights=weights, **taken)
 
 
 class Parts(Protocol):
@@ -87,12 +85,13 @@ class Working:
     def __call__(self, block: Block) -> Block:
         if self.deleted is not None and self.deleted[0] == block.part:
             kept = block.positions != self.deleted[1]
-            if self.deleted[2] and block.mass is not None:
-                mass = block.mass - ~kept
-                block, kept = replace(block, mass=mass), mass > 0
+            if self.deleted[2] and block.weights.case is not None:
+                left = block.weights.case - ~kept
+                block, kept = replace(block, weights=replace(block.weights, case=left)), left > 0
             block = block.take(np.flatnonzero(kept))
         X = block.X if self.to_params is None else block.X @ self.to_params
-        return replace(block, X=X, mass=None if block.mass is None else block.mass * self.unit)
+        weights = block.weights if block.weights.case is None else block.weights.times(self.unit)
+        return replace(block, X=X, weights=weights)
 
     def resid(self, block: Block, coef: Array) -> Array:
         """Return the residuals, with those that are rounding error at zero."""
@@ -112,12 +111,12 @@ class Survey:
 
     design: Design  # of a few rows with the cross-products of all
     working: Working
-    sample: Block  # in working coordinates; its mass makes it stand for all rows
+    sample: Block  # in working coordinates; its case weights make it stand for all rows
     counts: Array  # of each partition's complete rows
     supplied: Array
     n: float  # the number of cases
     effective_n: float
-    jacobian: float  # the scales' term in the likelihood
+    jacobian: float  # the precision weights' term in the likelihood
     level: Array | None  # working coefficients that raise every fit by one, if any do
 
     @property
@@ -127,33 +126,29 @@ class Survey:
     @cached_property
     def sample_size(self) -> float:
         """What the sample is worth in plain rows."""
-        mass = np.asarray(self.sample.mass)
-        return mass.sum() ** 2 / (mass @ mass)
+        case = np.asarray(self.sample.weights.case)
+        return case.sum() ** 2 / (case @ case)
 
     @cached_property
     def sample_design(self) -> Design:
         sample = self.sample
-        mass = np.asarray(sample.mass) * (len(sample.y) / self.n if not self.is_whole else 1.0)
-        design = replace(
-            prepare(sample.X, sample.y),
-            response=sample.y if sample.scales is None else sample.y / sample.scales,
-        )
-        return (
-            design if np.ptp(mass) == 0 and mass[0] == 1 else with_mass(design, mass, copies=True)
-        )
+        case = np.asarray(sample.weights.case) * (1.0 if self.is_whole else len(sample.y) / self.n)
+        weights = UNWEIGHTED if (case == 1).all() else Weights(case=case)
+        response = sample.weights.unscale(sample.y)
+        return replace(prepare(sample.X, sample.y, weights), response=response)
 
 
 def survey(parts: Parts, sampled: bool) -> Survey:
-    """Make the first pass. `sampled` tells that the rows' mass is a sampling weight."""
+    """Make the first pass. `sampled` tells that the rows have sampling weights."""
     found = parts.map(partial(_survey_block, parts.count), "Surveying")
     samples, factors, sums, totals = zip(*found, strict=True)
-    counts, supplied, mass, squares, jacobian, level_square = np.transpose(sums)
+    counts, supplied, case, squares, jacobian, level_square = np.transpose(sums)
     if counts.sum() <= samples[0].X.shape[1]:
         raise ValueError(
             f"The data have {counts.sum():.0f} complete rows; a fit needs more rows than columns."
         )
-    unit = counts.sum() / mass.sum() if sampled else 1.0
-    n, factor = mass.sum() * unit, np.vstack(factors) * unit**0.5
+    unit = counts.sum() / case.sum() if sampled else 1.0
+    n, factor = case.sum() * unit, np.vstack(factors) * unit**0.5
     design = prepare(factor[:, :-1], factor[:, -1])
     total, level = np.sum(totals, axis=0) * unit @ design.to_params
     irregular = np.cos(np.arange(design.rank)) @ design.whiten.T @ design.gram
@@ -164,20 +159,20 @@ def survey(parts: Parts, sampled: bool) -> Survey:
     working = Working(
         None if same else design.to_params, design.whiten, np.sqrt(design.gram.diagonal() / n), unit
     )
-    X, y, stands_for = (
-        np.concatenate([getattr(s, name) for s in samples]) for name in ("X", "y", "mass")
-    )
-    scales = None if samples[0].scales is None else np.concatenate([s.scales for s in samples])
+    X, y = np.vstack([s.X for s in samples]), np.concatenate([s.y for s in samples])
+    weights = Weights(case=np.concatenate([s.weights.case for s in samples]), sampled=sampled)
+    if samples[0].weights.precision is not None:
+        weights = replace(weights, precision=np.concatenate([s.weights.precision for s in samples]))
     projection = level @ design.whiten
     spans = projection @ projection > (1 - 2e-9) * level_square.sum() * unit
     return Survey(
         design,
         working,
-        working(Block(X, y, scales, stands_for)),
+        working(Block(X, y, weights)),
         counts.astype(int),
         supplied.astype(int),
         float(n),
-        float(mass.sum() ** 2 / squares.sum() if sampled else n),
+        float(case.sum() ** 2 / squares.sum() if sampled else n),
         float(jacobian.sum()),
         design.whiten @ projection if spans else None,
     )
@@ -186,11 +181,12 @@ def survey(parts: Parts, sampled: bool) -> Survey:
 def _survey_block(parts: int, block: Block) -> tuple[Block, Array, list[Any], Array]:
     (n, k), ones = block.X.shape, np.ones(len(block.y))
     size = min(max(SAMPLE_CELLS // (k + 1) // parts, 1), n)
-    rng, mass = np.random.default_rng(block.part), block.massed(ones)
+    rng, case = np.random.default_rng(block.part), block.weights.apply(ones)
     rows = ((np.arange(size) + rng.random(size)) * (n / max(size, 1))).astype(np.intp)
-    sample = replace(block, labels=None, groups=None, mass=mass * (n / max(size, 1))).take(rows)
-    root = np.sqrt(mass)[:, None]
-    X = block.X if block.mass is None else block.X * root
+    sample = replace(block, labels=None, groups=None).take(rows)
+    sample = replace(sample, weights=sample.weights.times(np.full(size, n / max(size, 1))))
+    root = np.sqrt(case)[:, None]
+    X = block.X if block.weights.case is None else block.X * root
     y = block.y * root[:, 0]
     cross = np.block([[gram(X), (y @ X)[:, None]], [y @ X, y @ y]])
     length = np.sqrt(cross.diagonal())
@@ -200,23 +196,13 @@ def _survey_block(parts: int, block: Block) -> tuple[Block, Array, list[Any], Ar
         factor = np.zeros((k + 1, k + 1))
         for part in row_blocks(X):
             factor = triangular_factor(np.vstack([factor, np.column_stack([X[part], y[part]])]))
-    scales = mass if block.scales is None else block.scales
-    jacobian = 0.0 if block.scales is None else np.log(scales).sum()
-    sums = [
-        n,
-        block.supplied,
-        mass.sum(),
-        mass @ mass,
-        jacobian,
-        mass.sum() if block.scales is None else scales @ scales,
-    ]
-    total = mass @ block.X
-    return (
-        sample,
-        factor,
-        sums,
-        np.array([total, total if block.scales is None else scales @ block.X]),
-    )
+    constant = block.weights.scale(ones)  # the column of ones, as the rows have it
+    weighted = constant * case
+    jacobian = block.weights.log_jacobian
+    sums = [n, block.supplied, case.sum(), case @ case, jacobian, weighted @ constant]
+    total = case @ block.X
+    level = total if block.weights.precision is None else weighted @ block.X
+    return sample, factor, sums, np.array([total, level])
 
 
 @dataclass(frozen=True)
@@ -321,11 +307,14 @@ def _gather(
             band.holds(resid, leverage),
             np.flatnonzero((resid == 0) & (leverage <= band.rare)),
         )
-        linear = block.massed(band.q - ((resid < 0) & ~kept)) @ block.X
+        linear = block.weights.apply(band.q - ((resid < 0) & ~kept)) @ block.X
         summed = band.sums_ties and len(tied) > _MANY_TIES
         kept[tied] = not summed
         rows = np.flatnonzero(kept)
-        X, y = block.massed(take_rows(block.X, rows), rows), block.massed(block.y[rows], rows)
+        X, y = (
+            block.weights.apply(take_rows(block.X, rows), rows),
+            block.weights.apply(block.y[rows], rows),
+        )
         if summed:
             # A sum of rows on the fit is a row on the fit, whose dual value they all take.
             on_fit = take_rows(block.X, tied)
@@ -334,7 +323,7 @@ def _gather(
                 @ np.random.default_rng(block.part).normal(size=(len(band.coef), _TIE_BITS))
             )
             cell = (sides > sides.mean(axis=0)) @ 2 ** np.arange(_TIE_BITS)
-            sums = np.transpose([np.bincount(cell, x) for x in block.massed(on_fit, tied).T])
+            sums = np.transpose([np.bincount(cell, x) for x in block.weights.apply(on_fit, tied).T])
             sums = sums[sums.any(axis=1)]
             X, y = np.vstack([X, sums]), np.append(y, sums @ band.coef)
         found.append((X, y, linear))
@@ -415,11 +404,11 @@ def _slope_and_bend(
         resid = working.resid(block, band.coef)
         rows = np.flatnonzero(np.abs(resid) < band.limit * root)
         hessian = weighted_gram(
-            take_rows(block.X, rows), block.massed(0.5 / band.limit / root[rows], rows)
+            take_rows(block.X, rows), block.weights.apply(0.5 / band.limit / root[rows], rows)
         )
         found.append(
             (
-                block.massed(band.q - (resid < 0)) @ block.X,
+                block.weights.apply(band.q - (resid < 0)) @ block.X,
                 hessian,
                 int(np.count_nonzero(resid == 0)),
             )

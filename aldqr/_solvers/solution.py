@@ -62,7 +62,7 @@ def describe(
     carried = None
     removed = design.removed_y + design.removed_X @ np.abs(end.coef)
     if removed:
-        carried = removed / 4 * (np.ones(len(resid)) if design.weights is None else design.weights)
+        carried = removed / 4 * design.weights.scale(np.ones(len(resid)))
     # No row's own bound comes near this one, which spares computing it for all rows.
     ceiling = np.sqrt(design.gram.diagonal()) @ np.abs(end.coef)
     ceiling = 1e5 * EPS * (ceiling + (0.0 if carried is None else carried.max()))

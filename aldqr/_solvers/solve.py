@@ -38,7 +38,7 @@ def solve(
     return (
         solved
         if cases is design
-        else Solved(solved.solution, solved.resid / cases.mass, solved.path)
+        else Solved(solved.solution, solved.resid / cases.weights.case, solved.path)
     )
 
 
@@ -51,7 +51,7 @@ def _solve(
     maxiter: int | None,
     tol: float | None,
 ) -> Solved:
-    """`cases` is `design` without the mass in its rows, as EM's likelihood needs it."""
+    """`cases` is `design` without the case weights in its rows, as EM's likelihood needs it."""
     problem = quantile_problem(design, q)
     n, k = design.X.shape
     if method == "auto":

@@ -7,6 +7,7 @@ from itertools import starmap
 
 import numpy as np
 
+from aldqr._base.weights import Weights
 from aldqr._inference.covariance import Covariance, CovOptions, Doubt
 from aldqr._inference.misfit import Misfit
 from aldqr._input.arrays import Cases
@@ -42,7 +43,7 @@ def dump_model(estimator: Estimator, q: float) -> State:
         "cases": {
             "y": cases.y,
             "X": cases.X,
-            "weights": cases.weights,
+            "weights": cases.weights.values,
             "extras": dict(cases.extras),
         },
         "codes": [factor.codes for factor in cases.absorbed],
@@ -74,11 +75,10 @@ def load_estimator(state: State) -> Estimator:
     rows = Rows(len(state["cases"]["y"]), **state["rows"])
     factors = zip(state["absorbed"], state["codes"], strict=True)
     cases = Cases(
-        **state["cases"],
+        **state["cases"] | {"weights": Weights.of(state["weighting"], state["cases"]["weights"])},
         rows=rows,
         response=response,
         columns=names,
-        weighting=state["weighting"] or "weights",
         absorbed=tuple(Grouping(levels.name, codes, levels) for levels, codes in factors),
     )
     estimator = kind.of(cases, hasconst, formula)

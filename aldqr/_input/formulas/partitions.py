@@ -15,11 +15,12 @@ import pandas as pd
 from aldqr._base.compat import formula_engine
 from aldqr._base.linalg import Array
 from aldqr._base.options import check_choice, suggestion
+from aldqr._base.weights import Weighting, Weights
 from aldqr._solvers.partitioned import Block
 
 from ..arrays import MISSING_CHOICES, Cases, missing_error
 from ..partitions import Partitions, Reader, compute
-from ..per_case import PerCase, Weighting
+from ..per_case import PerCase
 from ..rows import Rows
 from .factors import Source, complete_values, evaluate, open_engine
 from .formula import Formula, Seen
@@ -58,12 +59,12 @@ class _FormulaReader(Reader):
 
     def values(
         self, frame: pd.DataFrame
-    ) -> tuple[Sequence[Factor], dict[Factor, Value], Rows, Array | None]:
+    ) -> tuple[Sequence[Factor], dict[Factor, Value], Rows, Weights]:
         """Return the response's factors, the values in complete rows, the rows and weights."""
         engine = open_engine(self.engine, self.text, self.namespace)
         terms, source, rows = engine.parse(), Source(frame), Rows(len(frame), frame.index, frame)
         weights = PerCase(self.weights, self.weighting).read_weights(rows)
-        wanted = np.ones(len(frame), bool) if weights is None else weights != 0
+        wanted = np.ones(len(frame), bool) if weights.values is None else weights.values != 0
         for name, absent in source.gaps(terms.factors()).items():
             if self.missing != "drop" and (absent & wanted).any():
                 raise missing_error(repr(name), rows, absent & wanted)
@@ -74,7 +75,7 @@ class _FormulaReader(Reader):
         )
         values, kept = complete_values(values, kept)
         if len(kept) < len(frame):
-            rows, weights = rows.keep(kept), None if weights is None else weights[kept]
+            rows, weights = rows.keep(kept), weights.take(kept)
         return terms.response, values, rows, weights
 
     def cases(self, *pieces: Any) -> tuple[Cases, Any]:
@@ -84,7 +85,7 @@ class _FormulaReader(Reader):
         y, X = np.empty(0), np.empty((0, len(names)))
         if rows.count:
             y, X = response_of(response, values), self.formula.encode(values, rows.count)
-        cases = Cases(y, X, weights, rows, response[0].code, names, None, self.weighting)
+        cases = Cases(y, X, weights, rows, response[0].code, names)
         return cases, None if self.groups is None else frame[self.groups]
 
     def specimens(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, bool]:

@@ -70,18 +70,18 @@ def read_formula(
         chosen = _subset_positions(subset, rows)
         rows, source = replace(rows.keep(chosen), chosen=chosen), Source(frame, chosen)
 
-    weight, absorbed = options.read_weights(rows), options.read_absorbed(rows)
+    weights, absorbed = options.read_weights(rows), options.read_absorbed(rows)
     gaps = source.gaps(terms.factors()) | {str(each.name): each.codes < 0 for each in absorbed}
-    if weight is not None and options.weighting == "weights":
-        gaps["weights"] = np.isnan(weight)
-    complete = _complete_rows(gaps, weight, rows, missing)
+    if weights.precision is not None:
+        gaps["weights"] = np.isnan(weights.precision)
+    complete = _complete_rows(gaps, weights.values, rows, missing)
     values = {factor: evaluate(engine, factor, source, complete) for factor in terms.factors()}
     for factor, value in values.items():
         check_bit_operators(factor, frame, namespace)
         _explain_gaps(factor, value, rows, complete, missing)
     values, kept = complete_values(values, complete)
     if len(kept) < rows.count:
-        rows, weight = rows.keep(kept), None if weight is None else weight[kept]
+        rows, weights = rows.keep(kept), weights.take(kept)
         absorbed = tuple(each.keep(kept) for each in absorbed)
 
     response = ":".join(factor.bare or factor.code for factor in terms.response)
@@ -101,7 +101,7 @@ def read_formula(
             raise ValueError(f"With absorb, the formula needs a predictor, but is {text!r}.")
         engine.drop_intercept()
         X, columns = X[:, 1:], columns[1:]
-    cases = Cases(y, X, weight, rows, response, columns, None, options.weighting, absorbed)
+    cases = Cases(y, X, weights, rows, response, columns, absorbed=absorbed)
 
     names = terms.names(response=False)
     variables = tuple(name for name in names if name in frame)

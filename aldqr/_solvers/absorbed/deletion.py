@@ -105,9 +105,9 @@ def _bends(panel: Panel, vertex: KeyedVertex) -> _Bends:
         given[order] = np.clip(available[order] - (before - before[first]), 0, wanted[order])
         return given
 
-    dual, key = np.clip(dual, 0, panel.pulls), own_key[rows]
-    rise = share_out(panel.pulls[rows] - dual[rows], dual[key])
-    fall = share_out(dual[rows], panel.pulls[key] - dual[key])
+    dual, key = np.clip(dual, 0, panel.positive_weights), own_key[rows]
+    rise = share_out(panel.positive_weights[rows] - dual[rows], dual[key])
+    fall = share_out(dual[rows], panel.positive_weights[key] - dual[key])
     tied = np.flatnonzero(vertex.resid[rows] == 0)
     working = dither(vertex.resid[rows], tied, fall[tied] > rise[tied])
     return _Bends(
@@ -148,7 +148,7 @@ def _solve_batch(
     changed = np.zeros((count, len(own) + 1), bool)
     changed[lane, which] = True
     dual = local.quantiles(np.tile(vertex.resid[inside], (count, 1)), weights, q)[1]
-    new = (q * weights - dual) - (q * panel.pulls[inside] - vertex.dual[inside])
+    new = (q * weights - dual) - (q * panel.positive_weights[inside] - vertex.dual[inside])
     spot = np.minimum(np.searchsorted(own, levels.codes[bends.rows]), len(own) - 1)
     free = ~changed[:, np.where(own[spot] == levels.codes[bends.rows], spot, len(own))]
     linear = (free * bends.below) @ bends.X + (new * changed[:, local.codes]) @ matrix.other_rows(
@@ -176,7 +176,9 @@ def _solve_batch(
     held_loss, moved_loss = (
         np.einsum("ij,ij->i", weights, check_loss(r, q)) for r in (held, moved)
     )
-    gain = held_loss - moved_loss - moves @ (q * panel.pulls[inside] - vertex.dual[inside])
+    gain = (
+        held_loss - moved_loss - moves @ (q * panel.positive_weights[inside] - vertex.dual[inside])
+    )
     change = held_loss - gain - panel.weights[inside] @ check_loss(start, q)
     return (
         step,

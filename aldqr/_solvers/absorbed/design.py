@@ -11,8 +11,9 @@ from scipy.sparse import csr_array
 
 from aldqr._base.linalg import Array, gram, null_space
 from aldqr._base.loss import check_loss
+from aldqr._base.weights import Weights
 
-from ..design import Design, prepare, with_mass
+from ..design import Design, prepare
 from ..solution import Solution
 from .matrix import Absorbing, absorb
 from .solve import KeyedVertex, Panel
@@ -35,10 +36,10 @@ class AbsorbedDesign:
         return self.matrix.levels.count + self.matrix.width
 
     @cached_property
-    def weights(self) -> Array:
+    def loss_weights(self) -> Array:
         """Each row's factor in the loss."""
-        within = self.within
-        return within.massed(np.ones(len(within.y))) if within.weights is None else within.weights
+        values = self.within.weights.values
+        return np.ones(len(self.X)) if values is None else values
 
     def panel(self, q: float, y: Array | None = None) -> Panel:
         """Pose the problem, for the response less a typical value in each level."""
@@ -46,11 +47,15 @@ class AbsorbedDesign:
         centre = y[levels.quantiles(y, np.ones(len(y)), 0.5)[0]][levels.codes]
         terms = np.abs(self.X) @ np.abs(self.within.params(self.within.least_squares))
         return Panel(
-            self.matrix, y - centre, self.weights / self.weights.mean(), q, np.abs(centre) + terms
+            self.matrix,
+            y - centre,
+            self.loss_weights / self.loss_weights.mean(),
+            q,
+            np.abs(centre) + terms,
         )
 
     def describe(self, vertex: KeyedVertex, q: float) -> Solution:
-        rows, weights = np.flatnonzero(vertex.resid == 0), self.weights
+        rows, weights = np.flatnonzero(vertex.resid == 0), self.loss_weights
         coef = self.within.whiten @ vertex.coef[: self.matrix.k] * self.gauge
         dual = np.clip(vertex.dual[rows] * weights.mean() / weights[rows], 0, 1)
         loss, basis = weights @ check_loss(vertex.resid, q), np.append(vertex.basis, vertex.keys)
@@ -61,7 +66,7 @@ class AbsorbedDesign:
 
     def vertex(self, solution: Solution, params: Array, effects: Sequence[Array]) -> KeyedVertex:
         """Undo `describe`."""
-        matrix, weights = self.matrix, self.weights / self.weights.mean()
+        matrix, weights = self.matrix, self.loss_weights / self.loss_weights.mean()
         absorbed = sum(effect[codes] for effect, codes in zip(effects, self.factors, strict=True))
         resid = self.within.response - self.X @ params - absorbed
         resid[solution.interpolated] = 0.0
@@ -94,17 +99,12 @@ class AbsorbedDesign:
 
 
 def prepare_absorbed(
-    X: Array,
-    y: Array,
-    factors: Sequence[Array],
-    scales: Array | None,
-    mass: Array | None,
-    copies: bool,
+    X: Array, y: Array, factors: Sequence[Array], weights: Weights
 ) -> AbsorbedDesign:
     """Columns that the factors absorb are left in `within` as empty ones."""
     matrix, main, spread = absorb(factors)
-    weights = scales**2 if scales is not None else np.ones(len(y)) if mass is None else mass
-    rest = matrix.project(np.column_stack([X, y]), weights)[0]
+    squares = weights.apply(weights.scale(np.ones(len(y))) ** 2)
+    rest = matrix.project(np.column_stack([X, y]), squares)[0]
     slopes, size = rest[:, :-1], np.linalg.norm(X, axis=0)
     empty = np.linalg.norm(slopes, axis=0) <= np.maximum(
         _ABSORBED * X.std(axis=0) * len(y) ** 0.5, 1e-14 * size
@@ -115,9 +115,8 @@ def prepare_absorbed(
             "No predictor varies within the absorbed factors. Add one that does, or absorb less."
         )
     _join_dependent(slopes, size)
-    within = replace(prepare(slopes, rest[:, -1], scales), response=y)
-    within = within if mass is None else with_mass(within, mass, copies)
-    whitened = (within.X if scales is None else within.X / scales[:, None]) @ within.whiten
+    within = replace(prepare(slopes, rest[:, -1], weights), response=y)
+    whitened = weights.unscale(within.X) @ within.whiten
     gauge = float(within.rank**0.5 / np.linalg.norm(whitened))
     matrix = replace(matrix, slopes=np.asfortranarray(whitened * gauge))
     design = AbsorbedDesign(within, matrix, factors, main, spread, gauge, X)

@@ -42,7 +42,7 @@ class Panel:
     report: Report | None = None  # is told of each step and round
 
     @cached_property
-    def pulls(self) -> Array:
+    def positive_weights(self) -> Array:
         return np.maximum(self.weights, LEAST_WEIGHT)
 
     @property
@@ -71,7 +71,7 @@ class Panel:
 
     def gradient(self, dual: Array, keys: Array) -> Array:
         """Return minus the gradient in the other columns, if the keys balance their levels."""
-        psi = self.q * self.pulls - dual
+        psi = self.q * self.positive_weights - dual
         psi[keys] -= self.matrix.levels.sum(psi)
         return self.matrix.others_transposed(psi)
 
@@ -125,7 +125,9 @@ def settle_slopes(panel: Panel, vertex: KeyedVertex) -> KeyedVertex:
     matrix, margin = panel.matrix, 10 * panel.tolerance
     rows = np.append(vertex.basis, vertex.keys[matrix.levels.codes[vertex.basis]])
     dual = vertex.dual[rows]
-    if not (vertex.optimal and ((dual < margin) | (dual > panel.pulls[rows] - margin)).any()):
+    if not (
+        vertex.optimal and ((dual < margin) | (dual > panel.positive_weights[rows] - margin)).any()
+    ):
         return vertex
     unit, loss = panel.unit(vertex.resid), panel.weights @ check_loss(vertex.resid, panel.q)
     tilt = (
@@ -156,21 +158,24 @@ def settle_slopes(panel: Panel, vertex: KeyedVertex) -> KeyedVertex:
 
 def _keys(panel: Panel, y: Array, coef: Array) -> Array:
     rest = y - panel.matrix.others_times(coef)
-    return panel.matrix.levels.quantiles(rest, panel.pulls, panel.q)[0]
+    return panel.matrix.levels.quantiles(rest, panel.positive_weights, panel.q)[0]
 
 
 def _interior(panel: Panel, y: Array, start: Array | None) -> tuple[Array, int]:
     matrix, count = panel.matrix, panel.matrix.levels.count
     if start is None:
         clipped = np.clip(y, *np.quantile(y[:: len(y) // 5_000 + 1], [0.005, 0.995]))
-        start = matrix.weighted_solver(panel.pulls)(matrix.transposed_times(panel.pulls * clipped))[
-            count:
-        ]
+        start = matrix.weighted_solver(panel.positive_weights)(
+            matrix.transposed_times(panel.positive_weights * clipped)
+        )[count:]
     rest = y - matrix.others_times(start)
     effects = rest[_keys(panel, y, start)]
-    if np.ptp(panel.pulls) > 0:
-        matrix = replace(matrix, multipliers=panel.pulls)
-    begin, y = np.append(effects, start), y if matrix.multipliers is None else y * panel.pulls
+    if np.ptp(panel.positive_weights) > 0:
+        matrix = replace(matrix, multipliers=panel.positive_weights)
+    begin, y = (
+        np.append(effects, start),
+        y if matrix.multipliers is None else y * panel.positive_weights,
+    )
     margin = panel.unit(rest - effects[matrix.levels.codes]) / 2
     coef, steps = interior_point(matrix, y, panel.q, begin, _STEPS, _HANDOVER, margin, panel.tick)
     return coef[count:], steps
@@ -202,7 +207,7 @@ def _finish(
         )
         resid[np.abs(resid) <= rounding] = resid[basis] = 0.0
         wrong = (
-            np.where(resid < 0, panel.pulls - end.dual, end.dual * (resid > 0))
+            np.where(resid < 0, panel.positive_weights - end.dual, end.dual * (resid > 0))
             > 10 * panel.tolerance
         )
         if not (end.optimal and wrong.any()):
@@ -236,7 +241,7 @@ def _descend(
     rounds: int,
 ) -> KeyedVertex:
     """In turns: solve a band of rows with the keys held, and change the keys that do not fit."""
-    matrix, weights, q = panel.matrix, panel.pulls, panel.q
+    matrix, weights, q = panel.matrix, panel.positive_weights, panel.q
     levels, keys = matrix.levels, keys.copy()
     size, kept, pivots = _BAND[0] + _BAND[1] * matrix.width, np.empty(0, int), 0
     if basis is not None or not matrix.width:

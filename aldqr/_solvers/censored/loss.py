@@ -29,8 +29,7 @@ class Powell:
     @classmethod
     def of(cls, design: Design, room: tuple[Array, Array], q: float) -> Powell:
         """Pose one case for each row; `room` is each limit less the response."""
-        weights = 1.0 if design.weights is None else design.weights
-        lower, upper = (design.y + each * weights for each in room)
+        lower, upper = (design.y + design.weights.scale(each) for each in room)
         return cls(design.X @ design.whiten, design.y, lower, upper, q, np.zeros(design.rank))
 
     def resid(self, coef: Array) -> Array:

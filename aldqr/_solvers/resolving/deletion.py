@@ -56,14 +56,15 @@ def delete_each(
         check_loss(full.resid, solution.q),
         full.resid - np.einsum("ij,ij->i", full.X, step),
     )
-    if design.mass is None:
-        return Deletions(
-            step, _remaining_loss(own, gain), resid, _essential(full.X, design.leverage)
-        )
-    loss = _remaining_loss(own, gain - (own - own / design.mass) * design.copies)
-    whole = design.massed(design.leverage) * (design.mass == 1 if design.copies else 1)
-    lost = _essential(full.X / np.sqrt(design.mass)[:, None], whole)
-    return Deletions(step, loss, resid / design.mass, lost)
+    case = design.weights.case
+    if case is None:
+        lost = _essential(full.X, design.leverage)
+        return Deletions(step, _remaining_loss(own, gain), resid, lost)
+    whole = case * design.leverage
+    if not design.weights.sampled:  # one copy goes, and the others stay
+        gain, whole = gain - (own - own / case), whole * (case == 1)
+    lost = _essential(full.X / np.sqrt(case)[:, None], whole)
+    return Deletions(step, _remaining_loss(own, gain), resid / case, lost)
 
 
 def delete_some(near: Neighbourhood, copies: Array, rows: Array) -> Array:
@@ -82,11 +83,11 @@ def delete_groups(
     size = int((_FIRST_BAND[0] + _FIRST_BAND[1] * design.rank) * (len(groups) / count) ** 0.5)
     while len(pending):
         band = near.band(size, size)
-        pulls = members @ ((near.q - band.globbed)[:, None] * near.X)
+        scores = members @ ((near.q - band.globbed)[:, None] * near.X)
         held, unsolved = _tied_directions(near, size), []
         for batch in np.array_split(pending, -(-len(pending) // _lanes(band))):
             weights = 1.0 * (groups[band.rows] != batch[:, None])
-            linear = pulls.sum(axis=0) - pulls[batch]
+            linear = scores.sum(axis=0) - scores[batch]
             step[batch], gain[batch], sure = _solve_batch(band, held, linear, weights)
             if len(band.rows) == len(groups):
                 for group in batch[~sure]:
@@ -101,7 +102,9 @@ def delete_groups(
         step[group] -= directions @ (step[group] @ directions)
     loss = _remaining_loss(members @ check_loss(near.resid, near.q), gain)
     resid = near.resid - np.einsum("ij,ij->i", near.X, step[groups])
-    return Deletions(step, loss, resid if design.mass is None else resid / design.mass, lost)
+    return Deletions(
+        step, loss, resid if design.weights.case is None else resid / design.weights.case, lost
+    )
 
 
 def _remaining_loss(own: Array, gain: Array) -> Array:
@@ -167,8 +170,8 @@ def _merge_copies(design: Design, full: Neighbourhood) -> tuple[Neighbourhood, A
     Returns the merged rows, the number of cases in each, and each case's merged row.
     """
     n, k = design.X.shape
-    if design.mass is not None:  # one copy goes, or else the whole row
-        return full, design.mass if design.copies else np.ones(n), None
+    if design.weights.case is not None:  # one copy goes, or else the whole row
+        return full, np.ones(n) if design.weights.sampled else design.weights.case, None
     if not len(full.tied):
         return full, np.ones(n), None
     key = design.y / (np.abs(design.y).mean() or 1.0)

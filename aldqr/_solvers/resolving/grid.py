@@ -25,9 +25,9 @@ _LONGEST_STEP = 0.3  # of the tail; a longer step in q starts afresh, as its ban
 
 def solve_grid(design: Design, qs: Sequence[float]) -> Iterator[Solved]:
     """Minimise the check loss at each of the increasing `qs`."""
-    if design.mass is not None:
+    if design.weights.case is not None:
         for each in solve_grid(design.multiplied, qs):
-            yield Solved(each.solution, each.resid / design.mass)
+            yield Solved(each.solution, each.resid / design.weights.case)
         return
     if worth_smoothing(*design.X.shape):
         yield from _screened(design, qs)

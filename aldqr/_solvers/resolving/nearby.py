@@ -27,7 +27,7 @@ def nearby_residuals(design: Design, solution: Solution, resid: Array, h: float)
     guess = Guess(solution.coef, (k * n * h) ** 0.5)
     size = band_size(guess) + _REACH * n * h
     if (
-        design.mass is not None
+        design.weights.case is not None
         or not worth_smoothing(n, k)
         or size > n / 4
         or len(solution.interpolated) > size / 4

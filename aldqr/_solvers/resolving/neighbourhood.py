@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from aldqr._base.linalg import Array
+from aldqr._base.weights import Weights
 
 from ..design import Design, prepare
 from ..kernel.pivot import Pivoted, pivot
@@ -55,7 +56,7 @@ class Neighbourhood:
     def solve_afresh(self, weights: Array) -> Array:
         """Return the step to the optimum of the weighted rows, found without a band."""
         rows = np.flatnonzero(weights)
-        design = prepare(self.X[rows], self.resid[rows], weights[rows])
+        design = prepare(self.X[rows], self.resid[rows], Weights(precision=weights[rows]))
         return design.params(solve(design, self.q).solution.coef)
 
     def band(self, size: int, tied_size: int | None = None) -> Band:
@@ -89,8 +90,8 @@ def neighbourhood(design: Design, solution: Solution) -> Neighbourhood:
     dual[solution.interpolated] = solution.dual
     return rank_rows(
         solution.q,
-        design.massed(design.X @ design.whiten),
-        design.massed(resid),
+        design.weights.apply(design.X @ design.whiten),
+        design.weights.apply(resid),
         dual,
         solution.basis,
     )

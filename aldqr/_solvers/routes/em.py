@@ -56,16 +56,16 @@ def expectation_maximisation(
         inverse_u = tau2 / (2 * size)
         mean_u = (2 * size + 4 * scale) / tau2
 
-        normal = gram(whitened * np.sqrt(design.massed(inverse_u))[:, None])
+        normal = gram(whitened * np.sqrt(design.weights.apply(inverse_u))[:, None])
         move = np.linalg.lstsq(
-            normal, design.massed(inverse_u * resid - theta) @ whitened, rcond=None
+            normal, design.weights.apply(inverse_u * resid - theta) @ whitened, rcond=None
         )[0]
         coef = path[-1].coef + design.whiten @ move
         resid = y - design.X @ coef
         spread = inverse_u * resid * resid - 2 * theta * resid + tau2**2 / 4 * mean_u
         scale = design.mean(spread) / (3 * tau2)
 
-        llf = log_likelihood(float(design.massed(check_loss(resid, q)).sum()), n, q, scale)
+        llf = log_likelihood(float(design.weights.apply(check_loss(resid, q)).sum()), n, q, scale)
         gain = llf - path[-1].llf
         if gain > 0:
             path.append(Iterate(coef, scale, llf))

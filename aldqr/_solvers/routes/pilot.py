@@ -74,7 +74,8 @@ def _has_atoms(design: Design) -> bool:
     """Tell whether some value of the response is common, as with counts."""
     stride = max(len(design.y) // 500, 1)
     y = design.y[::stride]
-    y = np.sort(y if design.weights is None else y / design.weights[::stride])
+    precision = design.weights.precision
+    y = np.sort(y if precision is None else y / precision[::stride])
     run = max(len(y) // 16, 1)
     return bool((y[run:] == y[:-run]).any())
 
