@@ -11,8 +11,8 @@ from statsmodels.base.model import LikelihoodModel
 from aldqr._base.compat import attach_spec
 from aldqr._base.linalg import Floats
 from aldqr._base.options import check_quantile
+from aldqr._core.estimator import Estimator
 from aldqr._input.labels import label
-from aldqr._models.estimator import Estimator
 
 from .saving import Stored, shallow_copy
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from aldqr._base.options import check_choice, check_count, check_fraction, listing
+from aldqr._core.fitted import Fitted
+from aldqr._core.overturn import Target, overturn, overturn_copies
+from aldqr._core.scope import Scope
 from aldqr._influence.flags import FLAGS
-from aldqr._models.fitted import Fitted
-from aldqr._models.overturn import Target, overturn, overturn_copies
-from aldqr._models.scope import Scope
 from aldqr._reports.tables.influence import influence_summary
 from aldqr._reports.tables.layout import Summary
 

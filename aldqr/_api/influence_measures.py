@@ -15,11 +15,11 @@ from aldqr._base.linalg import Array
 from aldqr._base.loss import mixture_constants
 from aldqr._base.options import Seed, check_count, check_fraction
 from aldqr._base.warnings import InferenceWarning, warn
+from aldqr._core.scope import Scope
 from aldqr._influence import envelope
 from aldqr._influence.leverage import RobustDistance, robust_distance, why_no_distance
 from aldqr._influence.refits import contaminate
 from aldqr._input.labels import Table, Vector
-from aldqr._models.scope import Scope
 
 
 class InfluenceMeasures:

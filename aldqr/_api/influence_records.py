@@ -8,8 +8,8 @@ from itertools import zip_longest
 import numpy as np
 
 from aldqr._base.linalg import Array
+from aldqr._core.scope import Scope
 from aldqr._influence.flags import COEFFICIENT_CUTOFF
-from aldqr._models.scope import Scope
 from aldqr._reports.records import InfluenceRecord, TipRecord
 
 _MOST_SHOWN = 18

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from aldqr._models.interval import FittedInterval
+from aldqr._core.interval import FittedInterval
 
 from .saving import Loadable
 

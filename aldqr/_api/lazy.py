@@ -13,14 +13,14 @@ import pandas as pd
 from aldqr._base.linalg import Array
 from aldqr._base.loss import check_loss
 from aldqr._base.options import check_count
+from aldqr._core.estimator import Estimator
+from aldqr._core.fit import Fit
+from aldqr._core.fitted import Fitted
 from aldqr._inference.density import sparsity
 from aldqr._influence import onestep
 from aldqr._influence.partitioned import Rows, SharedBand, share_band
 from aldqr._input.labels import label
 from aldqr._input.partitions import Task
-from aldqr._models.estimator import Estimator
-from aldqr._models.fit import Fit
-from aldqr._models.fitted import Fitted
 from aldqr._models.partitioned import PartitionedEstimator
 from aldqr._reports.tables.influence import top_cases_summary
 from aldqr._reports.tables.layout import Summary

@@ -20,6 +20,9 @@ from aldqr._base.options import (
     check_quantiles,
 )
 from aldqr._base.warnings import InferenceWarning, warn
+from aldqr._core.estimator import Controls
+from aldqr._core.interval import fit_interval
+from aldqr._core.lasso import fit_lasso, fit_path
 from aldqr._inference.conformal import rank_of_bound
 from aldqr._inference.covariance import CovType
 from aldqr._input.arrays import read_arrays
@@ -30,9 +33,6 @@ from aldqr._input.numbers import as_floats
 from aldqr._input.partitions import is_dask, read_dask_arrays
 from aldqr._input.per_case import PerCase
 from aldqr._models.choice import estimator_for
-from aldqr._models.estimator import Controls
-from aldqr._models.interval import fit_interval
-from aldqr._models.lasso import fit_lasso, fit_path
 from aldqr._models.partitioned import partitioned, refuse_for_dask
 from aldqr._solvers.routes.em import moment_estimates
 from aldqr._solvers.solve import Method

@@ -11,10 +11,10 @@ import pandas as pd
 from scipy.special import ndtr, stdtr
 
 from aldqr._base.progress import progress
+from aldqr._core.fitted import Fitted
+from aldqr._core.overturn import Finding, Overturned
+from aldqr._core.scope import Scope
 from aldqr._influence.fragility import FRAGILE
-from aldqr._models.fitted import Fitted
-from aldqr._models.overturn import Finding, Overturned
-from aldqr._models.scope import Scope
 from aldqr._reports.plots.findings import plot_overturn
 from aldqr._reports.records import OverturnRecord
 from aldqr._reports.tables.layout import Summary

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from aldqr._core.lasso import LassoPath
 from aldqr._input.labels import Table, Vector
-from aldqr._models.lasso import LassoPath
 from aldqr._reports.plots.lasso import plot_lasso_path
 from aldqr._reports.records import LassoPathRecord
 

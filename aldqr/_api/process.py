@@ -14,12 +14,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from aldqr._base.options import check_count, listing, suggestion
 from aldqr._base.progress import progress
 from aldqr._base.warnings import InferenceWarning, warn
+from aldqr._core.estimator import Estimator
+from aldqr._core.fitted import Fitted, FittedProcess
+from aldqr._core.scope import read_scope
 from aldqr._inference.covariance import CovOptions
 from aldqr._input.labels import Table, label
 from aldqr._input.partitions import is_dask
-from aldqr._models.estimator import Estimator
-from aldqr._models.fitted import Fitted, FittedProcess
-from aldqr._models.scope import read_scope
 from aldqr._reports.plots.process import plot_coefficients, plot_fitted_lines
 from aldqr._reports.records import Paths
 from aldqr._reports.tables.layout import Summary

@@ -14,10 +14,10 @@ from statsmodels.stats.contrast import ContrastResults
 from aldqr._base.linalg import Array
 from aldqr._base.options import check_fraction, column_listing
 from aldqr._base.warnings import InferenceWarning, warn
+from aldqr._core.fitted import FittedProcess
 from aldqr._inference.covariance import Covariance, doubts_across, moved
 from aldqr._inference.hypotheses import involves, uniform_critical_value, wald_statistic
 from aldqr._input.labels import Table, Vector
-from aldqr._models.fitted import FittedProcess
 
 from .base import QuantileModel
 

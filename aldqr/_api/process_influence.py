@@ -12,8 +12,8 @@ import pandas as pd
 from aldqr._base.linalg import Array
 from aldqr._base.options import listing
 from aldqr._base.progress import progress
+from aldqr._core.scope import Scope, shifts_across
 from aldqr._input.labels import Table
-from aldqr._models.scope import Scope, shifts_across
 from aldqr._reports.plots.findings import plot_influence_map
 from aldqr._reports.records import InfluenceMap
 from aldqr._reports.tables.influence import process_influence_summary

@@ -10,9 +10,9 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from aldqr._base.options import check_fraction, listing, suggestion
+from aldqr._core.estimator import NewCases
+from aldqr._core.fitted import Fitted, FittedProcess
 from aldqr._inference.doubts import thin_tail
-from aldqr._models.estimator import NewCases
-from aldqr._models.fitted import Fitted, FittedProcess
 from aldqr._reports.records import Curves, Estimates, FitRecord
 
 _GRID = 200

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from aldqr._core.lasso import FittedLasso
 from aldqr._input.labels import Vector, label
-from aldqr._models.lasso import FittedLasso
 from aldqr._reports.records import LassoRecord
 from aldqr._reports.tables.fit import lasso_summary
 from aldqr._reports.tables.layout import Summary

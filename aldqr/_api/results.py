@@ -17,15 +17,15 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from aldqr._base.linalg import Array
 from aldqr._base.options import listing
 from aldqr._base.warnings import InferenceWarning, warn
+from aldqr._core.estimator import Controls, Estimator
+from aldqr._core.fitted import Fitted
+from aldqr._core.scope import Scope, read_scope
 from aldqr._inference.covariance import CovOptions, CovType
 from aldqr._inference.hypotheses import critical_value, involves
 from aldqr._inference.rank import rank_intervals
 from aldqr._input.labels import Table, Vector, label
 from aldqr._input.partitions import is_dask
-from aldqr._models.estimator import Controls, Estimator
-from aldqr._models.fitted import Fitted
 from aldqr._models.partitioned import PartitionedEstimator
-from aldqr._models.scope import Scope, read_scope
 from aldqr._reports.tables.fit import fit_summary, fit_summary2
 from aldqr._reports.tables.layout import Summary, Summary2
 from aldqr._solvers.solution import Solution

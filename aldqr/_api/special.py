@@ -7,12 +7,12 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from aldqr._base.options import check_quantiles
+from aldqr._core.estimator import Controls, Estimator
 from aldqr._input.arrays import Cases, read_arrays
 from aldqr._input.formulas.formula import Formula
 from aldqr._input.formulas.reader import read_formula, variables_in_reach
 from aldqr._input.partitions import is_dask
 from aldqr._input.per_case import PerCase
-from aldqr._models.estimator import Controls, Estimator
 
 from .base import QuantileModel, at_quantile
 from .process import QuantileProcess, fit_process

@@ -14,10 +14,10 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from aldqr._base.linalg import Array
 from aldqr._base.options import column_listing, listing
 from aldqr._base.warnings import InferenceWarning, warn
+from aldqr._core.fitted import Fitted
 from aldqr._inference.covariance import blank
 from aldqr._inference.hypotheses import WaldStatistic, involves, wald_statistic
 from aldqr._input.labels import Table
-from aldqr._models.fitted import Fitted
 
 from .saving import shallow_copy
 

@@ -1,1 +1,1 @@
-"""What each kind of model gives its results. Start at `estimator`."""
+"""The kinds of model."""

@@ -19,6 +19,9 @@ from aldqr._base.loss import log_likelihood
 from aldqr._base.options import column_listing, counted, listing
 from aldqr._base.progress import progress
 from aldqr._base.warnings import DataWarning, warn
+from aldqr._core.estimator import Across, Controls, Estimator, NewCases
+from aldqr._core.fit import Effects, Fit
+from aldqr._core.sample import Sample
 from aldqr._inference.absorbed import absorbed_covariance, estimate_absorbed
 from aldqr._inference.bootstrap import joint_draws
 from aldqr._inference.covariance import Covariance, CovOptions, moved
@@ -33,10 +36,6 @@ from aldqr._solvers.absorbed.design import AbsorbedDesign, prepare_absorbed
 from aldqr._solvers.absorbed.solve import KeyedVertex, settle_slopes, solve_panel
 from aldqr._solvers.design import Design
 from aldqr._solvers.solve import Method
-
-from .estimator import Across, Controls, Estimator, NewCases
-from .fit import Effects, Fit
-from .sample import Sample
 
 # With fewer rows of a level beyond the quantile, slopes are biased if the spread varies with x.
 _ROWS_BEYOND, _ROWS_BEYOND_MEDIAN = 5, 4

@@ -11,6 +11,8 @@ import numpy as np
 from aldqr._base.linalg import Array
 from aldqr._base.loss import check_loss, log_likelihood
 from aldqr._base.options import column_listing
+from aldqr._core.estimator import Controls, NewCases
+from aldqr._core.fit import Fit
 from aldqr._inference.bootstrap import RESAMPLED, bootstrap
 from aldqr._inference.covariance import Covariance, CovOptions, Doubt, undefined_covariance
 from aldqr._inference.doubts import thin_tail
@@ -29,8 +31,6 @@ from aldqr._solvers.kernel.simplex import interpolate
 from aldqr._solvers.solution import Solution
 from aldqr._solvers.solve import solve
 
-from .estimator import Controls, NewCases
-from .fit import Fit
 from .special import SpecialEstimator
 
 # Chance alone lifts a corner of the fit off the limit, over about this many cases a column.

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from aldqr._core.estimator import Estimator
 from aldqr._input.arrays import Cases
 from aldqr._input.formulas.formula import Formula
 
 from .absorbed import AbsorbedEstimator
 from .censored import CensoredEstimator
 from .count import CountEstimator
-from .estimator import Estimator
 from .linear import LinearEstimator
 
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from aldqr._base.linalg import Array, gram, null_space
 from aldqr._base.loss import check_loss
+from aldqr._core.estimator import Controls, NewCases
+from aldqr._core.fit import Fit
 from aldqr._inference.covariance import Covariance, CovOptions, Doubt, undefined_covariance
 from aldqr._inference.doubts import thin_tail
 from aldqr._inference.scores import Scores, count_scores, sandwich_of
 from aldqr._solvers.jitter import Jitters, average_fit
 
-from .estimator import Controls, NewCases
-from .fit import Fit
 from .special import SpecialEstimator
 
 _NO_INFLUENCE = "Influence is not available for CountQuantReg."

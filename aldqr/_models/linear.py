@@ -9,6 +9,8 @@ import numpy as np
 
 from aldqr._base.linalg import Array, gram
 from aldqr._base.loss import log_likelihood
+from aldqr._core.estimator import Across, Controls, Estimator
+from aldqr._core.fit import Fit
 from aldqr._inference.bootstrap import RESAMPLED
 from aldqr._inference.covariance import Covariance, CovOptions, doubts_across
 from aldqr._inference.empirical import information, massed_information
@@ -23,9 +25,6 @@ from aldqr._solvers.kernel.simplex import interpolate
 from aldqr._solvers.resolving.grid import solve_grid
 from aldqr._solvers.solution import Solved
 from aldqr._solvers.solve import Method, solve
-
-from .estimator import Across, Controls, Estimator
-from .fit import Fit
 
 
 class LinearEstimator(Estimator):

@@ -12,6 +12,10 @@ from scipy.linalg import null_space
 
 from aldqr._base.linalg import Array
 from aldqr._base.loss import log_likelihood
+from aldqr._core.estimator import Across, Controls, Estimator
+from aldqr._core.fit import Fit, Statistics
+from aldqr._core.sample import default_names, warn_of_redundancy
+from aldqr._core.schema import Counts, Schema
 from aldqr._inference.covariance import Covariance, CovOptions, doubts_across
 from aldqr._inference.empirical import empirical
 from aldqr._inference.misfit import Misfit, check_ald
@@ -25,11 +29,7 @@ from aldqr._solvers.partitioned import Block, Survey, Working, survey
 from aldqr._solvers.solution import Solution
 from aldqr._solvers.solve import Method, solve
 
-from .estimator import Across, Controls, Estimator
-from .fit import Fit, Statistics
 from .linear import LinearEstimator
-from .sample import default_names, warn_of_redundancy
-from .schema import Counts, Schema
 
 
 @dataclass(frozen=True)

@@ -11,15 +11,14 @@ import numpy as np
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import check_choice
+from aldqr._core.estimator import Across, Controls, Estimator, NewCases
+from aldqr._core.fit import Fit
 from aldqr._inference.bootstrap import RESAMPLED, joint_draws
 from aldqr._inference.covariance import CovOptions
 from aldqr._inference.scores import Scores, sandwich_of
 from aldqr._input.cov_options import read_cov_options
 from aldqr._input.extras import extra_of_new
 from aldqr._solvers.solve import Method
-
-from .estimator import Across, Controls, Estimator, NewCases
-from .fit import Fit
 
 
 class SpecialEstimator(Estimator):

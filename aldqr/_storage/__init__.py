@@ -32,15 +32,15 @@ from aldqr._api.results import (
     wrapped,
 )
 from aldqr._api.saving import revive
+from aldqr._core.estimator import Estimator
+from aldqr._core.fitted import Fitted, FittedProcess
+from aldqr._core.interval import FittedInterval
+from aldqr._core.lasso import FittedLasso, LassoPath
+from aldqr._core.overturn import Overturned
+from aldqr._core.scope import Scope
 from aldqr._inference.conformal import Tail
 from aldqr._influence.overturn import Search
 from aldqr._input.formulas.formula import Formula
-from aldqr._models.estimator import Estimator
-from aldqr._models.fitted import Fitted, FittedProcess
-from aldqr._models.interval import FittedInterval
-from aldqr._models.lasso import FittedLasso, LassoPath
-from aldqr._models.overturn import Overturned
-from aldqr._models.scope import Scope
 
 from . import states
 from .formula import dump_formula, load_formula

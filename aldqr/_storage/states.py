@@ -8,16 +8,16 @@ from itertools import starmap
 import numpy as np
 
 from aldqr._base.weights import Weights
+from aldqr._core.estimator import Across, Estimator
+from aldqr._core.fit import Fit, Statistics
+from aldqr._core.fitted import ProcessStatistics
+from aldqr._core.schema import Counts, Schema
 from aldqr._inference.covariance import Covariance, CovOptions, Doubt
 from aldqr._inference.misfit import Misfit
 from aldqr._input.arrays import Cases
 from aldqr._input.per_case import Grouping
 from aldqr._input.rows import Rows
 from aldqr._models.choice import kind_of_estimator
-from aldqr._models.estimator import Across, Estimator
-from aldqr._models.fit import Fit, Statistics
-from aldqr._models.fitted import ProcessStatistics
-from aldqr._models.schema import Counts, Schema
 from aldqr._solvers.solution import Solution
 
 from .formula import dump_formula, load_formula
