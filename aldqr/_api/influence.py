@@ -101,7 +101,7 @@ class ALDInfluence(InfluencePlots, Loadable, Generic[_Results]):
         )
         self._fitted.estimator.refuse_unless_linear("overturn", "Use delete() instead.")
         task = int(columns[0]), target, alpha, most
-        if self._units.copies is None:
+        if self._units.frequencies is None:
             outcome = overturn(self._fitted, self._measures, *task)
         else:
             outcome = overturn_copies(self._scope, *task)

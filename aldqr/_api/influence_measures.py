@@ -34,7 +34,7 @@ class InfluenceMeasures:
     def _robust(self) -> RobustDistance | None:
         mcd = covariance_mcd()
         return mcd and robust_distance(
-            self._fitted.estimator.predictors(self._scope.focus), mcd, self._units.copies
+            self._fitted.estimator.predictors(self._scope.focus), mcd, self._units.frequencies
         )
 
     @property
@@ -203,17 +203,17 @@ class InfluenceMeasures:
         alpha, measures = check_fraction(alpha, "alpha"), self._measures
         n = self._units.count
         order, observed = envelope.ascending(measures.qq_w)
-        names, mass = (
+        names, case_weights = (
             ("theoretical", "observed", "lower", "mean", "upper"),
             measures.design.weights.case,
         )
-        if mass is not None and (reps is not None or refit):
+        if case_weights is not None and (reps is not None or refit):
             raise ValueError(
                 "With these weights the envelope is not simulated; omit reps and refit."
             )
-        if mass is not None and self._units.codes is None:
-            theoretical, *limits = envelope.massed_envelope(
-                mass[order], measures.design.effective_n, alpha
+        if case_weights is not None and self._units.codes is None:
+            theoretical, *limits = envelope.weighted_envelope(
+                case_weights[order], measures.design.effective_n, alpha
             )
             return order, dict(zip(names, (theoretical, observed, *limits), strict=True))
         if reps is None and not refit:

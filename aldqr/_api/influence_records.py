@@ -10,11 +10,11 @@ import numpy as np
 from aldqr._base.linalg import Array
 from aldqr._core.scope import Scope
 from aldqr._influence.flags import COEFFICIENT_CUTOFF
-from aldqr._reports.records import InfluenceRecord, TipRecord
+from aldqr._reports.records import InfluenceRecord, NearTieRecord
 
 _MOST_SHOWN = 18
 _MOST_ALIKE, _ALL_ALIKE = 2, 4  # lines shown of many alike; so few alike are all shown
-_MOST_TIPS = 3
+_MOST_NEAR_TIES = 3
 
 
 def reasons_of(scope: Scope) -> Array:
@@ -54,16 +54,16 @@ def influence_record(scope: Scope) -> InfluenceRecord:
     moves = -measures.dfbetas(rows[shown])
     together = scope.params_without(rows) if len(rows) else None
     cutoff = min(flags.against_cutoff(flag)[1] for flag in ("gd1", "qd1"))
-    tips = [
-        TipRecord(
-            index[tip.units],
-            float(measures.shift[tip.units[0]]),
-            np.nan_to_num(-measures.dfbetas(tip.units[:1])[0]),
-            tip.level,
+    near_ties = [
+        NearTieRecord(
+            index[tie.units],
+            float(measures.shift[tie.units[0]]),
+            np.nan_to_num(-measures.dfbetas(tie.units[:1])[0]),
+            tie.level,
         )
-        for tip in flags.tips[:_MOST_TIPS]
+        for tie in flags.near_ties[:_MOST_NEAR_TIES]
     ]
-    told = sum(len(tip.cases) for tip in tips)
+    told = sum(len(tie.cases) for tie in near_ties)
     n, unflagged = measures.n, flags.large_shift & ~flags.past_cutoff("cooks_d")
     weights = estimator.sample.weights.precision
     large = rows[reasons_of(scope)[:, 0]]
@@ -85,7 +85,7 @@ def influence_record(scope: Scope) -> InfluenceRecord:
         params=scope.fitted.fit.shown[columns],
         together=None if together is None else together[columns],
         se=measures.se[columns],
-        tips=tips,
+        near_ties=near_ties,
         ordinary=int(unflagged.sum()) - told,
         apart=flags.outlying().apart,
         ties_hide_density=measures.ties_hide_density,

@@ -18,7 +18,7 @@ from aldqr._core.fit import Fit
 from aldqr._core.fitted import Fitted
 from aldqr._inference.density import sparsity
 from aldqr._influence import onestep
-from aldqr._influence.partitioned import Rows, SharedBand, share_band
+from aldqr._influence.partitioned import Gathered, SharedBand, share_band
 from aldqr._input.labels import label
 from aldqr._input.partitions import Task
 from aldqr._models.partitioned import PartitionedEstimator
@@ -65,14 +65,14 @@ class PartitionedInfluence:
     """
 
     def __init__(self, estimator: PartitionedEstimator, fitted: Fitted) -> None:
-        self._estimator, self._survey, self._fitted = estimator, estimator.survey, fitted
+        self._estimator, self._scan, self._fitted = estimator, estimator.scan, fitted
         self._q, self._coef = fitted.fit.q, fitted.fit.solution.coef
 
     def _lazy(self, function: Callable[[Block], Array], name: Any) -> Any:
-        return self._estimator.parts.lazy(function, name, self._survey.counts)
+        return self._estimator.parts.lazy(function, name, self._scan.counts)
 
     def _one_step(self, name: str) -> Any:
-        state = self._survey.working, self._q, self._coef, self._fitted.scale, self._survey.n
+        state = self._scan.working, self._q, self._coef, self._fitted.scale, self._scan.n
         return self._lazy(partial(_one_step, name, *state), name)
 
     @property
@@ -91,9 +91,9 @@ class PartitionedInfluence:
         return self._one_step("qd1")
 
     @cached_property
-    def _band(self) -> tuple[SharedBand, Rows]:
+    def _band(self) -> tuple[SharedBand, Gathered]:
         copies = self._estimator.schema.weighting == "freq_weights"
-        return share_band(self._estimator.parts, self._survey, self._q, self._coef, copies)
+        return share_band(self._estimator.parts, self._scan, self._q, self._coef, copies)
 
     @property
     def dfbeta(self) -> Any:
@@ -101,7 +101,7 @@ class PartitionedInfluence:
 
         First use takes a pass, to gather the rows near the fit.
         """
-        function = partial(_dfbeta, self._band[0], self._survey.design.whitened_to_params)
+        function = partial(_dfbeta, self._band[0], self._scan.design.whitened_to_params)
         return self._lazy(function, list(self._estimator.schema.names))
 
     def top(self, count: int = 10) -> pd.DataFrame:
@@ -119,13 +119,11 @@ class PartitionedInfluence:
             Indexed by case, the largest shift first: ``w``, ``gd1``, ``shift`` (of any
             combination of coefficients) and ``dfb_<name>``, in "iid" standard errors.
         """
-        count, (band, cases), survey = check_count(count, "count"), self._band, self._survey
-        design, sample = survey.design, survey.sample_design
-        density = sparsity(sample, survey.working.resid(survey.sample, self._coef), self._q)
+        count, (band, cases), scan = check_count(count, "count"), self._band, self._scan
+        design, sample = scan.design, scan.sample_design
+        density = sparsity(sample, scan.working.resid(scan.sample, self._coef), self._q)
         root = (self._q * (1 - self._q)) ** 0.5
-        unit = (density * root or self._fitted.scale / root) * (
-            survey.n / survey.effective_n
-        ) ** 0.5
+        unit = (density * root or self._fitted.scale / root) * (scan.n / scan.effective_n) ** 0.5
         steps, w = band.steps(cases) / unit, check_loss(cases.resid, self._q) / self._fitted.scale
         shift = np.linalg.norm(steps, axis=1)
         order = np.argsort(-np.nan_to_num(shift, nan=np.inf), kind="stable")
@@ -133,12 +131,12 @@ class PartitionedInfluence:
         moves = (
             -steps
             @ design.whitened_to_params.T
-            / np.where(design.unit_errors > 0, design.unit_errors, np.nan)
+            / np.where(design.unit_bse > 0, design.unit_bse, np.nan)
         )
-        starts = survey.supplied.cumsum() - survey.supplied
+        starts = scan.supplied.cumsum() - scan.supplied
         index = pd.Index(cases.labels or starts[cases.ids[:, 0]] + cases.ids[:, 1])
         columns = ["w", "gd1", "shift", *(f"dfb_{name}" for name in self._estimator.schema.names)]
-        values = np.column_stack([w + 0.0, onestep.cook_distance(w - 1, survey.n), shift, moves])
+        values = np.column_stack([w + 0.0, onestep.cook_distance(w - 1, scan.n), shift, moves])
         return pd.DataFrame(values, index, columns).iloc[order]
 
     def summary(self) -> Summary:
@@ -150,7 +148,7 @@ class PartitionedInfluence:
         """
         schema = self._estimator.schema
         return top_cases_summary(
-            str(schema.response), self._q, int(self._survey.n), schema.names, self.top(8)
+            str(schema.response), self._q, int(self._scan.n), schema.names, self.top(8)
         )
 
 

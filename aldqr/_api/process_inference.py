@@ -37,7 +37,7 @@ class ProcessInference:
     @property
     def bse(self) -> Table:
         """The standard errors, with a row for each quantile."""
-        return self._by_quantile(np.array([each.covariance.errors for each in self._process.fits]))
+        return self._by_quantile(np.array([each.covariance.bse for each in self._process.fits]))
 
     @property
     def scale(self) -> Vector:
@@ -144,10 +144,10 @@ class ProcessInference:
         params, alpha = np.asarray(self.params), check_fraction(alpha, "alpha")
         if uniform:
             joint, k = self._joint(), params.shape[1]
-            errors = np.where(joint.undefined, np.nan, np.linalg.norm(joint.root, axis=1))
-            roots = [joint.root[j::k][errors[j::k] > 0] for j in range(k)]
+            bse = np.where(joint.undefined, np.nan, np.linalg.norm(joint.root, axis=1))
+            roots = [joint.root[j::k][bse[j::k] > 0] for j in range(k)]
             critical = [uniform_critical_value(root, alpha, self._df) for root in roots]
-            half = errors.reshape(params.shape) * critical
+            half = bse.reshape(params.shape) * critical
         else:
             half = np.asarray(self.bse) * self._process.fits[0].critical(alpha)
         bounds = np.column_stack([(params - half).ravel(), (params + half).ravel()])

@@ -119,12 +119,12 @@ def null_space(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Array]:
     return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T, vectors[:, ~kept]
 
 
-def weighted_quantile(values: Array, levels: Any, mass: Array | None) -> Array:
-    """Return ``np.quantile`` of the values, each repeated `mass` times."""
-    if mass is None:
+def weighted_quantile(values: Array, levels: Any, case_weights: Array | None) -> Array:
+    """Return ``np.quantile`` of the values, each repeated `case_weights` times."""
+    if case_weights is None:
         return np.quantile(values, levels)
     order = values.argsort()
-    ends = mass[order].cumsum()
+    ends = case_weights[order].cumsum()
     place, part = np.divmod(np.asarray(levels) * (ends[-1] - 1), 1)
     low, high = (
         values[order[np.minimum(ends.searchsorted(p, "right"), len(ends) - 1)]]
@@ -133,9 +133,13 @@ def weighted_quantile(values: Array, levels: Any, mass: Array | None) -> Array:
     return low + part * (high - low)
 
 
-def weighted_std(values: Array, mass: Array | None) -> float:
-    if mass is None:
+def weighted_std(values: Array, case_weights: Array | None) -> float:
+    if case_weights is None:
         return float(np.std(values))
     return float(
-        np.sqrt(np.average((values - np.average(values, weights=mass)) ** 2, weights=mass))
+        np.sqrt(
+            np.average(
+                (values - np.average(values, weights=case_weights)) ** 2, weights=case_weights
+            )
+        )
     )

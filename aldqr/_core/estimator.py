@@ -21,7 +21,7 @@ from aldqr._influence.overturn import Probe
 from aldqr._influence.units import Units
 from aldqr._input.arrays import Cases
 from aldqr._input.cov_options import read_cov_options
-from aldqr._input.extras import source_of
+from aldqr._input.extras import origin_of
 from aldqr._input.formulas.formula import Formula
 from aldqr._input.labels import Labels
 from aldqr._solvers.solve import Method
@@ -90,7 +90,7 @@ class Estimator(ABC):
             formula,
             weighting,
             tuple(each.levels for each in cases.absorbed),
-            {name: source_of(name, given) for name, given in extras.items()},
+            {name: origin_of(name, given) for name, given in extras.items()},
         )
         return cls(schema, sample)
 

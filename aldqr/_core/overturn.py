@@ -39,7 +39,7 @@ class Finding:
 
     @classmethod
     def of(cls, fitted: Fitted, column: int, alpha: float) -> Finding:
-        estimate, se = fitted.fit.shown[column], fitted.covariance.errors[column]
+        estimate, se = fitted.fit.shown[column], fitted.covariance.bse[column]
         return cls(float(estimate), float(se), fitted.critical(alpha))
 
     @property
@@ -126,7 +126,7 @@ def overturn(
             probe = fitted.estimator.probe(measures, column, goal.sign, distance)
             found = search(probe, partial(goal.passes, goal.level(0)), most, report, prove=True)
         else:
-            found = _search_with_errors(goal, measures, most, report)
+            found = _search_for_significance(goal, measures, most, report)
     return Overturned(column, target, alpha, most, found, _clean(goal, measures, distance))
 
 
@@ -152,7 +152,7 @@ def overturn_copies(
     return replace(found, search=replace(found.search, units=rows[found.search.units]))
 
 
-def _search_with_errors(goal: _Goal, measures: Measures, most: int, report: Report) -> Search:
+def _search_for_significance(goal: _Goal, measures: Measures, most: int, report: Report) -> Search:
     """Search with the standard error held, lest its noise be exploited; verify with it free."""
     before, estimator = goal.before, goal.fitted.estimator
     level, found = goal.level(before.margin), Search(np.empty(0, int), False)
@@ -210,7 +210,7 @@ def _clean(goal: _Goal, measures: Measures, distance: float) -> int | None:
     se = goal.before.se
     if fitted.fit.options.kind == "empirical" or not se > 0:  # the ALD's can be far off
         se = measures.se[goal.column]
-    if units.codes is not None:  # the groups' own pulls tell how they vary
+    if units.codes is not None:  # the groups' own scores tell how they vary
         probe = fitted.estimator.probe(measures, goal.column, goal.sign, distance)
         scores, pull = probe.scores(np.empty(0, int))
         return first_order_count(

@@ -14,7 +14,7 @@ from aldqr._base.linalg import Array
 from aldqr._base.options import listing, suggestion
 from aldqr._base.weights import Weighting
 from aldqr._input.arrays import read_new_design
-from aldqr._input.extras import Source
+from aldqr._input.extras import Origin
 from aldqr._input.formulas.formula import Formula
 from aldqr._input.numbers import as_floats
 
@@ -31,7 +31,7 @@ class Schema:
     formula: Formula | None
     weighting: Weighting | None = None
     absorbed: tuple[pd.Index, ...] = ()  # each factor's levels, under its name
-    extras: Mapping[str, Source] = field(default_factory=dict)  # where new cases get theirs
+    extras: Mapping[str, Origin] = field(default_factory=dict)  # where new cases get theirs
 
     def design(self, exog: Any, transform: bool) -> tuple[Array, pd.Index | None]:
         """Return the design matrix of new cases, and their labels if they have any."""

@@ -42,7 +42,9 @@ class Scope:
     @cached_property
     def flags(self) -> Flags:
         estimator = self.fitted.estimator
-        outlying = cache(lambda: outlyingness(estimator.predictors(self.focus), self.units.copies))
+        outlying = cache(
+            lambda: outlyingness(estimator.predictors(self.focus), self.units.frequencies)
+        )
         return Flags(self.measures, outlying, cache(estimator.factors))
 
     @cached_property

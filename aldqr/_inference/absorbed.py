@@ -145,8 +145,7 @@ def _bootstrap(
     )
     root = triangular_factor(draws).T
     frozen = (
-        np.linalg.norm(root, axis=1)
-        < 1e-9 * np.abs(vertex.resid).mean() * design.within.unit_errors
+        np.linalg.norm(root, axis=1) < 1e-9 * np.abs(vertex.resid).mean() * design.within.unit_bse
     )
     return Covariance(root, np.nan, np.eye(len(root))[:, frozen], draws=draws)
 

@@ -61,7 +61,7 @@ def bootstrap(
     root = triangular_factor(draws).T
 
     typical = np.median(np.abs(resid[resid != 0]))
-    natural = typical * design.unit_errors
+    natural = typical * design.unit_bse
     frozen = np.linalg.norm(root, axis=1) < 1e-9 * natural
     doubts = _doubts(design, solution, options, frozen, reps - count, reps)
     null = np.eye(len(frozen))[:, frozen]
@@ -77,9 +77,9 @@ def joint_draws(covariances: Sequence[Covariance]) -> Covariance:
 
 def _draw(weights: Weights, n: int, options: CovOptions, seed: Any) -> Array:
     """Return the factor on each of `n` rows in one resample, or in one replicate."""
-    mass = weights.case
+    case_weights = weights.case
     if options.replicates is not None:
-        factors = options.replicates[seed] / (1.0 if mass is None else mass)
+        factors = options.replicates[seed] / (1.0 if case_weights is None else case_weights)
         return factors / factors.mean()
     rng, groups = np.random.default_rng(seed), options.groups
     units = n if groups is None else int(groups.max()) + 1
@@ -90,12 +90,12 @@ def _draw(weights: Weights, n: int, options: CovOptions, seed: Any) -> Array:
         drawn = np.maximum(sizes - 1, 1)
         picks = np.repeat(sizes.cumsum() - sizes, drawn) + rng.integers(np.repeat(sizes, drawn))
         counts = np.bincount(order[picks], minlength=units) * (sizes / drawn)[strata]
-    elif mass is not None and not weights.sampled and groups is None:
-        total = int(mass.sum())
+    elif case_weights is not None and not weights.sampled and groups is None:
+        total = int(case_weights.sum())
         if total > _MOST_DRAWN:
-            return rng.multinomial(total, mass / total) / mass
-        picks = mass.cumsum().searchsorted(rng.integers(total, size=total), "right")
-        return np.bincount(picks, minlength=n) / mass
+            return rng.multinomial(total, case_weights / total) / case_weights
+        picks = case_weights.cumsum().searchsorted(rng.integers(total, size=total), "right")
+        return np.bincount(picks, minlength=n) / case_weights
     else:
         counts = np.bincount(rng.integers(units, size=units), minlength=units)
     return counts if groups is None else counts[groups]

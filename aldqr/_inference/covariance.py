@@ -109,7 +109,7 @@ class Covariance:
         return blank(product, self.undefined) if self.null.size else product
 
     @property
-    def errors(self) -> Array:
+    def bse(self) -> Array:
         return np.sqrt(self.matrix.diagonal())
 
     def warning(self, names: Sequence[Any]) -> str | None:

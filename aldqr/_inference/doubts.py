@@ -41,7 +41,7 @@ def dominant_case(design: Design, cleared: Array) -> Doubt | None:
     mass = np.ones(len(design.y)) if design.weights.sampling is None else design.weights.sampling
     rows = np.flatnonzero(design.leverage * mass > _DOMINANT_SHARE)  # no share exceeds this
     pull = design.whitened_rows(rows) @ design.whitened_to_params.T * np.sqrt(mass[rows, None])
-    carried = (pull**2 > _DOMINANT_SHARE * design.unit_errors**2).any(axis=0) & ~cleared
+    carried = (pull**2 > _DOMINANT_SHARE * design.unit_bse**2).any(axis=0) & ~cleared
     if not carried.any():
         return None
     return Doubt(
@@ -71,7 +71,7 @@ def _cluster_doubts(design: Design, groups: Array, sandwich: bool) -> list[Doubt
     for _, shares, vectors in design.seen_by(groups, _DOMINANT_CLUSTER):
         own.append(vectors[:, shares > 1 - 1e-9])
         variance = (design.whitened_to_params @ vectors) ** 2 @ shares
-        carried |= variance > _DOMINANT_CLUSTER * design.unit_errors**2
+        carried |= variance > _DOMINANT_CLUSTER * design.unit_bse**2
     directions = np.hstack(own)
     nested, free = design.moved_by(directions), k - directions.shape[1]
     found = []
@@ -103,7 +103,7 @@ def _cluster_doubts(design: Design, groups: Array, sandwich: bool) -> list[Doubt
     return found
 
 
-def sandwich_errors(design: Design, q: float, density: Array, ridge: float = 0.0) -> Array:
+def sandwich_bse(design: Design, q: float, density: Array, ridge: float = 0.0) -> Array:
     """Return the standard errors of independent cases that have these densities."""
     hessian = design.whitened_gram(design.weights.apply(density))
     hessian += (ridge + 1e-12) * design.mean(density) * np.eye(design.rank)
@@ -141,13 +141,13 @@ def collapsed_density(
     if not design.is_uneven and gap.min() > _STEADY_GAP * np.median(gap[:: len(gap) // 1_000]):
         return None
     noise = gap_noise(design, gap, h) + 1e-150
-    widened = sandwich_errors(design, q, 2 * h / (gap + noise))
+    widened = sandwich_bse(design, q, 2 * h / (gap + noise))
     short = widened > _NOISY_RATIO * se
     if short.any():
         size = np.abs(resid)
         width = order_statistic(size[size > 0], 2 * h)
         kernel = bell(size / width) * (size > 0) / (2 * width)
-        smooth = sandwich_errors(design, q, kernel, ridge=0.1)
+        smooth = sandwich_bse(design, q, kernel, ridge=0.1)
         short &= (smooth > _KERNEL_RATIO * se) | (widened > _FRAGILE_RATIO * se)
     if not short.any():
         return None

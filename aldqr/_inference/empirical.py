@@ -33,14 +33,14 @@ def information(X: Array, cross: Array, solved: Solved) -> Array:
     return matrix
 
 
-def massed_information(X: Array, mass: Array, solved: Solved) -> Array:
-    """Return `information` for rows that each stand for `mass` cases."""
-    (q, resid), n = (solved.solution.q, solved.resid), mass.sum()
+def weighted_information(X: Array, case_weights: Array, solved: Solved) -> Array:
+    """Return `information` for rows that each stand for `case_weights` cases."""
+    (q, resid), n = (solved.solution.q, solved.resid), case_weights.sum()
     psi = np.where(resid == 0, 0.0, q - (resid < 0))
     scores = np.column_stack([X * psi[:, None], psi * resid * (n / solved.solution.loss) - 1])
-    total = mass @ scores
-    matrix = weighted_gram(scores, mass) - np.outer(total, total) / n
-    matrix[:-1, :-1] += q * (1 - q) * weighted_gram(X, mass * (resid == 0))
+    total = case_weights @ scores
+    matrix = weighted_gram(scores, case_weights) - np.outer(total, total) / n
+    matrix[:-1, :-1] += q * (1 - q) * weighted_gram(X, case_weights * (resid == 0))
     return matrix
 
 
@@ -68,7 +68,7 @@ def empirical(design: Design, solved: Solved) -> Covariance:
     if design.weights.case is None:
         matrix = information(design.X, design.gram, solved)
     else:
-        matrix = massed_information(design.X, design.weights.case, solved)
+        matrix = weighted_information(design.X, design.weights.case, solved)
     k, root = design.rank, inverse_root(matrix) * (solved.solution.loss / design.n)
     return Covariance(
         design.to_params @ root[:k], float(root[k, k]), np.empty((len(design.offset), 0))

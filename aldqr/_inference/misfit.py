@@ -14,7 +14,7 @@ from aldqr._solvers.design import Design
 from aldqr._solvers.solution import Solution, Solved
 
 from .density import bandwidth_in_range
-from .doubts import bell, gap_noise, sandwich_errors
+from .doubts import bell, gap_noise, sandwich_bse
 from .sandwich import neighbours_gap
 from .ties import ties_advice
 
@@ -41,7 +41,7 @@ def check_ald(design: Design, solved: Solved, se: Array) -> Misfit | None:
         )
     if _spread_is_unequal(design, solved):
         with np.errstate(invalid="ignore"):
-            factors = _casewise_errors(design, solved) / se
+            factors = _casewise_bse(design, solved) / se
         if np.isnan(factors).all():
             factors = np.array([factor if rejected else 1.0])
         if np.nanmax(np.abs(np.log(factors))) < math.log(_ALIKE):
@@ -58,15 +58,15 @@ def _pooled_factor(design: Design, resid: Array, solution: Solution) -> tuple[fl
     ALD ties to sigma. The test compares the two over a window of 2 n h cases, whose
     log spacing has variance 1 / (2 n h), at the 2% level.
     """
-    q, scale, mass = solution.q, solution.loss / design.n, design.weights.case
+    q, scale, case_weights = solution.q, solution.loss / design.n, design.weights.case
     forced = solution.basis[1:]  # fitting forced these to zero
-    if mass is None:
+    if case_weights is None:
         resid = np.delete(resid, forced)
     else:
-        mass = mass - np.isin(np.arange(len(mass)), forced)
+        case_weights = case_weights - np.isin(np.arange(len(case_weights)), forced)
     n = design.n - len(forced)
     h = bandwidth_in_range(n, q, margin=0.9)
-    low, high = weighted_quantile(resid, [q - h, q + h], mass)
+    low, high = weighted_quantile(resid, [q - h, q + h], case_weights)
     if high == low:
         return 0.0, True
     expected = -scale * (math.log1p(-h / q) / (1 - q) + math.log1p(-h / (1 - q)) / q)
@@ -84,8 +84,8 @@ def _spread_is_unequal(design: Design, solved: Solved) -> bool:
     """
     loss, free = check_loss(solved.resid, solved.solution.q), solved.resid != 0
     loss /= design.mean(loss) / design.mean(1.0 * free)
-    pull = design.whiten @ design.whitened_to_params[design.unit_errors > 0].T
-    pull /= design.unit_errors[design.unit_errors > 0]
+    pull = design.whiten @ design.whitened_to_params[design.unit_bse > 0].T
+    pull /= design.unit_bse[design.unit_bse > 0]
     sums = np.zeros((3, 2 * pull.shape[1]))
     for block in row_blocks(design.X):
         share = (design.X[block] @ pull) ** 2 * design.n
@@ -99,7 +99,7 @@ def _spread_is_unequal(design: Design, solved: Solved) -> bool:
     return bool((unusual & (np.abs(mean - 1) > 1 - 1 / _NEGLIGIBLE)).any())
 
 
-def _casewise_errors(design: Design, solved: Solved) -> Array:
+def _casewise_bse(design: Design, solved: Solved) -> Array:
     """Return sandwich errors with each case's own density, steadier than "nid"'s.
 
     The window is twice as wide where there is room, and no gap counts as narrower than
@@ -114,4 +114,4 @@ def _casewise_errors(design: Design, solved: Solved) -> Array:
     noise = gap_noise(design, gap, h) / np.maximum(np.sqrt(design.leverage / (2 * h)), 1.0)
     gap = np.maximum(gap, noise) + 1e-150
     nearness = bell(resid / gap)
-    return sandwich_errors(design, q, 2 * h / gap * nearness / design.mean(nearness))
+    return sandwich_bse(design, q, 2 * h / gap * nearness / design.mean(nearness))

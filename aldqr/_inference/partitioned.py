@@ -24,7 +24,7 @@ from aldqr._base.linalg import (
     weighted_quantile,
 )
 from aldqr._base.loss import check_loss
-from aldqr._solvers.partitioned import Block, Optimum, Parts, Survey, Working, solve_parts
+from aldqr._solvers.partitioned import Block, Optimum, Parts, Scan, Working, solve_parts
 
 from .covariance import Covariance, CovOptions, Doubt, square_root, undefined_covariance
 from .density import bandwidth_in_range
@@ -82,7 +82,7 @@ class Summed:
 
 
 def fit_parts(
-    parts: Parts, survey: Survey, qs: Sequence[float], options: CovOptions, sampled: bool
+    parts: Parts, scan: Scan, qs: Sequence[float], options: CovOptions, sampled: bool
 ) -> tuple[list[Summed], Covariance | None, int, CovOptions]:
     """Fit at each quantile.
 
@@ -91,26 +91,26 @@ def fit_parts(
     """
     count, kind = len(qs), options.kind
     hs = [
-        bandwidth_in_range(survey.effective_n, q, options.settings.get("bandwidth", "hsheather"))
+        bandwidth_in_range(scan.effective_n, q, options.settings.get("bandwidth", "hsheather"))
         for q in qs
     ]
     wanted = [
         *qs,
         *(q + side * h for q, h in zip(qs, hs, strict=True) for side in (-1, 1) if kind == "nid"),
     ]
-    optima, found = solve_parts(parts, survey, wanted, partial(_summariser, survey, hs, kind))
+    optima, found = solve_parts(parts, scan, wanted, partial(_summariser, scan, hs, kind))
     sums = [_add([each[0][i] for each in found]) for i in range(count)]
     optima, joint = optima[:count], None
     informations = [
-        _information(each, optimum.q, survey.n) for each, optimum in zip(sums, optima, strict=True)
+        _information(each, optimum.q, scan.n) for each, optimum in zip(sums, optima, strict=True)
     ]
     if kind == "empirical":
         covariances = [
-            _empirical(survey, each["loss"], matrix)
+            _empirical(scan, each["loss"], matrix)
             for each, matrix in zip(sums, informations, strict=True)
         ]
     else:
-        covariances, joint, options = _sandwiches(parts, survey, optima, sums, hs, options, sampled)
+        covariances, joint, options = _sandwiches(parts, scan, optima, sums, hs, options, sampled)
     fits = []
     for optimum, each, matrix, covariance in zip(
         optima, sums, informations, covariances, strict=True
@@ -119,7 +119,7 @@ def fit_parts(
         order = values.argsort()
         centre = values[order[np.searchsorted(weights[order].cumsum(), optimum.q * weights.sum())]]
         if each["loss"] == 0:
-            covariance = undefined_covariance(len(survey.design.offset), PERFECT_FIT)
+            covariance = undefined_covariance(len(scan.design.offset), PERFECT_FIT)
         fits.append(
             Summed(
                 optimum,
@@ -132,10 +132,10 @@ def fit_parts(
     return fits, joint, sum(each[1] for each in found), options
 
 
-def _summariser(survey: Survey, hs: Sequence[float], kind: str, optima: list[Optimum]) -> Any:
-    sample, tasks = survey.sample, []
+def _summariser(scan: Scan, hs: Sequence[float], kind: str, optima: list[Optimum]) -> Any:
+    sample, tasks = scan.sample, []
     for i, (optimum, h) in enumerate(zip(optima, hs, strict=False)):
-        resid = survey.working.resid(sample, optimum.coef)
+        resid = scan.working.resid(sample, optimum.coef)
         task: dict[str, Any] = {
             "q": optimum.q,
             "coef": optimum.coef,
@@ -150,7 +150,7 @@ def _summariser(survey: Survey, hs: Sequence[float], kind: str, optima: list[Opt
                 _Bracket.around(resid, np.asarray(sample.weights.case), p) for p in (0.25, 0.75)
             ]
         tasks.append(task)
-    return partial(_summarise, survey.working, tasks)
+    return partial(_summarise, scan.working, tasks)
 
 
 def _response(block: Block) -> tuple[Array, Array]:
@@ -221,9 +221,9 @@ def _information(sums: dict[str, Any], q: float, n: float) -> Array:
     return np.block([[slopes, mixed[:, None]], [mixed, sums["loss squared"] / scale**2 - n]])
 
 
-def _empirical(survey: Survey, loss: float, information: Array) -> Covariance:
-    design = survey.design
-    root = inverse_root(information) * (loss / survey.n) if loss else 0 * information
+def _empirical(scan: Scan, loss: float, information: Array) -> Covariance:
+    design = scan.design
+    root = inverse_root(information) * (loss / scan.n) if loss else 0 * information
     return Covariance(
         design.to_params @ root[:-1], float(root[-1, -1]), np.empty((len(design.offset), 0))
     )
@@ -231,20 +231,20 @@ def _empirical(survey: Survey, loss: float, information: Array) -> Covariance:
 
 def _sandwiches(
     parts: Parts,
-    survey: Survey,
+    scan: Scan,
     optima: Sequence[Optimum],
     sums: Sequence[dict[str, Any]],
     hs: Sequence[float],
     options: CovOptions,
     sampled: bool,
 ) -> tuple[list[Covariance], Covariance, CovOptions]:
-    design, n, k, qs = survey.design, survey.n, survey.design.rank, [each.q for each in optima]
+    design, n, k, qs = scan.design, scan.n, scan.design.rank, [each.q for each in optima]
     if options.kind == "nid" and not sampled:
         meat = np.kron(np.minimum.outer(qs, qs) - np.outer(qs, qs), np.eye(k))
         densities = [s["density"] for s in sums]
         variances = np.array([s["loss squared"] - s["loss"] ** 2 / n for s in sums])
     else:
-        meat, variances, windowed, clusters = _score_pass(parts, survey, optima, sums, hs, sampled)
+        meat, variances, windowed, clusters = _score_pass(parts, scan, optima, sums, hs, sampled)
         densities = [s.get("density", other) for s, other in zip(sums, windowed, strict=True)]
         options = replace(
             options, settings=options.settings | ({"n_groups": clusters} if clusters else {})
@@ -260,9 +260,7 @@ def _sandwiches(
             bread=bread,
         )
         found.append(
-            replace(
-                covariance, doubts=_doubts(survey, optimum, sums[i]["tied"], covariance, options)
-            )
+            replace(covariance, doubts=_doubts(scan, optimum, sums[i]["tied"], covariance, options))
         )
     root = block_diag(*(each.bread for each in found)) @ square_root(meat)
     return found, Covariance(root, np.nan, block_diag(*(each.null for each in found))), options
@@ -270,14 +268,14 @@ def _sandwiches(
 
 def _score_pass(
     parts: Parts,
-    survey: Survey,
+    scan: Scan,
     optima: Sequence[Optimum],
     sums: Sequence[dict[str, Any]],
     hs: Sequence[float],
     sampled: bool,
 ) -> tuple[Array, Array, list[Array], int]:
     """Return the variances of the summed scores and losses, the densities and the clusters."""
-    whiten, tasks = survey.design.whiten, []
+    whiten, tasks = scan.design.whiten, []
     for optimum, each, h in zip(optima, sums, hs, strict=True):
         window, q = 0.0, optimum.q
         if "moments" in each:
@@ -285,7 +283,7 @@ def _score_pass(
                 weighted_quantile(each[name][0], p, each[name][1])
                 for name, p in (("lower", 0.25), ("upper", 0.75))
             )
-            mean, square = each["moments"] / survey.n
+            mean, square = each["moments"] / scan.n
             window = min((square - mean**2) ** 0.5, (high - low) / 1.34) * (
                 ndtri(q + h) - ndtri(q - h)
             )
@@ -295,9 +293,9 @@ def _score_pass(
                 whiten.T @ each["on fit"] @ whiten, -each["score"] @ whiten, rcond=None
             )[0]
         )
-        tasks.append((q, optimum.coef, lean, window, each["loss"] / survey.n))
+        tasks.append((q, optimum.coef, lean, window, each["loss"] / scan.n))
     found = parts.map(
-        partial(_scores, survey.working, tasks, FORCED if sampled else 1.0), "Summing scores"
+        partial(_scores, scan.working, tasks, FORCED if sampled else 1.0), "Summing scores"
     )
     totals, clusters = [each[0] for each in found], 0
     if isinstance(totals[0], pd.DataFrame):
@@ -346,19 +344,19 @@ def _scores(
 
 
 def _doubts(
-    survey: Survey, optimum: Optimum, tied: int, covariance: Covariance, options: CovOptions
+    scan: Scan, optimum: Optimum, tied: int, covariance: Covariance, options: CovOptions
 ) -> tuple[Doubt, ...]:
-    design, sample, q = survey.design, survey.sample, optimum.q
-    on_fit = np.flatnonzero(survey.working.resid(sample, optimum.coef) == 0)
-    if too_many_ties(tied, design.rank, survey.counts.sum(), q) and len(on_fit):
-        advice = ties_advice(survey.sample_design.response, on_fit, sample.weights.case)
+    design, sample, q = scan.design, scan.sample, optimum.q
+    on_fit = np.flatnonzero(scan.working.resid(sample, optimum.coef) == 0)
+    if too_many_ties(tied, design.rank, scan.counts.sum(), q) and len(on_fit):
+        advice = ties_advice(scan.sample_design.response, on_fit, sample.weights.case)
         return (
             Doubt(
                 f"{tied:,} rows are tied on the fit. Ties make standard errors unreliable. {advice}"
             ),
         )
     heavy = replace(design, X=optimum.heavy, y=optimum.heavy[:, 0])
-    found = [thin_tail(survey.n, q), dominant_case(heavy, covariance.undefined)]
+    found = [thin_tail(scan.n, q), dominant_case(heavy, covariance.undefined)]
     if covariance.undefined.any():
         text = (
             "The standard errors of {columns} are undefined (NaN): too few cases lie near the fit "

@@ -21,7 +21,7 @@ def rank_intervals(design: Design, solution: Solution, critical: float) -> Array
     """Return the lower and upper bound of each coefficient; infinite where there is none."""
     q = solution.q
     bounds = np.zeros((len(design.offset), 2))
-    lengths = design.unit_errors
+    lengths = design.unit_bse
     for j in np.flatnonzero(lengths):
         for end, side in enumerate((-1.0, 1.0)):
             # Tilting by t times this moves the statistic to t.

@@ -22,14 +22,14 @@ def heavily_tied(design: Design, solution: Solution) -> bool:
     )
 
 
-def ties_advice(y: Array, tied: Array, mass: Array | None = None) -> str:
+def ties_advice(y: Array, tied: Array, case_weights: Array | None = None) -> str:
     """Name the kind of tie among the `tied` cases, and the way out.
 
     Noise as wide as a lattice's spacing gives it a density. Narrower noise leaves gaps,
     and noise on a lone mass only makes up a density there; both give false effects.
     """
     values, which = np.unique(y, return_inverse=True)
-    counts, at = np.bincount(which, mass), int(np.bincount(which[tied]).argmax())
+    counts, at = np.bincount(which, case_weights), int(np.bincount(which[tied]).argmax())
     share, value = counts[at] / counts.sum(), f"{values[at]:.6g}"
     if counts[at] < 5:
         return "For them the response is an exact function of the predictors; check the formula."

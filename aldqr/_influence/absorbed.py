@@ -21,9 +21,8 @@ from aldqr._solvers.resolving.deletion import Deletions, delete_each, delete_gro
 
 from .measures import Measures
 
-_FEW_PARAMETERS = (
-    60  # so few long levels bend too often for `delete_units`, and cost little as columns
-)
+# So few long levels bend too often for `delete_units`, and cost little as columns.
+_FEW_PARAMETERS = 60
 _WORK_PER_ROW = 25  # of a refit, beside one on a dense design
 
 
@@ -160,8 +159,8 @@ class AbsorbedProbe:
         panel = self._without(replace(full, matrix=others, y=y), deleted)
         vertex = solve_panel(panel, np.zeros(others.width))
         own = others.project(own[:, None], density_weights(panel, vertex.resid)[0])[0][:, 0]
-        pulls = (full.q - vertex.dual / panel.positive_weights) * own
-        return self.measures.units.total(pulls * full.weights), float(pulls @ panel.weights)
+        scores = (full.q - vertex.dual / panel.positive_weights) * own
+        return self.measures.units.total(scores * full.weights), float(scores @ panel.weights)
 
     def drops(self, deleted: Array) -> None:
         return None

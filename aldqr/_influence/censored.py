@@ -37,7 +37,7 @@ class LatentW:
 
     problem: Powell
     coef: Array
-    mass: Array
+    case_weights: Array
 
     @cached_property
     def _parts(self) -> tuple[Array, Array, Array]:
@@ -58,10 +58,10 @@ class LatentW:
     @cached_property
     def sigma(self) -> float:
         """The censored likelihood's estimate, at which the expected W average one."""
-        start = np.log(np.average(self._parts[0], weights=self.mass))
+        start = np.log(np.average(self._parts[0], weights=self.case_weights))
 
         def excess(log_sigma: float) -> float:
-            return float(np.average(self._mean(np.exp(log_sigma)), weights=self.mass)) - 1
+            return float(np.average(self._mean(np.exp(log_sigma)), weights=self.case_weights)) - 1
 
         low, high = start - 30, start + 30
         return float(np.exp(brentq(excess, low, high, xtol=1e-14) if excess(low) > 0 else start))
@@ -89,12 +89,12 @@ class CensoredMeasures(Measures):
         return np.linalg.solve(self.design.whiten, self.solution.coef)
 
     @cached_property
-    def _mass(self) -> Array:
+    def _case_weights(self) -> Array:
         return self.design.weights.apply(np.ones(self.units.n))
 
     @cached_property
     def _latent(self) -> LatentW:
-        return LatentW(self.problem, self._coef, self._mass)
+        return LatentW(self.problem, self._coef, self._case_weights)
 
     @cached_property
     def resid(self) -> Array:
@@ -115,7 +115,7 @@ class CensoredMeasures(Measures):
         latent = self.problem.X @ self._coef + up / self.q - down / (1 - self.q)
         problem = replace(self.problem, y=np.clip(latent, self.problem.lower, self.problem.upper))
         coef = polish(problem, refit_inside(problem, self._coef)).coef
-        return self.as_exponential(LatentW(problem, coef, self._mass).drawn(rng))
+        return self.as_exponential(LatentW(problem, coef, self._case_weights).drawn(rng))
 
     @cached_property
     def case_hat(self) -> Array:
@@ -127,10 +127,12 @@ class CensoredMeasures(Measures):
 
     @cached_property
     def _sparsity(self) -> float:
-        total = self._mass @ self.density
-        return float(self._mass @ self._inside / total) if total else 0.0
+        total = self._case_weights @ self.density
+        return float(self._case_weights @ self._inside / total) if total else 0.0
 
     def _delete(self, report: Report) -> Deletions:
         one_copy = self.design.weights.frequencies is not None and self.units.codes is None
-        removed = np.ones(self.units.n) if one_copy else self._mass
-        return delete_units(self.problem, self._mass, removed, self.units.codes, self._coef, report)
+        removed = np.ones(self.units.n) if one_copy else self._case_weights
+        return delete_units(
+            self.problem, self._case_weights, removed, self.units.codes, self._coef, report
+        )

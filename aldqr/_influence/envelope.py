@@ -75,13 +75,13 @@ def simulated_envelope(
     return lower, np.mean(samples, axis=0), upper
 
 
-def massed_envelope(mass: Array, n: float, alpha: float) -> tuple[Array, ...]:
+def weighted_envelope(case_weights: Array, n: float, alpha: float) -> tuple[Array, ...]:
     """Return the exponential quantile, lower limit, mean and upper limit of ordered rows.
 
-    They stand for `mass` cases each, scaled to a sample of `n`. The limits of a row that
+    They stand for `case_weights` cases each, scaled to a sample of `n`. The limits of a row that
     spans several ranks run from its first rank's lower to its last rank's upper.
     """
-    width = mass * (n / mass.sum())
+    width = case_weights * (n / case_weights.sum())
     centre = width.cumsum() - width / 2
     middle, reach = np.clip(centre + 0.5, 1, n), np.maximum(width - 1, 0) / 2
     lower, upper = (

@@ -19,8 +19,8 @@ FLAGS = ("gd1", "qd1", "cooks_d", "leverage")
 COEFFICIENT_CUTOFF = 1.8  # standard errors; under 2, as their estimate varies with the case
 _STANDS_OUT = 1.5  # times the 90th percentile of all shifts, which a flagged one must pass
 _SAME_WAY = 0.35  # two steps differ by at most this part of the longer one's length
-_TIPPING, _TIPPING_A_LEVEL = 5, 3  # so many units with the same step describe the fit instead
-_MOST_TIPS = 200  # such sets are sought among the largest shifts only
+_ALIKE, _ALIKE_IN_LEVEL = 5, 3  # so many units with the same step describe the fit instead
+_MOST_NEAR_TIES = 200  # such sets are sought among the largest shifts only
 
 
 def shift_cutoff(n: float, k: int, q: float) -> float:
@@ -33,7 +33,7 @@ def shift_cutoff(n: float, k: int, q: float) -> float:
 
 
 @dataclass(frozen=True)
-class Tip:
+class NearTie:
     """Ordinary units, any of which tips the fit the same way when it is deleted."""
 
     units: Array  # the largest shift first
@@ -101,9 +101,9 @@ class Flags:
         """The shift that a unit must pass to stand out from the others."""
         shifts = np.nan_to_num(self.measures.shift)
         order = shifts.argsort()
-        mass = self._importance[order].cumsum()
+        total = self._importance[order].cumsum()
         return _STANDS_OUT * float(
-            shifts[order[max(mass.searchsorted(0.9 * mass[-1], "right") - 1, 0)]]
+            shifts[order[max(total.searchsorted(0.9 * total[-1], "right") - 1, 0)]]
         )
 
     @cached_property
@@ -116,33 +116,33 @@ class Flags:
         return over
 
     @property
-    def tips(self) -> list[Tip]:
+    def near_ties(self) -> list[NearTie]:
         return self._moving[1]
 
     @cached_property
-    def _moving(self) -> tuple[Array, list[Tip]]:
+    def _moving(self) -> tuple[Array, list[NearTie]]:
         """Part the large shifts into those that are a unit's own, and sets that tip the fit."""
-        m, tips = self.measures, []
+        m, near_ties = self.measures, []
         own, rows = self.large_shift.copy(), np.flatnonzero(self.large_shift)
         if len(rows):  # cases far out in x need not stand out: they may be a group of outliers
             rows = rows[self.far_score[rows] <= 1]
         own[rows] = m.shift[rows] > self.usual_shift
         rows = rows[np.argsort(-m.shift[rows], kind="stable")]
         steps, free = m.deletions.step[rows], np.ones(len(rows), bool)
-        for _ in range(_MOST_TIPS if len(rows) >= _TIPPING_A_LEVEL else 0):
+        for _ in range(_MOST_NEAR_TIES if len(rows) >= _ALIKE_IN_LEVEL else 0):
             if not free.any():
                 break
             first = int(free.argmax())
             apart = np.linalg.norm(steps - steps[first], axis=1)
             alike = free & (apart <= _SAME_WAY * np.linalg.norm(steps[first]))
-            level = self._level(rows[alike]) if alike.sum() >= _TIPPING_A_LEVEL else None
-            if level is None and alike.sum() < _TIPPING:
+            level = self._level(rows[alike]) if alike.sum() >= _ALIKE_IN_LEVEL else None
+            if level is None and alike.sum() < _ALIKE:
                 free[first] = False
                 continue
             free &= ~alike
             own[rows[alike]] = False
-            tips.append(Tip(rows[alike], level))
-        return own, tips
+            near_ties.append(NearTie(rows[alike], level))
+        return own, near_ties
 
     @cached_property
     def _factors(self) -> dict[str, tuple[Array, Any]]:

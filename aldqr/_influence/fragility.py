@@ -38,7 +38,7 @@ def _simulated_count(n: int, k: int, z: float, q: float, share: float | None, se
     if share is not None:
         X[:, 1] = np.arange(n) < round(share * n)
     design = prepare(X, rng.normal(size=n))
-    se = design.unit_errors[1] * np.sqrt(2 * np.pi * q * (1 - q)) * np.exp(ndtri(q) ** 2 / 2)
+    se = design.unit_bse[1] * np.sqrt(2 * np.pi * q * (1 - q)) * np.exp(ndtri(q) ** 2 / 2)
     probe = DenseProbe(design, solve(design, q).solution, Units(n), 1, (-1.0) ** seed, z * se)
     found = descend(probe, lambda deleted: True, min(n // 2, n - X.shape[1] - 1), False, 10 * n)
     return len(found.units) if found.found else np.inf
@@ -50,12 +50,12 @@ def first_order_count(n: int, z: float, q: float | None, share: float | None) ->
     A case pulls with psi times its centred predictor. The pull of a group (`q` is None)
     is normal itself.
     """
-    values, mass = _predictor(share)
+    values, chance = _predictor(share)
     if q is not None:
         psi = np.array([q, q - 1]) / np.sqrt(q * (1 - q))
-        values, mass = np.outer(psi, values).ravel(), np.outer([1 - q, q], mass).ravel()
+        values, chance = np.outer(psi, values).ravel(), np.outer([1 - q, q], chance).ravel()
     order = np.argsort(-values)[: np.count_nonzero(values > 0)]
-    pulled, gone = (n * np.append(0, part[order].cumsum()) for part in (values * mass, mass))
+    pulled, gone = (n * np.append(0, part[order].cumsum()) for part in (values * chance, chance))
     count = np.interp(z * np.sqrt(n), pulled / (1 - gone / n + 1e-12), gone, right=np.inf)
     return int(count) + 1 if count <= n / 2 else None
 

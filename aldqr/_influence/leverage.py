@@ -23,13 +23,13 @@ class RobustDistance:
     cutoff: float
 
 
-def robust_distance(X: Array, mcd: Any, copies: Array | None) -> RobustDistance | None:
+def robust_distance(X: Array, mcd: Any, frequencies: Array | None) -> RobustDistance | None:
     """Measure each row's distance from the bulk of the continuous columns.
 
     `mcd` is statsmodels' ``CovDetMCD``. Returns None if no column is continuous, or
     if the bulk of the cases lies in a plane.
     """
-    n, rows = len(X), subsample(len(X), copies)
+    n, rows = len(X), subsample(len(X), frequencies)
     columns = continuous_columns(X[rows])
     p = len(columns)
     if not p or len(rows) < 5 * p:
@@ -57,7 +57,9 @@ def robust_distance(X: Array, mcd: Any, copies: Array | None) -> RobustDistance 
     distance = np.empty(n)
     for block in row_blocks(X):
         distance[block] = np.linalg.norm((X[block, columns] - centre) @ whiten, axis=1)
-    return RobustDistance(distance, normal_cutoff(n if copies is None else int(copies.sum()), p))
+    return RobustDistance(
+        distance, normal_cutoff(n if frequencies is None else int(frequencies.sum()), p)
+    )
 
 
 def why_no_distance() -> str:
@@ -66,10 +68,10 @@ def why_no_distance() -> str:
     return "it needs continuous predictors, and five cases for each, not most in one plane."
 
 
-def subsample(n: int, copies: Array | None = None) -> Array:
-    """Return the rows from which the bulk is estimated, as often as their `copies` ask."""
-    if copies is not None:
-        return copies.cumsum().searchsorted(subsample(int(copies.sum())), "right")
+def subsample(n: int, frequencies: Array | None = None) -> Array:
+    """Return the rows from which the bulk is estimated, as often as their `frequencies` ask."""
+    if frequencies is not None:
+        return frequencies.cumsum().searchsorted(subsample(int(frequencies.sum())), "right")
     if n <= _SUBSAMPLE:
         return np.arange(n)
     return np.random.default_rng(0).choice(n, _SUBSAMPLE, replace=False)

@@ -60,7 +60,7 @@ class Measures:
 
     @property
     def _removed(self) -> Array:
-        """The mass that each deletion takes away."""
+        """The case weight that each deletion takes away."""
         return self.units.total(self.sampled * np.ones(self.units.n))
 
     @property
@@ -185,7 +185,7 @@ class Measures:
     @cached_property
     def se(self) -> Array:
         """The standard errors that shifts are measured in; NaN for an empty column."""
-        length = self.design.unit_errors
+        length = self.design.unit_bse
         return self.unit * np.where(length > 0, length, np.nan)
 
     def dfbeta(self, units: Array | None = None) -> Array:

@@ -17,9 +17,8 @@ from aldqr._base.linalg import Array, gram, inverse_root, row_blocks
 
 from .leverage import continuous_columns, normal_cutoff, subsample
 
-_SKEW_LEVELS = np.array(
-    [0.25, 0.2, 0.1]
-)  # the middle verdict counts, so a far group cannot sway it
+# The middle verdict counts, so a far group cannot sway it.
+_SKEW_LEVELS = np.array([0.25, 0.2, 0.1])
 _SKEW_CASES = 50, 150  # skew counts more and more; fewer cases cannot tell it from outliers
 _CONCENTRATIONS = 12  # steps from each start; later ones hardly move a distance
 _RIDGE = 0.01  # in standard units: nearly collinear columns would magnify harmless deviations
@@ -35,11 +34,11 @@ class Outlyingness:
     apart: int = 0  # cases in a group that lies apart, but is too large to flag
 
 
-def outlyingness(X: Array, copies: Array | None) -> Outlyingness:
+def outlyingness(X: Array, frequencies: Array | None) -> Outlyingness:
     """Score each row by its robust distance, or by the isolation of one of its values."""
-    score, rows = _isolation(X), subsample(len(X), copies)
-    if copies is not None:
-        score *= copies <= _ISOLATED
+    score, rows = _isolation(X), subsample(len(X), frequencies)
+    if frequencies is not None:
+        score *= frequencies <= _ISOLATED
     columns = continuous_columns(X[rows])
     if not columns:
         return Outlyingness(score)
@@ -49,8 +48,8 @@ def outlyingness(X: Array, copies: Array | None) -> Outlyingness:
     for block in row_blocks(X):
         whitened = (shape.normalise(X[block, columns]) - centre) @ whiten
         distance[block] = np.sqrt(np.einsum("ij,ij->i", whitened, whitened))
-    n = len(X) if copies is None else int(copies.sum())
-    cases = distance if copies is None else distance[rows]
+    n = len(X) if frequencies is None else int(frequencies.sum())
+    cases = distance if frequencies is None else distance[rows]
     cutoff, apart = _cutoff(cases, normal_cutoff(n, len(columns)))
     apart = round(apart * n / len(cases))
     return Outlyingness(np.maximum(score, distance / cutoff), apart)

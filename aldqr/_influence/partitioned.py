@@ -12,7 +12,7 @@ from aldqr._base.linalg import Array
 from aldqr._base.loss import check_loss
 from aldqr._solvers.kernel.problem import Problem, bounded, dual_tolerance
 from aldqr._solvers.kernel.simplex import noise, simplex
-from aldqr._solvers.partitioned import Block, Parts, Survey, Working, solve_parts
+from aldqr._solvers.partitioned import Block, Parts, Scan, Working, solve_parts
 from aldqr._solvers.resolving.deletion import delete_some
 from aldqr._solvers.resolving.neighbourhood import rank_rows
 
@@ -23,7 +23,7 @@ _MOST_REFITS = 25  # of cases whose deletion leaves the band; each takes two pas
 
 
 @dataclass(frozen=True)
-class Rows:
+class Gathered:
     """Some rows from many partitions, whitened."""
 
     X: Array
@@ -35,7 +35,7 @@ class Rows:
     @classmethod
     def of(
         cls, block: Block, working: Working, resid: Array, rows: Array, labelled: bool = False
-    ) -> Rows:
+    ) -> Gathered:
         ids = np.column_stack([np.full(len(rows), block.part), np.asarray(block.positions)[rows]])
         labels = list(block.labels[rows]) if labelled and block.labels is not None else []
         return cls(
@@ -47,7 +47,7 @@ class Rows:
         )
 
     @classmethod
-    def join(cls, pieces: list[Rows]) -> Rows:
+    def join(cls, pieces: list[Gathered]) -> Gathered:
         arrays = (
             np.concatenate([getattr(p, name) for p in pieces])
             for name in ("X", "resid", "mass", "ids")
@@ -55,9 +55,9 @@ class Rows:
         X, resid, mass, ids = arrays
         return cls(X, resid, mass, ids, [label for piece in pieces for label in piece.labels])
 
-    def take(self, rows: Array) -> Rows:
+    def take(self, rows: Array) -> Gathered:
         labels = [self.labels[i] for i in rows] if self.labels else []
-        return Rows(self.X[rows], self.resid[rows], self.mass[rows], self.ids[rows], labels)
+        return Gathered(self.X[rows], self.resid[rows], self.mass[rows], self.ids[rows], labels)
 
     @property
     def keys(self) -> Array:
@@ -72,13 +72,13 @@ class SharedBand:
     coef: Array
     working: Working
     copies: bool  # whether a deletion takes one of a row's cases, rather than all
-    rows: Rows
+    rows: Gathered
     dual: Array
     basis: Array
     horizon: float
     refitted: Mapping[int, Array] = field(default_factory=dict)  # the steps that are longer
 
-    def steps(self, cases: Rows) -> Array:
+    def steps(self, cases: Gathered) -> Array:
         """Return the whitened step without each of `cases`; NaN where it leaves the band."""
         band, order = self.rows, self.rows.keys.argsort()
         place = order[
@@ -86,7 +86,7 @@ class SharedBand:
         ]
         outside = np.flatnonzero(band.keys[place] != cases.keys)
         place[outside] = len(order) + np.arange(len(outside))
-        rows = Rows.join([band, cases.take(outside)])
+        rows = Gathered.join([band, cases.take(outside)])
         X, dual = rows.X * rows.mass[:, None], np.append(self.dual, cases.resid[outside] < 0)
         # One row far above the fit stands for all the rest, which balance these.
         X = np.vstack([X, (dual - self.q) @ X / self.q])
@@ -103,7 +103,7 @@ class SharedBand:
     def steps_of(self, block: Block) -> Array:
         block = self.working(block)
         steps = self.steps(
-            Rows.of(
+            Gathered.of(
                 block, self.working, self.working.resid(block, self.coef), np.arange(len(block.y))
             )
         )
@@ -115,14 +115,14 @@ class SharedBand:
 
 
 def share_band(
-    parts: Parts, survey: Survey, q: float, coef: Array, copies: bool
-) -> tuple[SharedBand, Rows]:
+    parts: Parts, scan: Scan, q: float, coef: Array, copies: bool
+) -> tuple[SharedBand, Gathered]:
     """Gather the band, and the cases with the largest residuals and pulls."""
-    working, sample, k = survey.working, survey.sample, len(coef)
+    working, sample, k = scan.working, scan.sample, len(coef)
     reach = np.abs(working.resid(sample, coef)) / np.sqrt(working.leverage(sample.X))
-    share = max((_BAND[0] + _BAND[1] * k) / survey.counts.sum(), 20 / len(reach))
+    share = max((_BAND[0] + _BAND[1] * k) / scan.counts.sum(), 20 / len(reach))
     if (
-        np.mean(reach == 0) * survey.counts.sum() > _MOST_TIED
+        np.mean(reach == 0) * scan.counts.sum() > _MOST_TIED
         and np.count_nonzero(reach == 0) > 10 * k
     ):
         raise ValueError(
@@ -131,13 +131,16 @@ def share_band(
         )
     horizon = float(np.quantile(reach[reach > 0], share)) if share < 1 else np.inf
     found = parts.map(partial(_gather, working, q, coef, horizon), "Gathering the band")
-    rows, top = Rows.join([each[0] for each in found]), Rows.join([each[1] for each in found])
+    rows, top = (
+        Gathered.join([each[0] for each in found]),
+        Gathered.join([each[1] for each in found]),
+    )
     top = top.take(_prominent(top.X, top.resid, top.mass if not copies else 1.0, q))
 
     tied = np.flatnonzero(rows.resid == 0)
     on_fit = rows.X[tied] * rows.mass[tied, None]
     linear = sum(each[2] for each in found) @ working.whiten
-    tolerance = 10 * dual_tolerance(int(survey.counts.sum()))
+    tolerance = 10 * dual_tolerance(int(scan.counts.sum()))
     end = bounded(
         simplex(Problem(on_fit, noise(len(tied)), linear, np.eye(k), tolerance, None), np.zeros(k))
     )
@@ -148,7 +151,7 @@ def share_band(
     refitted, leaving = {}, np.flatnonzero(np.isnan(band.steps(top)[:, 0]))
     for i in leaving[np.argsort(-np.linalg.norm(top.X[leaving], axis=1))][:_MOST_REFITS]:
         without = replace(
-            survey, working=replace(working, deleted=(top.ids[i, 0], top.ids[i, 1], copies))
+            scan, working=replace(working, deleted=(top.ids[i, 0], top.ids[i, 1], copies))
         )
         (optimum,), _ = solve_parts(parts, without, [q], lambda optima: id)
         refitted[int(top.keys[i])] = np.linalg.solve(working.whiten, optimum.coef - coef)
@@ -174,7 +177,7 @@ def _prominent(X: Array, resid: Array, mass: Array | float, q: float) -> Array:
 
 def _gather(
     working: Working, q: float, coef: Array, horizon: float, block: Block
-) -> tuple[Rows, Rows, Array]:
+) -> tuple[Gathered, Gathered, Array]:
     block = working(block)
     resid = working.resid(block, coef)
     near = np.flatnonzero(np.abs(resid) < horizon * np.sqrt(working.leverage(block.X)))
@@ -186,7 +189,7 @@ def _gather(
     )
     linear = block.weights.apply(q - (resid < 0)) @ block.X
     return (
-        Rows.of(block, working, resid, near),
-        Rows.of(block, working, resid, top, labelled=True),
+        Gathered.of(block, working, resid, near),
+        Gathered.of(block, working, resid, top, labelled=True),
         linear,
     )

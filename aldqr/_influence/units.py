@@ -16,11 +16,15 @@ class Units:
 
     n: int
     codes: Array | None = None
-    copies: Array | None = None  # of each row: a case is one of them, and a group has all
+    frequencies: Array | None = None  # of each row: a case is one of them, and a group has all
 
     @cached_property
     def sizes(self) -> Array:
-        return np.ones(self.n, int) if self.codes is None else np.bincount(self.codes, self.copies)
+        return (
+            np.ones(self.n, int)
+            if self.codes is None
+            else np.bincount(self.codes, self.frequencies)
+        )
 
     @property
     def count(self) -> int:
@@ -29,7 +33,9 @@ class Units:
     def total(self, values: Array) -> Array:
         if self.codes is None:
             return values
-        return np.bincount(self.codes, values if self.copies is None else values * self.copies)
+        return np.bincount(
+            self.codes, values if self.frequencies is None else values * self.frequencies
+        )
 
     def mean(self, values: Array) -> Array:
         return values if self.codes is None else self.total(values) / self.sizes
@@ -43,9 +49,13 @@ class Units:
         if self.codes is None:
             return units
         rows = np.flatnonzero(np.isin(self.codes, units))
-        return rows if self.copies is None else np.repeat(rows, self.copies[rows].astype(int))
+        return (
+            rows
+            if self.frequencies is None
+            else np.repeat(rows, self.frequencies[rows].astype(int))
+        )
 
     @property
     def repeats(self) -> Array | None:
         """How many units each entry of a measure stands for, unless it is one."""
-        return self.copies if self.codes is None else None
+        return self.frequencies if self.codes is None else None

@@ -17,10 +17,10 @@ from .rows import Rows
 
 NEUTRAL = {"lower": -np.inf, "upper": np.inf, "exposure": 1.0}
 # A number, a column's name, or None for values that new cases must bring themselves.
-Source = float | str | None
+Origin = float | str | None
 
 
-def source_of(name: str, given: Any) -> Source:
+def origin_of(name: str, given: Any) -> Origin:
     if given is None:
         return NEUTRAL[name]
     if isinstance(given, str):
@@ -29,7 +29,7 @@ def source_of(name: str, given: Any) -> Source:
 
 
 def _read(name: str, given: Any, rows: Rows) -> Array:
-    source = source_of(name, given)
+    source = origin_of(name, given)
     if isinstance(source, float):
         values = np.full(rows.count, source)
     else:

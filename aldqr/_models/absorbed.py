@@ -144,7 +144,7 @@ class AbsorbedEstimator(Estimator):
         else:
             panels, vertices = [design.panel(fit.q) for fit in fits], list(map(self._vertex, fits))
             joint = absorbed_covariance(design, panels, vertices, options)
-        size = np.where(design.within.unit_errors > 0, design.within.unit_errors, np.inf)
+        size = np.where(design.within.unit_bse > 0, design.within.unit_bse, np.inf)
         return Across(
             joint, None, np.linalg.pinv(design.within.whitened_to_params / size[:, None]) / size
         )

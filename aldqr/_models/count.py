@@ -53,14 +53,14 @@ class CountEstimator(SpecialEstimator):
         design, history = self.sample.design, fit.history
         found = sandwich_of(design, [self.scores(fit, options)], options)
         doubts = [*found.doubts, thin_tail(design.n, fit.q)]
-        barren = null_space(gram(design.whitened_rows(np.flatnonzero(self.sample.cases.y))))[1]
-        if barren.size:
+        only_zeros = null_space(gram(design.whitened_rows(np.flatnonzero(self.sample.cases.y))))[1]
+        if only_zeros.size:
             text = (
                 "Only zero counts bear on {columns}, so these coefficients mean nothing and have "
                 "no standard errors. Merge or drop those levels."
             )
-            doubts = [Doubt(text, design.moved_by(barren))]
-            found = replace(found, null=np.hstack([found.null, design.in_params(barren)]))
+            doubts = [Doubt(text, design.moved_by(only_zeros))]
+            found = replace(found, null=np.hstack([found.null, design.in_params(only_zeros)]))
         elif history["floored"]:
             text = (
                 f"In {history['floored']} of {history['reps']} jitters some cases' quantile was "

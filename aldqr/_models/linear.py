@@ -13,7 +13,7 @@ from aldqr._core.estimator import Across, Controls, Estimator
 from aldqr._core.fit import Fit
 from aldqr._inference.bootstrap import RESAMPLED
 from aldqr._inference.covariance import Covariance, CovOptions, doubts_across
-from aldqr._inference.empirical import information, massed_information
+from aldqr._inference.empirical import information, weighted_information
 from aldqr._inference.estimate import estimate, joint_covariance
 from aldqr._inference.misfit import Misfit, check_ald
 from aldqr._influence.measures import Measures
@@ -97,14 +97,16 @@ class LinearEstimator(Estimator):
             return np.full((len(fit.params) + 1,) * 2, np.nan)
         X, mass, solved = self.sample.weighted_X(), self.sample.weights.case, self._solved(fit)
         matrix = (
-            information(X, gram(X), solved) if mass is None else massed_information(X, mass, solved)
+            information(X, gram(X), solved)
+            if mass is None
+            else weighted_information(X, mass, solved)
         )
         return matrix / (fit.solution.loss / self.nobs) ** 2
 
     def misfit(self, fit: Fit) -> Misfit | None:
         if fit.options.kind != "empirical" or fit.solution.loss == 0:
             return None
-        return check_ald(self.sample.design, self._solved(fit), fit.reported.errors)
+        return check_ald(self.sample.design, self._solved(fit), fit.reported.bse)
 
     def measures(self, fit: Fit, units: Units, focus: Array | None) -> Measures:
         return Measures(self.sample.design, fit.solution, units, focus)

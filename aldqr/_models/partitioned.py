@@ -25,7 +25,7 @@ from aldqr._input.formulas.formula import Formula
 from aldqr._input.partitions import Partitions
 from aldqr._input.per_case import PerCase
 from aldqr._solvers.design import constant_column
-from aldqr._solvers.partitioned import Block, Survey, Working, survey
+from aldqr._solvers.partitioned import Block, Scan, Working, scan
 from aldqr._solvers.solution import Solution
 from aldqr._solvers.solve import Method, solve
 
@@ -37,7 +37,7 @@ class PartitionedEstimator(LinearEstimator):
     """It has no sample, so whatever needs the rows in memory is refused."""
 
     parts: Partitions = field(kw_only=True)
-    survey: Survey = field(kw_only=True)
+    scan: Scan = field(kw_only=True)
     # For the last grid of quantiles: its joint covariance, and the rows where its fits cross.
     grids: dict[Any, tuple[Covariance | None, int]] = field(kw_only=True, default_factory=dict)
 
@@ -55,7 +55,7 @@ class PartitionedEstimator(LinearEstimator):
         return read_partitioned_options(cov_type, cov_kwds, self._sampled)
 
     def warn_of_redundancy(self) -> None:
-        warn_of_redundancy(self.survey.design, self.schema.names)
+        warn_of_redundancy(self.scan.design, self.schema.names)
 
     def without_data(self) -> Any:
         return LinearEstimator(self.schema, None, self.kept_counts)
@@ -77,15 +77,15 @@ class PartitionedEstimator(LinearEstimator):
             if options.kind != "cluster"
             else self.parts.with_groups(options.names["groups"])
         )
-        found, joint, crossed, options = fit_parts(parts, self.survey, qs, options, self._sampled)
+        found, joint, crossed, options = fit_parts(parts, self.scan, qs, options, self._sampled)
         self.grids[tuple(qs), options.kind] = joint, crossed
         return (self._record_sums(each, options, use_t) for each in found)
 
     def _record_sums(self, summed: Summed, options: CovOptions, use_t: bool) -> Fit:
         optimum, design, n, nothing = (
             summed.optimum,
-            self.survey.design,
-            self.survey.n,
+            self.scan.design,
+            self.scan.n,
             np.empty(0, int),
         )
         solution = Solution(
@@ -93,7 +93,7 @@ class PartitionedEstimator(LinearEstimator):
             optimum.unique or summed.loss == 0, "screened simplex", 0, optimum.pivots,
         )  # fmt: skip
         params, scale = design.params(optimum.coef), summed.loss / n
-        llf = log_likelihood(summed.loss, n, optimum.q, scale) + self.survey.jacobian
+        llf = log_likelihood(summed.loss, n, optimum.q, scale) + self.scan.jacobian
         history = {
             "llf": [llf],
             "params": [params.copy()],
@@ -122,19 +122,19 @@ class PartitionedEstimator(LinearEstimator):
 
     def _misfit_of_sample(self, q: float) -> Misfit | None:
         """The factor by which the ALD's errors are off does not depend on the number of rows."""
-        design = self.survey.sample_design
-        if design.rank < self.survey.design.rank:  # it has missed a rare level
+        design = self.scan.sample_design
+        if design.rank < self.scan.design.rank:  # it has missed a rare level
             design = replace(
                 design,
                 to_params=design.to_params * (np.abs(design.redundant).sum(axis=1) == 0)[:, None],
             )
-        to_params = self.survey.design.to_params @ design.to_params
+        to_params = self.scan.design.to_params @ design.to_params
         design, solved = (
             replace(design, to_params=to_params, offset=np.zeros(len(to_params))),
             solve(design, q),
         )
         return (
-            check_ald(design, solved, empirical(design, solved).errors)
+            check_ald(design, solved, empirical(design, solved).bse)
             if solved.solution.loss
             else None
         )
@@ -151,12 +151,12 @@ class PartitionedEstimator(LinearEstimator):
                 doubt = doubts_across(qs, [fit.covariance for fit in refits], self.schema.names)
             options = stand_in
         design, level, joint = (
-            self.survey.design,
-            self.survey.level,
+            self.scan.design,
+            self.scan.level,
             self.grids[qs, options.kind][0],
         )
         assert joint is not None
-        size = np.where(design.unit_errors > 0, design.unit_errors, np.inf)
+        size = np.where(design.unit_bse > 0, design.unit_bse, np.inf)
         slopes = np.linalg.pinv(design.whitened_to_params / size[:, None]) / size
         if level is not None:
             slopes = null_space(np.linalg.solve(design.whiten, level)[None]).T @ slopes
@@ -166,12 +166,12 @@ class PartitionedEstimator(LinearEstimator):
         return self.grids[tuple(fit.q for fit in fits), fits[0].options.kind][1]
 
     def least_squares(self) -> Array:
-        return self.survey.design.params(self.survey.design.least_squares)
+        return self.scan.design.params(self.scan.design.least_squares)
 
     def lazy(self, fit: Fit, name: str) -> Any:
         """Return each case's "resid" or "fittedvalues" as a Dask collection."""
-        function = partial(_per_case, self.survey.working, fit.solution.coef, name == "resid")
-        return self.parts.lazy(function, None, self.survey.counts)
+        function = partial(_per_case, self.scan.working, fit.solution.coef, name == "resid")
+        return self.parts.lazy(function, None, self.scan.counts)
 
 
 def _per_case(working: Working, coef: Array, resid: bool, block: Block) -> Array:
@@ -189,8 +189,8 @@ def partitioned(
     hasconst: bool | None,
     formula: Formula | None,
 ) -> Estimator:
-    """Survey the data, in one pass that all fits share."""
-    found = survey(parts, options.weighting == "sampling_weights")
+    """Scan the data, in one pass that all fits share."""
+    found = scan(parts, options.weighting == "sampling_weights")
     sample, design = found.sample, found.design
     if columns is None:
         rows = (
@@ -219,7 +219,7 @@ def partitioned(
         round(found.n) - design.rank + 0.0,
         constant,
     )
-    return PartitionedEstimator(schema, None, counts, parts=parts, survey=found)
+    return PartitionedEstimator(schema, None, counts, parts=parts, scan=found)
 
 
 def refuse_for_dask(**options: Any) -> None:

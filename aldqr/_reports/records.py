@@ -149,7 +149,7 @@ class EMWeights:
 
 
 @dataclass(frozen=True)
-class TipRecord:
+class NearTieRecord:
     """Cases, any of which tips the fit the same way."""
 
     cases: pd.Index
@@ -179,7 +179,7 @@ class InfluenceRecord:
     params: Array
     together: Array | None  # the coefficients without all flagged cases
     se: Array
-    tips: Sequence[TipRecord]
+    near_ties: Sequence[NearTieRecord]
     ordinary: int  # further cases with a large shift that does not stand out
     apart: int  # cases in a group that is too large to be called far out
     ties_hide_density: bool

@@ -124,7 +124,7 @@ class Design(Dense):
         return self.to_params @ self.whiten
 
     @cached_property
-    def unit_errors(self) -> Array:
+    def unit_bse(self) -> Array:
         """The user's coefficients' standard errors if each whitened one's is one."""
         return np.linalg.norm(self.whitened_to_params, axis=1)
 
@@ -147,7 +147,7 @@ class Design(Dense):
     def moved_by(self, directions: Array) -> Array:
         """Mark the user's coefficients that change along whitened `directions` (columns)."""
         change = np.linalg.norm(self.whitened_to_params @ directions, axis=1)
-        return change > 1e-7 * self.unit_errors
+        return change > 1e-7 * self.unit_bse
 
     def seen_by(self, groups: Array, least: float) -> Iterator[tuple[int, Array, Array]]:
         """Yield the groups whose leverages sum to over `least`, of which there are few.

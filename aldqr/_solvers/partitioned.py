@@ -1,6 +1,6 @@
 """The exact fit to data that are read one partition at a time.
 
-Screening needs only sums over rows, and a thin band. One pass surveys the data and draws
+Screening needs only sums over rows, and a thin band. One pass scans the data and draws
 a sample, one gathers each quantile's band around the sample's fit and globs the rest,
 and one checks the sign of every globbed row.
 """
@@ -106,7 +106,7 @@ class Working:
 
 
 @dataclass(frozen=True)
-class Survey:
+class Scan:
     """What the first pass finds."""
 
     design: Design  # of a few rows with the cross-products of all
@@ -138,9 +138,9 @@ class Survey:
         return replace(prepare(sample.X, sample.y, weights), response=response)
 
 
-def survey(parts: Parts, sampled: bool) -> Survey:
+def scan(parts: Parts, sampled: bool) -> Scan:
     """Make the first pass. `sampled` tells that the rows have sampling weights."""
-    found = parts.map(partial(_survey_block, parts.count), "Surveying")
+    found = parts.map(partial(_scan_block, parts.count), "Scanning")
     samples, factors, sums, totals = zip(*found, strict=True)
     counts, supplied, case, squares, jacobian, level_square = np.transpose(sums)
     if counts.sum() <= samples[0].X.shape[1]:
@@ -165,7 +165,7 @@ def survey(parts: Parts, sampled: bool) -> Survey:
         weights = replace(weights, precision=np.concatenate([s.weights.precision for s in samples]))
     projection = level @ design.whiten
     spans = projection @ projection > (1 - 2e-9) * level_square.sum() * unit
-    return Survey(
+    return Scan(
         design,
         working,
         working(Block(X, y, weights)),
@@ -178,7 +178,7 @@ def survey(parts: Parts, sampled: bool) -> Survey:
     )
 
 
-def _survey_block(parts: int, block: Block) -> tuple[Block, Array, list[Any], Array]:
+def _scan_block(parts: int, block: Block) -> tuple[Block, Array, list[Any], Array]:
     (n, k), ones = block.X.shape, np.ones(len(block.y))
     size = min(max(SAMPLE_CELLS // (k + 1) // parts, 1), n)
     rng, case = np.random.default_rng(block.part), block.weights.apply(ones)
@@ -232,7 +232,7 @@ class Optimum:
 
 def solve_parts(
     parts: Parts,
-    survey: Survey,
+    scan: Scan,
     qs: Sequence[float],
     summariser: Callable[[list[Optimum]], Callable[[Block], _T]],
 ) -> tuple[list[Optimum], list[_T]]:
@@ -241,27 +241,27 @@ def solve_parts(
     `summariser` turns the optima into a function of working blocks, which runs in the
     pass that checks them. Its results for all partitions are returned too.
     """
-    working, design, k = survey.working, survey.sample_design, survey.design.rank
-    whole = survey.is_whole and working.deleted is None
+    working, design, k = scan.working, scan.sample_design, scan.design.rank
+    whole = scan.is_whole and working.deleted is None
     bands = []
     for q in qs:
-        error = survey.counts.sum() * (q * (1 - q) * k / survey.sample_size) ** 0.5
+        error = scan.counts.sum() * (q * (1 - q) * k / scan.sample_size) ** 0.5
         band = _Band(
             q, design.params(solve(design, q).solution.coef), _BAND_PER_ERROR * error + _SPARE_ROWS
         )
-        bands.append(band if whole else _sized(survey, band))
+        bands.append(band if whole else _sized(scan, band))
     if not whole and sum(band.rows for band in bands) * k > _BAND_CELLS:
-        bands = _newton_pass(parts, survey, bands)
+        bands = _newton_pass(parts, scan, bands)
     ends: list[Optimum | None] = [None] * len(qs)
     for failures in range(_ROUNDS):
         pending = [i for i, end in enumerate(ends) if end is None]
         wanted = [bands[i] for i in pending]
         if whole:
-            found = [_gather(replace(working, to_params=None, unit=1.0), wanted, survey.sample)]
+            found = [_gather(replace(working, to_params=None, unit=1.0), wanted, scan.sample)]
         else:
             found = parts.map(partial(_gather, working, wanted), "Gathering the band")
         for i, pieces in zip(pending, zip(*found, strict=True), strict=True):
-            ends[i] = _solve_band(survey, bands[i], pieces)
+            ends[i] = _solve_band(scan, bands[i], pieces)
         del found
         solved = [end for end in ends if end is not None]
         guesses = [
@@ -279,20 +279,18 @@ def solve_parts(
             wider = replace(
                 bands[i], coef=guesses[i], rows=3 * bands[i].rows, sums_ties=failures < 2
             )
-            bands[i] = _sized(survey, wider)
+            bands[i] = _sized(scan, wider)
     raise ValueError("Rounding error prevents a verified optimum. Drop nearly collinear columns.")
 
 
-def _sized(survey: Survey, band: _Band) -> _Band:
+def _sized(scan: Scan, band: _Band) -> _Band:
     """Set the limits from the sample, so that about ``band.rows`` rows are kept."""
-    sample, working, rows = survey.sample, survey.working, survey.counts.sum()
+    sample, working, rows = scan.sample, scan.working, scan.counts.sum()
     reach = np.abs(working.resid(sample, band.coef)) / np.sqrt(working.leverage(sample.X))
     share = band.rows / rows / max(float(np.mean(reach > 0)), 1e-9)
     limit = np.inf if share >= 1 else float(weighted_quantile(reach[reach > 0], share, None))
-    rare = min(band.q, 1 - band.q) / _KNOWN_ROWS * survey.sample_size / survey.n
-    return replace(
-        band, limit=limit, rare=max(rare, survey.design.rank * rows / band.rows / survey.n)
-    )
+    rare = min(band.q, 1 - band.q) / _KNOWN_ROWS * scan.sample_size / scan.n
+    return replace(band, limit=limit, rare=max(rare, scan.design.rank * rows / band.rows / scan.n))
 
 
 def _gather(
@@ -331,18 +329,18 @@ def _gather(
 
 
 def _solve_band(
-    survey: Survey, band: _Band, pieces: Sequence[tuple[Array, Array, Array]]
+    scan: Scan, band: _Band, pieces: Sequence[tuple[Array, Array, Array]]
 ) -> Optimum | None:
     """Return the band's optimum, or None if the band is too thin to have one."""
     X, y, linear = (part for part in zip(*pieces, strict=True))
-    design, rows = survey.design, np.vstack(X)
+    design, rows = scan.design, np.vstack(X)
     if len(rows) < design.rank:
         return None
-    tolerance = dual_tolerance(int(survey.counts.sum()))
+    tolerance = dual_tolerance(int(scan.counts.sum()))
     problem = Problem(
         rows, np.concatenate(y), np.sum(linear, axis=0), design.whiten, tolerance, design.tiebreak
     )
-    guess, leverage = Guess(band.coef), survey.working.leverage(rows)
+    guess, leverage = Guess(band.coef), scan.working.leverage(rows)
     if worth_smoothing(*rows.shape):
         guess = Guess(
             band.coef, spread=np.sqrt(leverage / np.median(leverage)), rare=leverage > 1e-3
@@ -375,10 +373,10 @@ def _check(
     return wrong, summarise(block)
 
 
-def _newton_pass(parts: Parts, survey: Survey, bands: Sequence[_Band]) -> list[_Band]:
+def _newton_pass(parts: Parts, scan: Scan, bands: Sequence[_Band]) -> list[_Band]:
     """Step towards each optimum with the gradient of all rows, and thin its band."""
-    found = parts.map(partial(_slope_and_bend, survey.working, bands), "Closing in")
-    closer, whiten, k = [], survey.design.whiten, survey.design.rank
+    found = parts.map(partial(_slope_and_bend, scan.working, bands), "Closing in")
+    closer, whiten, k = [], scan.design.whiten, scan.design.rank
     for band, pieces in zip(bands, zip(*found, strict=True), strict=True):
         gradient, hessian, tied = (np.sum(part, axis=0) for part in zip(*pieces, strict=True))
         inverse, null = null_space(whiten.T @ hessian @ whiten)
@@ -389,7 +387,7 @@ def _newton_pass(parts: Parts, survey: Survey, bands: Sequence[_Band]) -> list[_
         coef = band.coef + whiten @ inverse @ (gradient @ whiten)
         closer.append(
             replace(
-                _sized(survey, replace(band, coef=coef, rows=min(rows, band.rows))), rare=band.rare
+                _sized(scan, replace(band, coef=coef, rows=min(rows, band.rows))), rare=band.rare
             )
         )
     return closer

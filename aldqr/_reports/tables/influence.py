@@ -12,7 +12,7 @@ import pandas as pd
 from aldqr._base.linalg import Array
 from aldqr._base.options import counted, listing
 
-from ..records import InfluenceMap, InfluenceRecord, TipRecord, case_text
+from ..records import InfluenceMap, InfluenceRecord, NearTieRecord, case_text
 from .layout import Summary, Table, facts_table, number, numbered, short, table
 
 _REASONS = ("large residual", "moves the fit", "far out in x")
@@ -43,7 +43,7 @@ def influence_summary(infl: InfluenceRecord) -> Summary:
             f"Also flagged: {_named(rest[:_MOST_NAMED])}{more}. "
             f"flagged() lists all {len(infl.cases):,}.",
         )
-    findings = [_verdict(infl), *(_tip(infl, tip) for tip in infl.tips), *_crowds(infl)]
+    findings = [_verdict(infl), *(_near_tie(infl, tie) for tie in infl.near_ties), *_crowds(infl)]
     return Summary(tables, [*findings, "", *numbered(notes + _reading_notes(infl))])
 
 
@@ -64,7 +64,9 @@ def _verdict(infl: InfluenceRecord) -> str:
         return f"{len(chosen):,} {noun}s ({len(chosen) / infl.count:.1%}) {many}"
 
     moving, far = infl.cases[infl.reasons[:, 1]], infl.cases[infl.reasons[:, 2]]
-    does = "moves the fit more than others do" if infl.tips or infl.ordinary else "moves the fit"
+    does = (
+        "moves the fit more than others do" if infl.near_ties or infl.ordinary else "moves the fit"
+    )
     if not len(infl.cases):
         return f"Nothing stands out: no {noun} has a large residual, {does} or is far out in x."
     if not len(moving) and not len(far):
@@ -86,18 +88,18 @@ def _most_moved(infl: InfluenceRecord, moves: Array) -> int:
     return int((np.abs(moves) * np.where(infl.constant, 0.8, 1.0)).argmax())
 
 
-def _tip(infl: InfluenceRecord, tip: TipRecord) -> str:
-    some = f"any one of {len(tip.cases):,} {infl.noun}s ({_named(tip.cases, 3)})"
-    if tip.level is not None:
-        factor, level, size = tip.level
+def _near_tie(infl: InfluenceRecord, tie: NearTieRecord) -> str:
+    some = f"any one of {len(tie.cases):,} {infl.noun}s ({_named(tie.cases, 3)})"
+    if tie.level is not None:
+        factor, level, size = tie.level
         return (
             f"The level {short(factor)} = {short(case_text(level))} ({counted(size, 'case')}) is "
-            f"loosely fitted: deleting {some} moves its fit by {tip.shift:.1f} s.e."
+            f"loosely fitted: deleting {some} moves its fit by {tie.shift:.1f} s.e."
         )
-    j = _most_moved(infl, tip.moves)
+    j = _most_moved(infl, tie.moves)
     return (
         f"The fit is nearly tied with another: deleting {some} tips it the same way, by "
-        f"{tip.shift:.1f} s.e. ({short(str(infl.names[j]))} {tip.moves[j]:+.1f})."
+        f"{tie.shift:.1f} s.e. ({short(str(infl.names[j]))} {tie.moves[j]:+.1f})."
     )
 
 
@@ -105,7 +107,7 @@ def _crowds(infl: InfluenceRecord) -> list[str]:
     found = []
     if infl.ordinary > max(0.02 * infl.count, 2):
         found.append(
-            f"Deleting any of {infl.ordinary:,} {'other ' * bool(infl.tips)}{infl.noun}s also "
+            f"Deleting any of {infl.ordinary:,} {'other ' * bool(infl.near_ties)}{infl.noun}s also "
             "moves the fit past the cut-off, but none stands out: the fit is less certain than "
             "these standard errors say."
         )
@@ -167,7 +169,7 @@ def _deleted_together(infl: InfluenceRecord) -> tuple[Table | None, list[str]]:
 
 
 def _reading_notes(infl: InfluenceRecord) -> list[str]:
-    if not (len(infl.cases) or infl.tips or infl.ordinary or infl.focused):
+    if not (len(infl.cases) or infl.near_ties or infl.ordinary or infl.focused):
         return []
     kind = "the ALD's, since ties leave no density estimate" if infl.ties_hide_density else "iid"
     joint, single = infl.joint_cutoff, infl.single_cutoff

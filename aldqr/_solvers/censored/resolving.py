@@ -37,11 +37,16 @@ def refit_resamples(
 
 
 def delete_units(
-    cases: Powell, mass: Array, removed: Array, codes: Array | None, coef: Array, report: Report
+    cases: Powell,
+    case_weights: Array,
+    removed: Array,
+    codes: Array | None,
+    coef: Array,
+    report: Report,
 ) -> Deletions:
-    """Delete each row, or each group of `codes`; a row loses `removed` of its `mass`."""
-    deleter = _Deleter(cases.times(mass), coef, 1 - removed / mass)
-    count, resid = len(mass) if codes is None else int(codes.max()) + 1, cases.resid(coef)
+    """Delete each row, or each group of `codes`; a row loses `removed` of its `case_weights`."""
+    deleter = _Deleter(cases.times(case_weights), coef, 1 - removed / case_weights)
+    count, resid = len(case_weights) if codes is None else int(codes.max()) + 1, cases.resid(coef)
     steps, losses = np.zeros((count, len(coef))), np.zeros(count)
     lost, known = {}, cases.hidden(coef).shape[1]
     for unit in range(count):

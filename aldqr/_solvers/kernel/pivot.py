@@ -103,8 +103,10 @@ def pivot(
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         for pivots in range(max_pivots + 1):
             below = r < 0
-            mass = below.astype(float) if weights is None else below * weights
-            lean = _times(edges, linear - mass.dot(rows)) - half  # dual value less its midpoint
+            dual_below = below.astype(float) if weights is None else below * weights
+            lean = (
+                _times(edges, linear - dual_below.dot(rows)) - half
+            )  # dual value less its midpoint
             excess = np.abs(lean) - half - tolerance
             if cold and pivots < k:
                 excess = np.maximum(excess, tolerance) * (basis == PLACEHOLDER)
