@@ -10,14 +10,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from aldqr._base.loss import check_loss, log_likelihood
+from aldqr._input.arrays import Missing, read_arrays
 from aldqr._input.extras import with_limits
+from aldqr._input.formulas.reader import FormulaCall, read_formula
 from aldqr._input.per_case import PerCase
 from aldqr._models.censored import CensoredEstimator
 
 from .process import QuantileProcess
 from .results import ALDQuantRegResults
 from .saving import revive
-from .special import Missing, SpecialModel, array_cases, formula_cases
+from .special import SpecialModel
 
 CovType = Literal["sandwich", "cluster", "bootstrap"]
 
@@ -65,7 +67,7 @@ class CensoredQuantReg(SpecialModel):
         hasconst: bool | None = None,
     ) -> None:
         options = PerCase.of(weights, freq_weights, sampling_weights, None)
-        cases = with_limits(array_cases(endog, exog, options, missing), lower, upper)
+        cases = with_limits(read_arrays(endog, exog, options, missing), lower, upper)
         self.__setstate__(
             (CensoredEstimator.of(cases, hasconst, None, lower=lower, upper=upper), q)
         )
@@ -105,9 +107,8 @@ class CensoredQuantReg(SpecialModel):
         CensoredQuantReg
         """
         options = PerCase.of(weights, freq_weights, sampling_weights, None)
-        cases, parsed = formula_cases(
-            formula, data, subset, options, missing, eval_env, max_design_gb
-        )
+        call = FormulaCall.of(formula, data, subset, missing, eval_env, max_design_gb)
+        cases, parsed = read_formula(call, options)
         cases = with_limits(cases, lower, upper)
         return revive(
             cls, (CensoredEstimator.of(cases, hasconst, parsed, lower=lower, upper=upper), q)

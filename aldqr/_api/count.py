@@ -11,7 +11,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from aldqr._base.options import Seed, check_count
+from aldqr._input.arrays import Missing, read_arrays
 from aldqr._input.extras import with_exposure
+from aldqr._input.formulas.reader import FormulaCall, read_formula
 from aldqr._input.per_case import PerCase
 from aldqr._models.count import CountEstimator
 from aldqr._solvers.jitter import Jitters
@@ -19,7 +21,7 @@ from aldqr._solvers.jitter import Jitters
 from .process import QuantileProcess
 from .results import ALDQuantRegResults
 from .saving import revive
-from .special import Missing, SpecialModel, array_cases, formula_cases
+from .special import SpecialModel
 
 CovType = Literal["sandwich", "cluster"]
 
@@ -65,7 +67,7 @@ class CountQuantReg(SpecialModel):
         hasconst: bool | None = None,
     ) -> None:
         options = PerCase.of(None, freq_weights, sampling_weights, None)
-        cases = with_exposure(array_cases(endog, exog, options, missing), exposure)
+        cases = with_exposure(read_arrays(endog, exog, options, missing), exposure)
         self.__setstate__((CountEstimator.of(cases, hasconst, None, exposure=exposure), q))
 
     @classmethod
@@ -100,9 +102,8 @@ class CountQuantReg(SpecialModel):
         CountQuantReg
         """
         options = PerCase.of(None, freq_weights, sampling_weights, None)
-        cases, parsed = formula_cases(
-            formula, data, subset, options, missing, eval_env, max_design_gb
-        )
+        call = FormulaCall.of(formula, data, subset, missing, eval_env, max_design_gb)
+        cases, parsed = read_formula(call, options)
         cases = with_exposure(cases, exposure)
         return revive(cls, (CountEstimator.of(cases, hasconst, parsed, exposure=exposure), q))
 

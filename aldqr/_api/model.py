@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any, get_args
 
@@ -25,12 +24,12 @@ from aldqr._core.interval import fit_interval
 from aldqr._core.lasso import fit_lasso, fit_path
 from aldqr._inference.conformal import rank_of_bound
 from aldqr._inference.covariance import CovType
-from aldqr._input.arrays import read_arrays
+from aldqr._input.arrays import Missing, is_dask, read_arrays
 from aldqr._input.formulas.partitions import read_dask_formula
-from aldqr._input.formulas.reader import read_formula, variables_in_reach
+from aldqr._input.formulas.reader import FormulaCall, read_formula
 from aldqr._input.labels import Vector
 from aldqr._input.numbers import as_floats
-from aldqr._input.partitions import is_dask, read_dask_arrays
+from aldqr._input.partitions import read_dask_arrays
 from aldqr._input.per_case import PerCase
 from aldqr._models.choice import estimator_for
 from aldqr._models.partitioned import partitioned, refuse_for_dask
@@ -45,7 +44,6 @@ from .process import QuantileProcess, fit_process
 from .regularized import RegularizedResults
 from .results import ALDQuantRegResults, fit_one
 from .saving import revive
-from .special import Missing
 
 
 class ALDQuantReg(ALDLikelihood):
@@ -169,20 +167,16 @@ class ALDQuantReg(ALDLikelihood):
         0.27
         """
         check_quantile(q)
-        if not max_design_gb > 0:
-            raise ValueError(f"max_design_gb must be positive, not {max_design_gb!r}.")
-        here = inspect.currentframe()
-        reach = variables_in_reach(eval_env, here and here.f_back)
-        del here  # a frame that refers to itself would keep the data alive
+        call = FormulaCall.of(formula, data, subset, missing, eval_env, max_design_gb)
         options = PerCase.of(weights, freq_weights, sampling_weights, absorb)
         if is_dask(data):
             refuse_for_dask(subset=subset, absorb=absorb)
-            parts, parsed, response = read_dask_formula(formula, data, options, missing, reach)
+            parts, parsed, response = read_dask_formula(call, options)
             columns = list(parsed.spec.column_names)
             return revive(
                 cls, (partitioned(parts, options, response, columns, hasconst, parsed), q)
             )
-        cases, parsed = read_formula(formula, data, subset, options, missing, reach, max_design_gb)
+        cases, parsed = read_formula(call, options)
         return revive(cls, (estimator_for(cases, hasconst, parsed), q))
 
     def fit(

@@ -18,8 +18,8 @@ from aldqr._core.estimator import Estimator
 from aldqr._core.fitted import Fitted, FittedProcess
 from aldqr._core.scope import read_scope
 from aldqr._inference.covariance import CovOptions
+from aldqr._input.arrays import is_dask
 from aldqr._input.labels import Table, label
-from aldqr._input.partitions import is_dask
 from aldqr._reports.plots.process import plot_coefficients, plot_fitted_lines
 from aldqr._reports.records import Paths
 from aldqr._reports.tables.layout import Summary

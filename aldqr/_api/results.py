@@ -23,8 +23,8 @@ from aldqr._core.scope import Scope, read_scope
 from aldqr._inference.covariance import CovOptions, CovType
 from aldqr._inference.hypotheses import critical_value, involves
 from aldqr._inference.rank import rank_intervals
+from aldqr._input.arrays import is_dask
 from aldqr._input.labels import Table, Vector, label
-from aldqr._input.partitions import is_dask
 from aldqr._models.partitioned import PartitionedEstimator
 from aldqr._reports.tables.fit import fit_summary, fit_summary2
 from aldqr._reports.tables.layout import Summary, Summary2

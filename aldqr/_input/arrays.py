@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,8 @@ from .numbers import as_floats
 from .per_case import Grouping, PerCase
 from .rows import Rows
 
-MISSING_CHOICES = ("none", "drop", "raise")
+Missing = Literal["none", "drop", "raise"]
+MISSING_CHOICES = get_args(Missing)
 # A copy shields results from later edits of the array. Above this it costs too much.
 _COPY_CELLS = 1_000_000
 
@@ -49,8 +50,18 @@ class Cases:
         )
 
 
+def is_dask(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__")
+
+
+def require_memory(*data: Any) -> None:
+    if any(map(is_dask, data)):
+        raise ValueError("Only ALDQuantReg takes Dask data. Call compute() on them first.")
+
+
 def read_arrays(endog: Any, exog: Any, options: PerCase, missing: str) -> Cases:
     """Read a response and a design matrix, from pandas or anything array-like."""
+    require_memory(endog, exog)
     if exog is None:
         raise ValueError("exog is required. For an intercept alone, pass a column of ones.")
     if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
@@ -180,7 +191,7 @@ def as_frame(data: Any, columns: Sequence[Any]) -> pd.DataFrame:
         return data.to_frame().T.infer_objects()
     if isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
         return pd.DataFrame([dict(data)])
-    if hasattr(data, "__dask_graph__"):
+    if is_dask(data):
         raise ValueError("Of new cases, only predict() takes Dask data. Call compute() first.")
     if hasattr(data, "collect"):  # a Polars LazyFrame
         data = data.collect()

@@ -25,10 +25,6 @@ from .rows import Rows
 _T = TypeVar("_T")
 
 
-def is_dask(data: Any) -> bool:
-    return hasattr(data, "__dask_graph__")
-
-
 class Reader(ABC):
     """Turns what one partition holds into cases. It travels with every task."""
 

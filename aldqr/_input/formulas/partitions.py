@@ -14,17 +14,17 @@ import pandas as pd
 
 from aldqr._base.compat import formula_engine
 from aldqr._base.linalg import Array
-from aldqr._base.options import check_choice, suggestion
+from aldqr._base.options import suggestion
 from aldqr._base.weights import Weighting, Weights
 from aldqr._solvers.partitioned import Block
 
-from ..arrays import MISSING_CHOICES, Cases, missing_error
+from ..arrays import Cases
 from ..partitions import Partitions, Reader, compute
 from ..per_case import PerCase
 from ..rows import Rows
 from .factors import Source, complete_values, evaluate, open_engine
 from .formula import Formula, Seen
-from .reader import read_formula, response_of
+from .reader import FormulaCall, complete_rows, find_gaps, read_formula, response_of
 from .terms import LEARNERS, Factor, check_quoting, stays_in_its_row
 from .values import Value
 
@@ -64,12 +64,7 @@ class _FormulaReader(Reader):
         engine = open_engine(self.engine, self.text, self.namespace)
         terms, source, rows = engine.parse(), Source(frame), Rows(len(frame), frame.index, frame)
         weights = PerCase(self.weights, self.weighting).read_weights(rows)
-        wanted = np.ones(len(frame), bool) if weights.values is None else weights.values != 0
-        for name, absent in source.gaps(terms.factors()).items():
-            if self.missing != "drop" and (absent & wanted).any():
-                raise missing_error(repr(name), rows, absent & wanted)
-            wanted &= ~absent
-        kept = np.flatnonzero(wanted)
+        kept = complete_rows(find_gaps(terms, source, weights), weights, rows, self.missing)
         values = (
             {f: evaluate(engine, f, source, kept) for f in terms.factors()} if len(kept) else {}
         )
@@ -149,14 +144,12 @@ def _column(name: Any, frame: Any, argument: str) -> str:
     return name
 
 
-def read_dask_formula(
-    text: str, frame: Any, options: PerCase, missing: str, reach: Mapping[str, Any]
-) -> tuple[FramePartitions, Formula, str]:
+def read_dask_formula(call: FormulaCall, options: PerCase) -> tuple[FramePartitions, Formula, str]:
     """Return the partitions, the formula with its levels, and the response's name."""
     import dask
     from dask.dataframe.dispatch import concat
 
-    check_choice(missing, "missing", MISSING_CHOICES)
+    text, frame, missing, reach = call.text, call.data, call.missing, call.reach
     check_quoting(text, frame.columns)
     terms = open_engine(formula_engine(), text, {}).parse()
     namespace = {
@@ -183,9 +176,8 @@ def read_dask_formula(
     specimens = [rows for rows, _ in found if len(rows)]
     if not specimens:
         raise ValueError("data has no rows left after missing values and zero weights.")
-    cases, formula = read_formula(
-        text, concat(specimens), None, PerCase(), "drop", namespace, np.inf
-    )
+    in_memory = FormulaCall(text, concat(specimens), None, "drop", namespace, np.inf)
+    cases, formula = read_formula(in_memory, PerCase())
     formula = replace(formula, seen=Seen(formula.seen.kinds))
     return replace(parts, reader=replace(reader, formula=formula)), formula, str(cases.response)
 

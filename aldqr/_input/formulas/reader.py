@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import ast
+import inspect
 import warnings
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from types import FrameType
 from typing import Any
 
@@ -18,10 +19,11 @@ from aldqr._base.compat import formula_engine, private_copy
 from aldqr._base.linalg import Array
 from aldqr._base.options import check_choice, listing, suggestion
 from aldqr._base.warnings import DataWarning, warn
+from aldqr._base.weights import Weights
 
-from ..arrays import MISSING_CHOICES, Cases, as_frame, complete_cases, missing_error
+from ..arrays import MISSING_CHOICES, Cases, as_frame, complete_cases, missing_error, require_memory
 from ..numbers import as_floats, not_numeric
-from ..per_case import PerCase
+from ..per_case import Grouping, PerCase
 from ..rows import Rows
 from .columns import frame_of, kind_of
 from .factors import Engine, Source, complete_values, evaluate, open_engine, outside_sizes
@@ -31,7 +33,34 @@ from .terms import Factor, Terms, check_quoting
 from .values import Value
 
 
-def variables_in_reach(eval_env: Any, caller: FrameType | None) -> Mapping[str, Any]:
+@dataclass(frozen=True)
+class FormulaCall:
+    """The arguments that every model's ``from_formula`` takes."""
+
+    text: str
+    data: Any
+    subset: Any
+    missing: str
+    reach: Mapping[str, Any]  # the caller's variables
+    max_design_gb: float
+
+    @classmethod
+    def of(
+        cls, text: str, data: Any, subset: Any, missing: str, eval_env: Any, max_design_gb: float
+    ) -> FormulaCall:
+        """Check the arguments. Call it from ``from_formula`` itself, to find the user's frame."""
+        if not isinstance(text, str):
+            raise ValueError(f'formula must be text such as "y ~ x", not {type(text).__name__}.')
+        check_choice(missing, "missing", MISSING_CHOICES)
+        if not max_design_gb > 0:
+            raise ValueError(f"max_design_gb must be positive, not {max_design_gb!r}.")
+        here = inspect.currentframe()
+        reach = _variables_in_reach(eval_env, here and here.f_back and here.f_back.f_back)
+        del here  # a frame that refers to itself would keep the data alive
+        return cls(text, data, subset, missing, reach, max_design_gb)
+
+
+def _variables_in_reach(eval_env: Any, caller: FrameType | None) -> Mapping[str, Any]:
     """Resolve statsmodels' ``eval_env`` option, counting frames up from `caller`."""
     if isinstance(eval_env, patsy.EvalEnvironment):
         return eval_env.namespace
@@ -46,35 +75,30 @@ def variables_in_reach(eval_env: Any, caller: FrameType | None) -> Mapping[str, 
     return ChainMap(caller.f_locals, caller.f_globals)
 
 
-def read_formula(
-    text: str,
-    data: Any,
-    subset: Any,
-    options: PerCase,
-    missing: str,
-    reach: Mapping[str, Any],
-    max_design_gb: float,
-) -> tuple[Cases, Formula]:
-    """Evaluate a formula, and keep the rows of `data` in which it has a value."""
-    if not isinstance(text, str):
-        raise ValueError(f'formula must be text such as "y ~ x", not {type(text).__name__}.')
-    check_choice(missing, "missing", MISSING_CHOICES)
-    data = private_copy(as_frame(data, ()))
+def read_formula(call: FormulaCall, options: PerCase) -> tuple[Cases, Formula]:
+    """Evaluate a formula, and keep the rows of the data in which it has a value."""
+    require_memory(call.data)
+    text, missing = call.text, call.missing
+    data = private_copy(as_frame(call.data, ()))
     check_quoting(text, data.columns)
     namespace: dict[str, Any] = {}
     engine = open_engine(formula_engine(), text, namespace)
     terms = engine.parse()
-    frame = _gather(terms, data, reach, namespace)
+    frame = _gather(terms, data, call.reach, namespace)
     rows, source = Rows(len(data), data.index, data), Source(frame)
-    if subset is not None:
-        chosen = _subset_positions(subset, rows)
+    if call.subset is not None:
+        chosen = _subset_positions(call.subset, rows)
         rows, source = replace(rows.keep(chosen), chosen=chosen), Source(frame, chosen)
 
     weights, absorbed = options.read_weights(rows), options.read_absorbed(rows)
-    gaps = source.gaps(terms.factors()) | {str(each.name): each.codes < 0 for each in absorbed}
-    if weights.precision is not None:
-        gaps["weights"] = np.isnan(weights.precision)
-    complete = _complete_rows(gaps, weights.values, rows, missing)
+    gaps = find_gaps(terms, source, weights, absorbed)
+    complete = complete_rows(gaps, weights, rows, missing)
+    if not len(complete):
+        empty = listing(repr(name) for name, absent in gaps.items() if len(absent) and absent.all())
+        raise ValueError(
+            "data has no rows left after subset, missing values and zero weights."
+            + (f" Always missing: {empty}." if empty else "")
+        )
     values = {factor: evaluate(engine, factor, source, complete) for factor in terms.factors()}
     for factor, value in values.items():
         check_bit_operators(factor, frame, namespace)
@@ -90,7 +114,7 @@ def read_formula(
     for factor, value in predictors.items():
         if value.categorical:
             check_levels(factor, value)
-    check_size(terms, predictors, rows.count, max_design_gb)
+    check_size(terms, predictors, rows.count, call.max_design_gb)
     with np.errstate(all="ignore"):
         X = engine.encode(predictors, rows.count)
     if X.shape[1] == 0:
@@ -159,19 +183,23 @@ def _subset_positions(subset: Any, rows: Rows) -> Array:
         raise ValueError(f"subset has labels that are not in the data: {error}") from error
 
 
-def _complete_rows(gaps: dict[str, Array], weight: Array | None, rows: Rows, missing: str) -> Array:
+def find_gaps(
+    terms: Terms, source: Source, weights: Weights, absorbed: Sequence[Grouping] = ()
+) -> dict[str, Array]:
+    """Mark the missing values of everything whose gaps leave a row out."""
+    gaps = source.gaps(terms.factors()) | {str(each.name): each.codes < 0 for each in absorbed}
+    if weights.precision is not None:
+        gaps["weights"] = np.isnan(weights.precision)
+    return gaps
+
+
+def complete_rows(gaps: dict[str, Array], weights: Weights, rows: Rows, missing: str) -> Array:
     """Return the rows with a positive weight and no gap."""
-    wanted = np.ones(rows.count, bool) if weight is None else weight != 0
+    wanted = np.ones(rows.count, bool) if weights.values is None else weights.values != 0
     for name, absent in gaps.items():
         if missing != "drop" and (absent & wanted).any():
             raise missing_error(repr(name), rows, absent & wanted)
         wanted &= ~absent
-    if not wanted.any():
-        empty = listing(repr(name) for name, absent in gaps.items() if len(absent) and absent.all())
-        raise ValueError(
-            "data has no rows left after subset, missing values and zero weights."
-            + (f" Always missing: {empty}." if empty else "")
-        )
     return np.flatnonzero(wanted)
 
 
