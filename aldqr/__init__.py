@@ -3,13 +3,9 @@
 from importlib.metadata import PackageNotFoundError, version
 
 from . import _storage, datasets  # noqa: F401  (importing it registers the saved format)
-from ._api.censored import CensoredQuantReg
-from ._api.count import CountQuantReg
 from ._api.distribution import ald
 from ._api.influence import ALDInfluence
 from ._api.interval import IntervalResults
-from ._api.lazy import PartitionedInfluence
-from ._api.model import ALDQuantReg
 from ._api.overturn import OverturnResults
 from ._api.path import RegularizedPath
 from ._api.prediction import PredictionResults
@@ -18,6 +14,10 @@ from ._api.process_influence import ProcessInfluence
 from ._api.regularized import RegularizedResults
 from ._api.results import ALDQuantRegResults
 from ._base.warnings import DataWarning, InferenceWarning
+from ._models.ald import ALDQuantReg
+from ._models.censored.model import CensoredQuantReg
+from ._models.count.model import CountQuantReg
+from ._models.partitioned.influence import PartitionedInfluence
 
 quantreg = ALDQuantReg.from_formula
 

@@ -19,10 +19,10 @@ except ImportError as error:
         'aldqr.sklearn needs scikit-learn 1.6 or later: pip install "scikit-learn>=1.6"'
     ) from error
 
-from ._api.model import ALDQuantReg
 from ._base.linalg import Floats
 from ._base.options import check_quantile
 from ._base.warnings import InferenceWarning
+from ._models.ald import ALDQuantReg
 
 __all__ = ["ALDQuantileRegressor"]
 

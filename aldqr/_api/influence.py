@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from aldqr._base.options import check_choice, check_count, check_fraction, listing
+from aldqr._core.capabilities import Feature
 from aldqr._core.fitted import Fitted
 from aldqr._core.overturn import Target, overturn, overturn_copies
 from aldqr._core.scope import Scope
@@ -91,7 +92,7 @@ class ALDInfluence(InfluencePlots, Loadable, Generic[_Results]):
         """
         check_choice(target, "target", get_args(Target))
         alpha, count = check_fraction(alpha, "alpha"), self._scope.count
-        columns = self._fitted.estimator.schema.columns(term, "term")
+        columns = self._fitted.estimator.schema.positions(term, "term")
         if len(columns) > 1:
             names = listing(repr(self._labels.names[j]) for j in columns)
             raise ValueError(f"term must be one coefficient; choose among {names}.")
@@ -99,7 +100,7 @@ class ALDInfluence(InfluencePlots, Loadable, Generic[_Results]):
         most = min(
             most, count - (2 if self._scope.groups is not None else self._measures.parameters + 1)
         )
-        self._fitted.estimator.refuse_unless_linear("overturn", "Use delete() instead.")
+        self._fitted.estimator.require(Feature.OVERTURN)
         task = int(columns[0]), target, alpha, most
         if self._units.frequencies is None:
             outcome = overturn(self._fitted, self._measures, *task)

@@ -15,10 +15,11 @@ from aldqr._base.linalg import Array
 from aldqr._base.loss import mixture_constants
 from aldqr._base.options import Seed, check_count, check_fraction
 from aldqr._base.warnings import InferenceWarning, warn
+from aldqr._core.capabilities import Feature
 from aldqr._core.scope import Scope
 from aldqr._influence import envelope
+from aldqr._influence.contamination import contaminate
 from aldqr._influence.leverage import RobustDistance, robust_distance, why_no_distance
-from aldqr._influence.refits import contaminate
 from aldqr._input.labels import Table, Vector
 
 
@@ -33,9 +34,7 @@ class InfluenceMeasures:
     @cached_property
     def _robust(self) -> RobustDistance | None:
         mcd = covariance_mcd()
-        return mcd and robust_distance(
-            self._fitted.estimator.predictors(self._scope.focus), mcd, self._units.frequencies
-        )
+        return mcd and robust_distance(self._scope.predictors(), mcd, self._units.frequencies)
 
     @property
     def w(self) -> Vector:
@@ -128,7 +127,7 @@ class InfluenceMeasures:
         V is the "iid" covariance, or the ALD's own where ties leave no density estimate.
         """
         distance = self._measures.cooks_d
-        tail = fdtrc(self._measures.dimension, self._fitted.estimator.counts.df_resid, distance)
+        tail = fdtrc(self._measures.dimension, self._fitted.estimator.sizes.df_resid, distance)
         return self._labels.per_case(distance, "cooks_d"), self._labels.per_case(tail, "pvalue")
 
     @property
@@ -207,10 +206,8 @@ class InfluenceMeasures:
             ("theoretical", "observed", "lower", "mean", "upper"),
             measures.design.weights.case,
         )
-        if case_weights is not None and (reps is not None or refit):
-            raise ValueError(
-                "With these weights the envelope is not simulated; omit reps and refit."
-            )
+        if reps is not None or refit:
+            self._fitted.estimator.require(Feature.SIMULATED_ENVELOPE)
         if case_weights is not None and self._units.codes is None:
             theoretical, *limits = envelope.weighted_envelope(
                 case_weights[order], measures.design.effective_n, alpha
@@ -253,8 +250,7 @@ class InfluenceMeasures:
         if steps.ndim != 1 or not len(steps) or not np.isfinite(steps).all():
             raise ValueError("deltas must be a list of finite numbers.")
         fit = self._fitted.fit
-        self._fitted.estimator.refuse_if_absorbed("contamination", "Use delete() instead.")
-        self._fitted.estimator.refuse_unless_linear("contamination", "Use delete() instead.")
+        self._fitted.estimator.require(Feature.CONTAMINATION)
         shifts = steps * np.std(self._fitted.estimator.sample.cases.y, ddof=1)
         changes = contaminate(self._measures.design, fit.q, fit.shown, positions[0], shifts)
         columns = pd.MultiIndex.from_product([["quantile", "ols"], self._labels.names])

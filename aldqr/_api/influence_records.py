@@ -75,7 +75,7 @@ def influence_record(scope: Scope) -> InfluenceRecord:
         count=measures.units.count,
         names=scope.focal_names,
         focused=scope.focus is not None,
-        constant=columns == estimator.sample.constant,
+        constant=(columns == estimator.sample.constant) & estimator.schema.by_column,
         cases=index[rows],
         reasons=reasons_of(scope),
         shown=shown,

@@ -1,416 +1,325 @@
-"""The model: data in, fits out."""
+"""What every model is to statsmodels, whatever its estimator."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any, get_args
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from aldqr._base.options import (
-    Seed,
-    check_choice,
-    check_count,
-    check_fraction,
-    check_quantile,
-    check_quantiles,
-)
+from aldqr._base.compat import attach_spec
+from aldqr._base.linalg import Array, Floats
+from aldqr._base.options import check_quantile, check_quantiles, listing
+from aldqr._base.progress import progress
 from aldqr._base.warnings import InferenceWarning, warn
-from aldqr._core.estimator import Controls
-from aldqr._core.interval import fit_interval
-from aldqr._core.lasso import fit_lasso, fit_path
-from aldqr._inference.conformal import rank_of_bound
-from aldqr._inference.covariance import CovType
-from aldqr._input.arrays import Missing, is_dask, read_arrays
-from aldqr._input.formulas.partitions import read_dask_formula
-from aldqr._input.formulas.reader import FormulaCall, read_formula
-from aldqr._input.labels import Vector
-from aldqr._input.numbers import as_floats
-from aldqr._input.partitions import read_dask_arrays
-from aldqr._input.per_case import PerCase
-from aldqr._models.choice import estimator_for
-from aldqr._models.partitioned import partitioned, refuse_for_dask
-from aldqr._solvers.routes.em import moment_estimates
-from aldqr._solvers.solve import Method
+from aldqr._core.capabilities import Feature
+from aldqr._core.estimator import Controls, Estimator
+from aldqr._core.fitted import Fitted, FittedProcess
+from aldqr._core.likelihood import Likelihood
+from aldqr._inference.kinds import CovType
+from aldqr._input.labels import label
 
-from .base import at_quantile
-from .interval import IntervalResults
-from .likelihood import ALDLikelihood
-from .path import RegularizedPath
-from .process import QuantileProcess, fit_process
-from .regularized import RegularizedResults
-from .results import ALDQuantRegResults, fit_one
-from .saving import revive
+from .process import QuantileProcess
+from .results import ALDQuantRegResults, announce
+from .saving import Stored, at_quantile
 
 
-class ALDQuantReg(ALDLikelihood):
-    """Linear quantile regression as maximum likelihood under the asymmetric Laplace law.
+class _NotOfferedError(ValueError, NotImplementedError):
+    """A refusal, in the class that statsmodels' models raise for a likelihood they lack."""
 
-    Parameters
-    ----------
-    endog : array_like of shape (n,)
-        The response.
-    exog : array_like of shape (n, k)
-        The design matrix. No intercept is added. A float64 array of more than a million
-        cells is used in place, so do not edit it while the results are in use. Dask
-        arrays are read by chunk.
-    q : float, default 0.5
-        The quantile that `fit` and the likelihood methods use by default.
-    weights : array_like of shape (n,), optional
-        Multiply the rows of `endog` and `exog`, as in R's ``rq``: case i has scale
-        sigma / weight i. A zero drops the row. A Series is matched by its index.
-    freq_weights : array_like of shape (n,), optional
-        Whole numbers. Results are those of the rows repeated so often.
-    sampling_weights : array_like of shape (n,), optional
-        Inverse probabilities of being sampled, in any unit.
-    absorb : array_like, or a list or table of them, optional
-        Factors with a fixed effect for each level. The fit is that with their dummies,
-        but these are never built and stay out of `params`; see the results' `effects`.
-        Leave the constant out of `exog`.
-    missing : {"none", "drop", "raise"}, default "none"
-        "drop" leaves out rows with NaN. The others raise an error for them.
-    hasconst : bool, optional
-        Whether the columns span a constant, for `df_model`. Detected by default.
 
-    See Also
-    --------
-    quantreg : Build the model from a formula.
+class QuantileModel(Stored, LikelihoodModel):
+    """An estimator and a quantile, with the attributes that statsmodels' tools read.
 
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import aldqr
-    >>> X = np.column_stack([np.ones(5), np.arange(5)])
-    >>> aldqr.ALDQuantReg([1, 3, 5, 7, 100], X).fit().params
-    array([1., 2.])
+    A subclass supplies its constructors, which pass both to ``__setstate__``.
     """
 
-    def __init__(
-        self,
-        endog: ArrayLike,
-        exog: ArrayLike,
-        *,
-        q: float = 0.5,
-        weights: ArrayLike | None = None,
-        freq_weights: ArrayLike | None = None,
-        sampling_weights: ArrayLike | None = None,
-        absorb: ArrayLike | Sequence[ArrayLike] | None = None,
-        missing: Missing = "none",
-        hasconst: bool | None = None,
-    ) -> None:
-        options = PerCase.of(weights, freq_weights, sampling_weights, absorb)
-        if is_dask(exog) or is_dask(endog):
-            refuse_for_dask(absorb=absorb)
-            parts, columns = read_dask_arrays(endog, exog, options, missing)
-            estimator = partitioned(parts, options, "y", columns, hasconst, None)
+    q: float
+    nobs: float
+    k_constant: int
+    endog: Floats
+    exog: Floats
+    weights: Floats | None
+    freq_weights: Floats | None
+    sampling_weights: Floats | None
+
+    def __getstate__(self) -> tuple[Estimator, float]:
+        return self._estimator, self.q
+
+    def __setstate__(self, state: tuple[Estimator, float]) -> None:
+        estimator, q = state
+        self._estimator, self.q = estimator, check_quantile(q)
+        schema, sample = estimator.schema, estimator.data
+        # statsmodels cannot build a model from nothing, so without data it is lent a row.
+        if sample is None:
+            endog, exog = np.ones(1), np.ones((1, len(schema.columns)))
         else:
-            estimator = estimator_for(read_arrays(endog, exog, options, missing), hasconst, None)
-        self.__setstate__((estimator, q))
-
-    @classmethod
-    def from_formula(
-        cls,
-        formula: str,
-        data: pd.DataFrame | Mapping[str, Any],
-        subset: ArrayLike | slice | None = None,
-        *,
-        q: float = 0.5,
-        weights: ArrayLike | str | None = None,
-        freq_weights: ArrayLike | str | None = None,
-        sampling_weights: ArrayLike | str | None = None,
-        absorb: ArrayLike | str | Sequence[ArrayLike | str] | None = None,
-        missing: Missing = "drop",
-        hasconst: bool | None = None,
-        eval_env: int | Mapping[str, Any] | None = None,
-        max_design_gb: float = 2.0,
-    ) -> ALDQuantReg:
-        """Build the model from a formula. ``aldqr.quantreg`` is this method.
-
-        Parameters
-        ----------
-        formula : str
-            Such as ``"y ~ x + C(g)"``. It may use the caller's functions and variables.
-        data : DataFrame or mapping of columns
-            Or a Dask frame, which is read by partition.
-        subset : array_like, optional
-            A boolean mask, or labels, of the rows to use.
-        q : float, default 0.5
-            The default quantile.
-        weights, freq_weights, sampling_weights : str or array_like, optional
-            A column name, a Series (matched by index) or an array (by position). They
-            follow `subset` and dropped rows. See `ALDQuantReg`.
-        absorb : str, array_like or list of them, optional
-            Factors with a fixed effect for each level; see `ALDQuantReg`.
-        missing : {"drop", "raise", "none"}, default "drop"
-            "drop" leaves out incomplete rows. The others raise an error for them.
-        hasconst : bool, optional
-            Whether the columns span a constant. Detected by default.
-        eval_env : int or dict, optional
-            Where to find variables that are not in `data`: that many frames above the
-            caller, in a dict, or nowhere if -1.
-        max_design_gb : float, default 2
-            The largest design matrix to build, in gigabytes.
-
-        Returns
-        -------
-        ALDQuantReg
-
-        Examples
-        --------
-        >>> import aldqr
-        >>> ais = aldqr.datasets.load_ais()
-        >>> res = aldqr.quantreg("BMI ~ LBM + sex", ais).fit(q=0.9)
-        >>> print(f"{res.params['LBM']:.2f}")
-        0.27
-        """
-        check_quantile(q)
-        call = FormulaCall.of(formula, data, subset, missing, eval_env, max_design_gb)
-        options = PerCase.of(weights, freq_weights, sampling_weights, absorb)
-        if is_dask(data):
-            refuse_for_dask(subset=subset, absorb=absorb)
-            parts, parsed, response = read_dask_formula(call, options)
-            columns = list(parsed.spec.column_names)
-            return revive(
-                cls, (partitioned(parts, options, response, columns, hasconst, parsed), q)
+            endog, exog = sample.cases.y, sample.cases.X
+        if schema.pandas:
+            index = [0] if sample is None else sample.index
+            endog = label(endog, index, name=sample and sample.cases.response)
+            exog = label(exog, index, schema.columns)
+        # hasconst=False skips statsmodels' own passes over exog, which outlast the fit.
+        super().__init__(endog, exog, hasconst=False)
+        data = self.data
+        data.xnames, data.ynames = list(schema.names), schema.response
+        self.weights = self.freq_weights = self.sampling_weights = None
+        if sample is not None and schema.weighting is not None:
+            setattr(self, schema.weighting, sample.cases.weights.values)
+        self.hasconst, self.nobs = schema.hasconst, estimator.nobs
+        self._init_keys = ["q", "weights", "hasconst"]
+        if schema.weighting not in (None, "weights"):
+            self._init_keys.append(str(schema.weighting))
+        self.k_constant = data.k_constant = estimator.k_constant
+        data.const_idx = sample.constant if sample and self.k_constant else None
+        if schema.formula is not None:
+            self.formula = data.formula = schema.formula.text
+            if schema.by_column:
+                attach_spec(data, schema.formula.spec)
+            rows = None if sample is None else sample.cases.rows
+            data.frame = (
+                None if rows is None or rows.frame is None else rows.frame.iloc[rows.positions]
             )
-        cases, parsed = read_formula(call, options)
-        return revive(cls, (estimator_for(cases, hasconst, parsed), q))
+        if sample is None:
+            self.__dict__.update(endog=None, exog=None)
+            data.endog = data.exog = data.orig_endog = data.orig_exog = data.frame = None
+            data._cache["row_labels"] = None  # noqa: SLF001
+
+    @cached_property
+    def df_model(self) -> float:
+        """The rank of the design, less one for a constant."""
+        return self._estimator.sizes.df_model
+
+    @cached_property
+    def df_resid(self) -> float:
+        """The number of cases less the rank of the design."""
+        return self._estimator.sizes.df_resid
 
     def fit(
         self,
         q: float | None = None,
         *,
-        method: Method = "auto",
         cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool = False,
-        start_params: ArrayLike | None = None,
-        maxiter: int | None = None,
-        tol: float | None = None,
     ) -> ALDQuantRegResults:
-        """Fit one quantile exactly.
-
-        Every method ends with simplex pivots and a check of the optimality condition.
-        If several fits are optimal, all methods return the same one.
+        """Fit one quantile.
 
         Parameters
         ----------
         q : float, optional
-            The quantile, strictly between 0 and 1. By default the model's.
-        method : {"auto", "em", "simplex", "interior"}, default "auto"
-            "auto" is the fastest, and screens large data down to a band of rows. "em" is
-            the algorithm of Benites, Lachos and Vilca.
+            The quantile. By default the model's.
         cov_type : str, optional
-            By default "empirical"; "nid" under `sampling_weights`; and "cluster" if
-            `cov_kwds` has groups or, on the first factor, under `absorb`.
-            "empirical" trusts the ALD. "nid", "robust", "iid", "cluster", "HAC" and
-            "bootstrap" do not; see `ALDQuantRegResults.get_robustcov_results`.
-        cov_kwds : dict, optional
-            The options of `cov_type`.
-        use_t : bool, default False
-            Whether tests and intervals use Student's t rather than the normal.
-        start_params : array_like of shape (k,), optional
-            Where to start. EM's default is `moment_estimates`.
-        maxiter : int, optional
-            For "em" and "interior", the most steps before pivots take over (500 and 100).
-            For "simplex" and "auto", the most pivots (at least k are always taken); if
-            they run out, the fit warns and `converged` is false.
-        tol : float, optional
-            When pivots take over: EM's gain in log-likelihood per case, or the interior
-            point method's relative duality gap (both 1e-9). It does not change the result.
+            One of the model's; by default its first, or "cluster" if `cov_kwds` has groups.
+        cov_kwds, use_t
+            As in `ALDQuantReg.fit`.
 
         Returns
         -------
         ALDQuantRegResults
-            Wrapped, so that outputs carry the labels of pandas input.
         """
-        model, estimator = at_quantile(self, self.q if q is None else q), self._estimator
-        check_choice(method, "method", get_args(Method))
-        options = estimator.read_options(cov_type, cov_kwds)
-        controls = Controls(
-            method,
-            None
-            if start_params is None
-            else estimator.schema.per_column(start_params, "start_params"),
-            None if maxiter is None else check_count(maxiter, "maxiter"),
-            None if tol is None else check_fraction(tol, "tol"),
-        )
-        return fit_one(model, estimator, options, use_t, controls)
+        return self._fit(self._estimator, q, cov_type, cov_kwds, use_t)
 
     def fit_process(
         self,
         qs: ArrayLike,
         *,
-        method: Method = "auto",
         cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool = False,
     ) -> QuantileProcess:
-        """Fit several quantiles, each starting from its neighbour.
+        """Fit several quantiles.
 
         Parameters
         ----------
         qs : array_like
-            Distinct quantiles. The results hold them in increasing order.
-        method, cov_type, cov_kwds, use_t
-            As in `fit`. The bootstrap uses the same resamples at every quantile.
+        cov_type, cov_kwds, use_t
+            As in `fit`.
 
         Returns
         -------
         QuantileProcess
-
-        Examples
-        --------
-        >>> import aldqr
-        >>> model = aldqr.quantreg("BMI ~ LBM + sex", aldqr.datasets.load_ais())
-        >>> model.fit_process([0.1, 0.5, 0.9]).params["LBM"].round(4).tolist()
-        [0.1705, 0.216, 0.27]
         """
-        quantiles = check_quantiles(qs)
-        check_choice(method, "method", get_args(Method))
-        options = self._estimator.read_options(cov_type, cov_kwds)
-        return fit_process(self, self._estimator, quantiles, method, options, use_t)
+        return self._fit_process(self._estimator, qs, cov_type, cov_kwds, use_t)
 
-    def fit_regularized(self, q: float | None = None, *, alpha: ArrayLike) -> RegularizedResults:
-        """Fit the exact lasso: minimise mean check loss + sum of ``alpha_j * abs(beta_j)``.
-
-        With `weights` the weighted loss is divided by the number of cases. scikit-learn
-        divides by the sum of the weights, so its `alpha` is ours over their mean.
-        `freq_weights` and `sampling_weights` do divide by their sum.
-
-        There may be more columns than rows. The penalty depends on the columns' units,
-        so standardise them first unless they are comparable.
-
-        Parameters
-        ----------
-        q : float, optional
-            The quantile. By default the model's.
-        alpha : float, array_like of shape (k,) or dict
-            The penalty. A single number applies to every column but the intercept.
-
-        Returns
-        -------
-        RegularizedResults
-        """
-        model = at_quantile(self, self.q if q is None else q)
-        self._estimator.refuse_if_absorbed(
-            "The lasso", "Write the factor as C(g), with an alpha of 0 for its dummies."
-        )
-        single = np.ndim(alpha) == 0 and not isinstance(alpha, Mapping)
-        penalty = self._estimator.schema.per_column(
-            [alpha] * len(self.exog_names) if single else alpha, "alpha"
-        )
-        if penalty.min() < 0:
-            raise ValueError("alpha must not be negative.")
-        if single and self._estimator.sample.constant is not None:
-            penalty[self._estimator.sample.constant] = 0.0
-        lasso = fit_lasso(self._estimator, model.q, penalty)
-        if not lasso.converged:
-            warn("Rounding error kept the lasso from a verified optimum.", ConvergenceWarning)
-        return RegularizedResults(model, lasso)
-
-    def fit_regularized_path(
+    def _fit(
         self,
-        q: float | None = None,
-        *,
-        alphas: ArrayLike | None = None,
-        cv: int = 5,
-        rng: Seed = None,
-    ) -> RegularizedPath:
-        """Fit the lasso at many penalties, and choose one by cross-validated check loss.
-
-        Parameters
-        ----------
-        q : float, optional
-            The quantile. By default the model's.
-        alphas : array_like, optional
-            Positive penalties, each for every column but the intercept. By default 30,
-            from one that zeroes all slopes down to a thousandth of it (a hundredth
-            if there are no more rows than columns).
-        cv : int, default 5
-            The number of random folds of rows.
-        rng : int or Generator, optional
-            The source of the folds.
-
-        Returns
-        -------
-        RegularizedPath
-        """
-        model, estimator = at_quantile(self, self.q if q is None else q), self._estimator
-        estimator.refuse_if_absorbed("The lasso", "Write the factor as C(g).")
-        if check_count(cv, "cv", least=2) > len(estimator.sample.cases.y):
-            raise ValueError("cv must not exceed the number of rows.")
-        grid = (
-            None if alphas is None else np.unique(as_floats(np.atleast_1d(alphas), "alphas"))[::-1]
-        )
-        if grid is not None and not (len(grid) and np.isfinite(grid).all() and grid[-1] > 0):
-            raise ValueError("alphas must be positive, finite numbers.")
-        path = fit_path(estimator, model.q, grid, cv, np.random.default_rng(rng))
-        if not all(fit.converged for fit in path.fits):
-            warn("Rounding error kept the lasso from a verified optimum.", ConvergenceWarning)
-        return RegularizedPath(model, path)
-
-    def fit_interval(self, coverage: float = 0.9) -> IntervalResults:
-        """Fit intervals for new responses: jackknife+ on the two tail quantiles.
-
-        If the fit's cases and a new one are exchangeable, its interval holds its response
-        with a chance of at least ``2 * coverage - 1``, whether or not the model is right,
-        and in practice of about `coverage`. That is an average over cases, not a promise
-        at each value of the predictors.
-
-        Parameters
-        ----------
-        coverage : float, default 0.9
-
-        Returns
-        -------
-        IntervalResults
-        """
-        coverage, estimator = check_fraction(coverage, "coverage"), self._estimator
-        check_quantile((1 + coverage) / 2, "(1 + coverage) / 2")
-        estimator.refuse_if_absorbed("fit_interval", "Write the factor as C(g).")
-        if estimator.schema.weighting is not None:
-            raise ValueError(
-                "fit_interval needs exchangeable cases, so it takes no "
-                f"{estimator.schema.weighting}. Leave them out, and repeat rows that have "
-                "frequencies."
-            )
+        estimator: Estimator,
+        q: float | None,
+        cov_type: str | None,
+        cov_kwds: Mapping[str, Any] | None,
+        use_t: bool,
+        **controls: Any,
+    ) -> ALDQuantRegResults:
+        """Fit with every warning that is due."""
+        model = at_quantile(self, self.q if q is None else q)
+        options = estimator.read_options(cov_type, cov_kwds)
         estimator.warn_of_redundancy()
-        found = fit_interval(estimator, coverage)
-        usable, n = int(np.isfinite(found.upper.scores).sum()), len(found.upper.scores)
-        if rank_of_bound(n, coverage) > usable:
-            alone = f", and {n - usable} alone determine a coefficient" * (usable < n)
-            warn(
-                f"The bounds are infinite: there are {n} cases{alone}, too few for "
-                f"coverage={coverage:g}. Ask for at most {int(1000 * usable / (n + 1)) / 1000:g}.",
-                InferenceWarning,
+        fit = estimator.solve(model.q, Controls(options=options, **controls))
+        if not fit.converged:
+            message = (
+                "Rounding error prevents a verified optimum. Drop nearly collinear columns, or "
+                "rows whose values are tiny or huge beside the rest."
+                if controls.get("maxiter") is None
+                else f"The fit stopped after {fit.history['pivots']} pivots, short of the optimum. "
+                "Raise maxiter or leave it out."
             )
-        return IntervalResults(found)
+            warn(message, ConvergenceWarning)
+        return announce(model, Fitted.of(estimator, fit, options, use_t))
 
-    def moment_estimates(self, q: float | None = None) -> tuple[Vector, float]:
-        """Return the method-of-moments estimates, from which EM starts.
+    def _fit_process(
+        self,
+        estimator: Estimator,
+        qs: ArrayLike,
+        cov_type: str | None,
+        cov_kwds: Mapping[str, Any] | None,
+        use_t: bool,
+        **controls: Any,
+    ) -> QuantileProcess:
+        """Fit with one warning of each kind for all quantiles."""
+        quantiles, options = check_quantiles(qs), estimator.read_options(cov_type, cov_kwds)
+        estimator.warn_of_redundancy()
+        each = []
+        with progress(len(quantiles), "Quantiles") as report:
+            for fit in estimator.solve_grid(quantiles, Controls(options=options, **controls)):
+                each.append(Fitted.of(estimator, fit, options, use_t))
+                report(1)
+        process = FittedProcess(each)
+        short = listing(f"{fit.q:g}" for fit in process.fits if not fit.converged)
+        if short:
+            warn(f"Rounding error prevents a verified optimum at q={short}.", ConvergenceWarning)
+        if process.doubt is not None:
+            warn(process.doubt, InferenceWarning)
+        return QuantileProcess(self, process)
+
+    def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> Floats:
+        """Return the quantiles at any coefficients.
 
         Parameters
         ----------
-        q : float, optional
-            The quantile. By default the model's.
+        params : array_like
+            The k coefficients.
+        exog : array_like, optional
+            Rows of the design matrix; by default the model's own.
 
         Returns
         -------
-        params : Series or ndarray
-            Least squares, shifted by the ALD's mean.
-        scale : float
-            The mean check loss at `params`.
+        ndarray
         """
-        self._estimator.refuse_if_absorbed("moment_estimates", "Write the factor as C(g).")
-        design = self._estimator.sample.design
-        moments = moment_estimates(design, check_quantile(self.q if q is None else q))
-        if moments is None:
+        new = self._estimator.new_cases(exog, transform=False)
+        return self._estimator.quantile(self.q, self._read_params(params), new)
+
+    def loglike(self, params: ArrayLike, scale: float | None = None) -> float:
+        """Return the log-likelihood.
+
+        Parameters
+        ----------
+        params : array_like
+            The k coefficients.
+        scale : float, optional
+            Sigma. By default it is profiled out: set to the mean check loss.
+
+        Returns
+        -------
+        float
+        """
+        return self._likelihood(Feature.LOGLIKE, params, scale).total()
+
+    def loglikeobs(self, params: ArrayLike, scale: float | None = None) -> Floats:
+        """Return each case's log-likelihood.
+
+        Parameters
+        ----------
+        params, scale
+            As in `loglike`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        return self._likelihood(Feature.LOGLIKE, params, scale).by_case()
+
+    def score_obs(self, params: ArrayLike, scale: float | None = None) -> Floats:
+        """Return each case's gradient in the coefficients, ``psi x / sigma``.
+
+        Where a residual is zero to rounding the likelihood has a kink, and psi is
+        taken as zero.
+
+        Parameters
+        ----------
+        params, scale
+            As in `loglike`.
+
+        Returns
+        -------
+        ndarray of shape (n, k)
+        """
+        return self._likelihood(Feature.SCORE, params, scale).scores()
+
+    def score(self, params: ArrayLike, scale: float | None = None) -> Floats:
+        """Return the sum of `score_obs`.
+
+        It is not zero at the maximum, where the interpolated cases take up the rest.
+
+        Parameters
+        ----------
+        params, scale
+            As in `loglike`.
+
+        Returns
+        -------
+        ndarray of shape (k,)
+        """
+        return self.score_obs(params, scale).sum(axis=0)
+
+    def information(self, params: ArrayLike, scale: float | None = None) -> Floats:
+        """Return the expected information on the coefficients, ``q (1 - q) X'X / sigma**2``.
+
+        Parameters
+        ----------
+        params, scale
+            As in `loglike`.
+
+        Returns
+        -------
+        ndarray of shape (k, k)
+        """
+        return self._likelihood(Feature.SCORE, params, scale).information()
+
+    def hessian(self, params: ArrayLike, scale: float | None = None) -> Floats:
+        """Return the expected Hessian; the likelihood itself is piecewise linear.
+
+        Parameters
+        ----------
+        params, scale
+            As in `loglike`.
+
+        Returns
+        -------
+        ndarray of shape (k, k)
+        """
+        return -self.information(params, scale)
+
+    def _read_params(self, params: Any) -> Array:
+        schema = self._estimator.schema
+        labels = list(params.index) if isinstance(params, pd.Series) else []
+        if (set(labels) == set(schema.names) and labels != schema.names) or isinstance(
+            params, Mapping
+        ):
+            return schema.per_column(params, "params")
+        coefficients = np.asarray(params, dtype=float)
+        if coefficients.shape != (len(schema.names),):
             raise ValueError(
-                "The moment equations have no solution at this q. Add an intercept, or use "
-                "more even weights."
+                f"params must hold the {len(schema.names)} coefficients, not shape "
+                f"{coefficients.shape}. Sigma goes in the scale argument."
             )
-        return self._estimator.labels.per_coefficient(design.params(moments[0])), moments[1]
+        return coefficients
+
+    def _likelihood(self, feature: Feature, params: ArrayLike, scale: float | None) -> Likelihood:
+        self._estimator.require(feature, _NotOfferedError)
+        return Likelihood.at(self._estimator, self.q, self._read_params(params), scale)

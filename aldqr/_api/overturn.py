@@ -100,7 +100,7 @@ class OverturnResults(Loadable, Generic[_Results]):
     def _row(self, fitted: Fitted) -> list[float]:
         finding = Finding.of(fitted, self._outcome.column, self._outcome.alpha)
         z = -abs(finding.estimate) / finding.se if finding.se > 0 else np.nan
-        p = 2 * (stdtr(fitted.df_inference, z) if fitted.fit.use_t else ndtr(z))
+        p = 2 * (stdtr(fitted.df_inference, z) if fitted.use_t else ndtr(z))
         limits = finding.estimate - finding.margin, finding.estimate + finding.margin
         return [finding.estimate, finding.se, p, *limits]
 
@@ -122,8 +122,8 @@ class OverturnResults(Loadable, Generic[_Results]):
             term=term,
             noun=scope.noun,
             total=total,
-            cov_type=full.fit.options.kind,
-            use_t=full.fit.use_t,
+            cov_type=full.options.kind.name,
+            use_t=full.use_t,
             alpha=outcome.alpha,
             rows=[self._row(fitted) for fitted in fits],
             outcome=result,

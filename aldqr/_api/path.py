@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModel
 
 from aldqr._core.lasso import LassoPath
 from aldqr._input.labels import Table, Vector
 from aldqr._reports.plots.lasso import plot_lasso_path
 from aldqr._reports.records import LassoPathRecord
 
-from .base import QuantileModel
 from .regularized import RegularizedResults
 from .saving import Loadable
 
@@ -41,7 +41,7 @@ class RegularizedPath(Loadable):
         The fit at that penalty.
     """
 
-    def __init__(self, model: QuantileModel, path: LassoPath) -> None:
+    def __init__(self, model: LikelihoodModel, path: LassoPath) -> None:
         self._path, self.q, self.alphas = path, model.q, path.alphas.copy()
         labels, index = path.fits[0].estimator.labels, pd.Index(path.alphas, name="alpha")
         self.params: Table = labels.attach(

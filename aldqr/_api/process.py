@@ -9,31 +9,25 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.base.model import LikelihoodModel
 
 from aldqr._base.options import check_count, listing, suggestion
-from aldqr._base.progress import progress
-from aldqr._base.warnings import InferenceWarning, warn
-from aldqr._core.estimator import Estimator
-from aldqr._core.fitted import Fitted, FittedProcess
+from aldqr._core.fitted import FittedProcess
 from aldqr._core.scope import read_scope
-from aldqr._inference.covariance import CovOptions
 from aldqr._input.arrays import is_dask
 from aldqr._input.labels import Table, label
 from aldqr._reports.plots.process import plot_coefficients, plot_fitted_lines
 from aldqr._reports.records import Paths
 from aldqr._reports.tables.layout import Summary
 from aldqr._reports.tables.process import Style, process_summary
-from aldqr._solvers.solve import Method
 
-from .base import QuantileModel, at_quantile
 from .lazy import predict_lazily
 from .prediction import PredictionResults
-from .process_inference import ProcessInference, doubts_of
+from .process_inference import ProcessInference
 from .process_influence import ProcessInfluence
-from .records import curves_record, fit_record
+from .records import curves_record
 from .results import ALDQuantRegResults, wrapped
-from .saving import Saveable, revive
+from .saving import Saveable, at_quantile, revive
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,10 +48,10 @@ class QuantileProcess(ProcessInference, Saveable):
     model : ALDQuantReg
     """
 
-    def __init__(self, model: QuantileModel, process: FittedProcess) -> None:
+    def __init__(self, model: LikelihoodModel, process: FittedProcess) -> None:
         self.model, self._process = model, process
-        self.qs = np.array([each.fit.q for each in process.fits])
-        self.cov_type = process.fits[0].fit.options.kind
+        self.qs = np.array(process.qs)
+        self.cov_type = process.each[0].options.kind.name
 
     def __getstate__(self) -> FittedProcess:
         return self._process
@@ -74,7 +68,7 @@ class QuantileProcess(ProcessInference, Saveable):
     def __getitem__(self, q: float) -> ALDQuantRegResults:
         if q not in self:
             raise KeyError(f"q={q!r} was not fitted; the quantiles are {listing(self.qs, 20)}.")
-        fitted = self._process.fits[int(np.abs(self.qs - q).argmin())]
+        fitted = self._process.each[int(np.abs(self.qs - q).argmin())]
         return wrapped(at_quantile(self.model, fitted.fit.q), fitted)
 
     def predict(
@@ -109,7 +103,7 @@ class QuantileProcess(ProcessInference, Saveable):
                 raise ValueError(
                     "rearrange is not available for Dask data. Sort each row afterwards."
                 )
-            fits, columns = [each.fit for each in self._process.fits], pd.Index(self.qs, name="q")
+            fits, columns = self._process.fits, pd.Index(self.qs, name="q")
             return predict_lazily(self._process.estimator, fits, exog, transform, columns)
         new = self._process.estimator.cases_to_predict(
             exog, transform, which, absorb, lower=lower, upper=upper, exposure=exposure
@@ -155,8 +149,8 @@ class QuantileProcess(ProcessInference, Saveable):
             ``q_low`` and ``q_high``, and the ``gap`` by which the lower one's fit is
             higher. Empty if nothing crosses.
         """
-        new = self._process.estimator.cases_to_predict(exog, True)
-        gap, index = self._process.overshoot(new), new.index
+        new = self._process.estimator.new_cases(exog)
+        gap, index = self._process.estimator.overshoot(self._process.fits, new), new.index
         case, pair = np.nonzero(gap)
         columns = {"q_low": self.qs[pair], "q_high": self.qs[pair + 1], "gap": gap[case, pair]}
         if exog is None:
@@ -177,7 +171,7 @@ class QuantileProcess(ProcessInference, Saveable):
         -------
         ProcessInfluence
         """
-        fits = self._process.fits
+        fits = self._process.each
         for each in fits:
             each.require_regular(f"Influence at q={each.fit.q:g}")
         first = read_scope(fits[0], terms, groups)
@@ -215,12 +209,13 @@ class QuantileProcess(ProcessInference, Saveable):
         rows = list(range(len(schema.names)))
         if terms is not None:
             listed = list(terms) if pd.api.types.is_list_like(terms) else [terms]
-            schema.columns(listed, "terms")
-            rows = list(dict.fromkeys(j for term in listed for j in schema.columns(term, "terms")))
+            schema.positions(listed, "terms")
+            rows = list(
+                dict.fromkeys(j for term in listed for j in schema.positions(term, "terms"))
+            )
         digits = None if digits is None else check_count(digits, "digits", least=0)
         style = Style(rows, _renamed(schema.names, rows, names), digits, stars)
-        records = [fit_record(self[each.fit.q], each, 0.05) for each in self._process.fits]
-        return process_summary(records, self._process.crossed, title, style)
+        return process_summary(self, self._process, title, style)
 
     def plot(
         self,
@@ -266,7 +261,9 @@ class QuantileProcess(ProcessInference, Saveable):
             band=f"{100 * (1 - alpha):g}% "
             + ("uniform band" if uniform else f"band ({self.cov_type})"),
             least_squares=process.least_squares[chosen]
-            if ols and "exposure" not in process.estimator.schema.extras
+            if ols
+            and process.estimator.capabilities.like_least_squares
+            and process.least_squares is not None
             else None,
             weighting=process.estimator.schema.weighting,
         )
@@ -299,32 +296,6 @@ class QuantileProcess(ProcessInference, Saveable):
         """
         self._process = self._process.without_data()
         self.model = revive(type(self.model), (self._process.estimator, self.model.q))
-
-
-def fit_process(
-    model: QuantileModel,
-    estimator: Estimator,
-    qs: list[float],
-    method: Method,
-    options: CovOptions,
-    use_t: bool,
-) -> QuantileProcess:
-    estimator.warn_of_redundancy()
-    fits = []
-    with progress(len(qs), "Quantiles") as report:
-        for fit in estimator.fit_grid(qs, options, use_t, method):
-            fits.append(Fitted(estimator, fit))
-            report(1)
-    short = [f"{each.fit.q:g}" for each in fits if not each.fit.solution.converged]
-    if short:
-        warn(
-            f"Rounding error prevents a verified optimum at q={listing(short)}.", ConvergenceWarning
-        )
-    process = FittedProcess(fits)
-    message = doubts_of(process)
-    if message is not None:
-        warn(message, InferenceWarning)
-    return QuantileProcess(model, process)
 
 
 def _renamed(known: list[Any], rows: list[int], names: Any) -> list[Any]:

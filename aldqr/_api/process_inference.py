@@ -9,40 +9,39 @@ import numpy as np
 import pandas as pd
 import patsy
 from scipy import stats
+from statsmodels.base.model import LikelihoodModel
 from statsmodels.stats.contrast import ContrastResults
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import check_fraction, column_listing
 from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._core.fitted import FittedProcess
-from aldqr._inference.covariance import Covariance, doubts_across, moved
+from aldqr._inference.covariance import Covariance, moved
 from aldqr._inference.hypotheses import involves, uniform_critical_value, wald_statistic
 from aldqr._input.labels import Table, Vector
-
-from .base import QuantileModel
 
 
 class ProcessInference:
     """What `QuantileProcess` derives from its coefficients and their joint covariance."""
 
-    model: QuantileModel
+    model: LikelihoodModel
     qs: Array
     _process: FittedProcess
 
     @property
     def params(self) -> Table:
         """The coefficients, with a row for each quantile."""
-        return self._by_quantile(np.array([each.fit.shown for each in self._process.fits]))
+        return self._by_quantile(np.array([each.fit.shown for each in self._process.each]))
 
     @property
     def bse(self) -> Table:
         """The standard errors, with a row for each quantile."""
-        return self._by_quantile(np.array([each.covariance.bse for each in self._process.fits]))
+        return self._by_quantile(np.array([each.covariance.bse for each in self._process.each]))
 
     @property
     def scale(self) -> Vector:
         """Sigma at each quantile."""
-        return self._by_quantile(np.array([each.scale for each in self._process.fits]))
+        return self._by_quantile(np.array([each.fit.scale for each in self._process.each]))
 
     def _by_quantile(self, values: Array) -> Any:
         labels = self._process.estimator.labels
@@ -76,14 +75,14 @@ class ProcessInference:
         ContrastResults
             With ``fvalue``, ``pvalue``, ``df_num`` and ``df_denom``.
         """
-        if len(self.qs) < 2 or not len(self._process.across.slopes):
+        if len(self.qs) < 2 or not len(self._process.joint.slopes):
             raise ValueError("The test needs at least two quantiles and one slope.")
-        joint, names = self._process.across.joint, self.model.exog_names
-        contrasts = np.kron(np.diff(np.eye(len(self.qs)), axis=0), self._process.across.slopes)
+        joint, names = self._process.joint.covariance, self.model.exog_names
+        contrasts = np.kron(np.diff(np.eye(len(self.qs)), axis=0), self._process.joint.slopes)
         test = wald_statistic(
             contrasts, contrasts @ self._process.params.ravel(), joint.root, joint.null
         )
-        cause = self._process.across.doubt or doubts_of(self._process)
+        cause = self._process.joint.doubt or self._process.doubt
         if test.untestable == len(contrasts):
             raise ValueError(f"No slope can be tested, as their errors are undefined. {cause}")
         if test.singular:
@@ -91,7 +90,7 @@ class ProcessInference:
                 f"The joint covariance cannot test {test.df + test.singular} constraints. Use "
                 "fewer quantiles, or more resamples or clusters."
             )
-        cautions = [self._process.across.doubt]
+        cautions = [self._process.joint.doubt]
         if test.untestable:
             left_out = compress(names, moved(joint.undefined.reshape(len(self.qs), -1).T))
             cautions.insert(
@@ -101,7 +100,7 @@ class ProcessInference:
             )
         if any(cautions):
             warn(" ".join(filter(None, cautions)), InferenceWarning)
-        df_denom = self._process.fits[0].fit.options.df or self.model.nobs * len(self.qs) - test.df
+        df_denom = self._process.each[0].options.df or self.model.nobs * len(self.qs) - test.df
         return ContrastResults(F=test.chi2 / test.df, df_num=test.df, df_denom=df_denom)
 
     @property
@@ -117,13 +116,12 @@ class ProcessInference:
 
     @property
     def _df(self) -> float | None:
-        first = self._process.fits[0]
-        return first.df_inference if first.fit.use_t else None
+        return self._process.each[0].df_tests
 
     def _joint(self) -> Covariance:
-        if self._process.across.doubt is not None:
-            warn(self._process.across.doubt, InferenceWarning)
-        return self._process.across.joint
+        if self._process.joint.doubt is not None:
+            warn(self._process.joint.doubt, InferenceWarning)
+        return self._process.joint.covariance
 
     def conf_int(self, alpha: float = 0.05, *, uniform: bool = False) -> Table:
         """Return confidence intervals.
@@ -149,7 +147,7 @@ class ProcessInference:
             critical = [uniform_critical_value(root, alpha, self._df) for root in roots]
             half = bse.reshape(params.shape) * critical
         else:
-            half = np.asarray(self.bse) * self._process.fits[0].critical(alpha)
+            half = np.asarray(self.bse) * self._process.each[0].critical(alpha)
         bounds = np.column_stack([(params - half).ravel(), (params + half).ravel()])
         return self._process.estimator.labels.attach(bounds, self._stacked_index())
 
@@ -208,8 +206,3 @@ class ProcessInference:
                 f"{names[-1]!r}, or pass a matrix of {len(names)} columns."
             ) from error
         return parsed.coefs, parsed.constants[:, 0]
-
-
-def doubts_of(process: FittedProcess) -> str | None:
-    qs, covariances = [f.fit.q for f in process.fits], [f.covariance for f in process.fits]
-    return doubts_across(qs, covariances, process.estimator.schema.names)

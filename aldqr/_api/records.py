@@ -7,61 +7,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModelResults
 
-from aldqr._base.options import check_fraction, listing, suggestion
+from aldqr._base.options import listing, suggestion
+from aldqr._core.capabilities import Feature
 from aldqr._core.estimator import NewCases
-from aldqr._core.fitted import Fitted, FittedProcess
-from aldqr._inference.doubts import thin_tail
-from aldqr._reports.records import Curves, Estimates, FitRecord
+from aldqr._core.fitted import FittedProcess
+from aldqr._reports.records import Curves
 
 _GRID = 200
 _FEW_VALUES = 12  # a number with no more is treated as a level
 
 
-def fit_record(res: LikelihoodModelResults, fitted: Fitted, alpha: float) -> FitRecord:
-    alpha, names, misfit = check_fraction(alpha, "alpha"), res.model.exog_names, fitted.misfit
-    columns = (res.params, res.bse, res.tvalues, res.pvalues, res.conf_int(alpha))
-    params, bse, tvalues, pvalues, bounds = map(np.asarray, columns)
-    doubts = filter(None, [*fitted.covariance.doubts, thin_tail(int(res.nobs), res.q)])
-    return FitRecord(
-        model=fitted.estimator.name,
-        response=str(res.model.endog_names),
-        q=res.q,
-        estimates=Estimates(names, params, bse, tvalues, pvalues, bounds, alpha, res.use_t),
-        nobs=res.nobs,
-        df_model=res.df_model,
-        df_resid=res.df_resid,
-        scale=res.scale,
-        bse_scale=res.bse_scale,
-        prsquared=fitted.prsquared,
-        llf=res.llf,
-        aic=res.aic,
-        bic=res.bic,
-        method=res.method,
-        iterations=res.iterations,
-        llf_path=res.history["llf"],
-        converged=res.converged,
-        unique=res.is_unique,
-        cov_type=res.cov_type,
-        cov_settings=fitted.fit.options.settings,
-        misfit=None if misfit is None or misfit.ties else misfit.factors,
-        ties=None if misfit is None else misfit.ties,
-        doubts=list(dict.fromkeys(doubt.worded(names) for doubt in doubts)),
-        two_way=bool(fitted.fit.options.settings.get("two_way")),
-        weighting=fitted.estimator.schema.weighting,
-        absorbed=[(str(levels.name), len(levels)) for levels in fitted.estimator.schema.absorbed],
-        remarks=fitted.estimator.remarks(fitted.fit),
-    )
-
-
 def curves_record(process: FittedProcess, name: Any, at: Mapping[Any, Any]) -> Curves:
     """Follow the fits along the variable `name`, with the others at typical values or `at`."""
     estimator = process.estimator
-    estimator.refuse_if_absorbed("plot_fit", "Each level has its own lines; use plot().")
+    estimator.require(Feature.PLOT_FIT)
     if not all(isinstance(each, float) for each in estimator.schema.extras.values()):
         raise ValueError("plot_fit needs the same limits or exposure for all cases. Use plot().")
-    data = estimator.variables()
+    data = estimator.schema.variables(estimator.sample.cases)
     for key in (name, *at):
         if key not in data.columns:
             raise ValueError(
@@ -80,7 +43,7 @@ def curves_record(process: FittedProcess, name: Any, at: Mapping[Any, Any]) -> C
         alike = np.isfinite(x)
     values = np.unique(x[alike])
     grid = values if len(values) <= _FEW_VALUES else np.linspace(values[0], values[-1], _GRID)
-    X = estimator.design_along({name: grid} | held)
+    X = estimator.schema.design_along(estimator.sample.cases, {name: grid} | held)
     extras = {key: np.full(len(X), value) for key, value in estimator.schema.extras.items()}
     return Curves(
         name=name,
@@ -90,9 +53,9 @@ def curves_record(process: FittedProcess, name: Any, at: Mapping[Any, Any]) -> C
         alike=alike,
         held={key: value for key, value in held.items() if data[key].nunique() > 1},
         grid=grid,
-        qs=np.array([each.fit.q for each in process.fits]),
+        qs=np.array(process.qs),
         quantiles=list(process.predict(NewCases(X, extras=extras)).T),
-        least_squares=X @ process.least_squares,
+        least_squares=None if process.least_squares is None else X @ process.least_squares,
         weighting=estimator.schema.weighting,
     )
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from statsmodels.base.model import LikelihoodModel
 
 from aldqr._core.lasso import FittedLasso
 from aldqr._input.labels import Vector, label
@@ -13,7 +14,6 @@ from aldqr._reports.records import LassoRecord
 from aldqr._reports.tables.fit import lasso_summary
 from aldqr._reports.tables.layout import Summary
 
-from .base import QuantileModel
 from .saving import Saveable, revive
 
 _INFERENCE = {
@@ -50,7 +50,7 @@ class RegularizedResults(Saveable):
     model : ALDQuantReg
     """
 
-    def __init__(self, model: QuantileModel, lasso: FittedLasso) -> None:
+    def __init__(self, model: LikelihoodModel, lasso: FittedLasso) -> None:
         self.model, self._lasso, self.q, self.nobs = model, lasso, lasso.q, model.nobs
         self.params: Vector = lasso.estimator.labels.per_coefficient(lasso.params)
         self.alpha: Vector = lasso.estimator.labels.per_coefficient(lasso.alpha)

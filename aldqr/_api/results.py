@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, cast
 
@@ -10,32 +11,27 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.stats.distributions import rv_frozen
-from statsmodels.base.model import LikelihoodResultsWrapper
+from statsmodels.base.model import LikelihoodModel, LikelihoodResultsWrapper
 from statsmodels.base.wrapper import populate_wrapper
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import listing
 from aldqr._base.warnings import InferenceWarning, warn
-from aldqr._core.estimator import Controls, Estimator
+from aldqr._core.capabilities import Feature
 from aldqr._core.fitted import Fitted
 from aldqr._core.scope import Scope, read_scope
-from aldqr._inference.covariance import CovOptions, CovType
 from aldqr._inference.hypotheses import critical_value, involves
+from aldqr._inference.kinds import CovType
 from aldqr._inference.rank import rank_intervals
 from aldqr._input.arrays import is_dask
 from aldqr._input.labels import Table, Vector, label
-from aldqr._models.partitioned import PartitionedEstimator
 from aldqr._reports.tables.fit import fit_summary, fit_summary2
 from aldqr._reports.tables.layout import Summary, Summary2
-from aldqr._solvers.solution import Solution
 
-from .base import QuantileModel
 from .distribution import ald
 from .influence import ALDInfluence
-from .lazy import PartitionedInfluence, predict_lazily
+from .lazy import predict_lazily
 from .prediction import PredictionResults, interval
-from .records import fit_record
 from .saving import Stored, revive
 from .wald import WaldInference
 
@@ -79,29 +75,27 @@ class ALDQuantRegResults(Stored, WaldInference):
         to another fit.
     """
 
-    model: QuantileModel
+    model: LikelihoodModel
     tvalues: Vector
     pvalues: Vector
 
-    def __init__(self, model: QuantileModel, fitted: Fitted) -> None:
-        fit, counts = fitted.fit, fitted.estimator.counts
-        super().__init__(model, fit.shown, use_t=fit.use_t)
+    def __init__(self, model: LikelihoodModel, fitted: Fitted) -> None:
+        fit, options, sizes = fitted.fit, fitted.options, fitted.estimator.sizes
+        super().__init__(model, fit.shown, use_t=fitted.use_t)
         self.params: Vector = self.params
         self._fitted = fitted
-        solution, options = fit.solution, fit.options
-        self.q, self.nobs = solution.q, counts.nobs
-        self.df_model, self.df_resid = counts.df_model, counts.df_resid
-        self.scale, self.bse_scale = fitted.scale, fit.covariance.scale_se
-        self.converged, self.is_unique = solution.converged, solution.unique
-        self.method, self.history = solution.route, fit.history
-        self.iterations = solution.pivots if "simplex" in solution.route else solution.steps
-        self.cov_type, self.cov_kwds = options.kind, dict(options.settings)
+        self.q, self.nobs = fit.q, sizes.nobs
+        self.df_model, self.df_resid = sizes.df_model, sizes.df_resid
+        self.scale, self.bse_scale = fit.scale, fitted.covariance.scale_se
+        self.converged, self.is_unique = fit.converged, fit.unique
+        self.method, self.iterations, self.history = fit.method, fit.iterations, fit.history
+        self.cov_type, self.cov_kwds = options.kind.name, dict(options.settings)
         self.cov_kwds |= _per_case_options(fitted)
         self.df_resid_inference = fitted.df_inference
         self.cov_params_default = fitted.covariance.matrix
 
     def __getstate__(self) -> Fitted:
-        return self._fitted.changed(use_t=self.use_t)  # statsmodels lets users set it
+        return replace(self._fitted, use_t=self.use_t)  # statsmodels lets users set it
 
     @property
     def llf(self) -> float:
@@ -132,17 +126,13 @@ class ALDQuantRegResults(Stored, WaldInference):
     def resid(self) -> Vector | None:
         """The response less the fit, unweighted, and exactly zero where they meet."""
         estimator = self._fitted.estimator
-        if isinstance(estimator, PartitionedEstimator):
-            return estimator.lazy(self._fitted.fit, "resid")
-        return None if estimator.data is None else estimator.resid(self._fitted.fit)
+        return estimator.resid(self._fitted.fit) if estimator.has_cases else None
 
     @property
     def fittedvalues(self) -> Vector | None:
         """The fitted quantile of each case."""
-        if isinstance(self._fitted.estimator, PartitionedEstimator):
-            return self._fitted.estimator.lazy(self._fitted.fit, "fittedvalues")
         estimator = self._fitted.estimator
-        return None if estimator.data is None else estimator.fitted(self._fitted.fit)
+        return estimator.fitted(self._fitted.fit) if estimator.has_cases else None
 
     @property
     def effects(self) -> dict[Hashable, pd.Series]:
@@ -150,18 +140,12 @@ class ALDQuantRegResults(Stored, WaldInference):
 
         The first factor's include the intercept. The others' are zero at their first level.
         """
-        found, factors = self._fitted.fit.effects, self._fitted.estimator.schema.absorbed
-        pairs = zip(factors, found["values"] if found else (), strict=True)
-        return {
-            levels.name: pd.Series(values, levels, name="effect", copy=True)
-            for levels, values in pairs
-        }
+        return self._fitted.estimator.effects(self._fitted.fit)
 
     @property
     def empirical_information(self) -> Table:
         """Meilijson's information matrix of the coefficients and, last, sigma."""
-        self._fitted.estimator.refuse_if_absorbed("empirical_information", "Use cov_params().")
-        self._fitted.estimator.refuse_unless_linear("empirical_information", "Use cov_params().")
+        self._fitted.estimator.require(Feature.EMPIRICAL_INFORMATION)
         names = [*self.model.exog_names, "scale"]
         return self._fitted.estimator.labels.attach(self._fitted.information, names, names)
 
@@ -199,13 +183,10 @@ class ALDQuantRegResults(Stored, WaldInference):
         DataFrame or ndarray of shape (k, 2)
         """
         self._fitted.require_regular("A rank interval")
-        self._fitted.estimator.refuse_if_absorbed("A rank interval", "Use conf_int().")
-        self._fitted.estimator.refuse_unless_linear("A rank interval", "Use conf_int().")
-        if self._fitted.estimator.schema.weighting == "sampling_weights":
-            raise ValueError("Rank intervals would ignore sampling_weights. Use conf_int().")
+        self._fitted.estimator.require(Feature.RANK_INTERVALS)
         critical = critical_value(alpha, self.df_resid)
         estimator, fit = self._fitted.estimator, self._fitted.fit
-        bounds = rank_intervals(estimator.sample.design, fit.solution, critical)
+        bounds = rank_intervals(estimator.sample.design, fit.at_vertex, critical)
         bounds[np.isnan(self.params)] = np.nan
         labels = estimator.labels
         for odd, message in (
@@ -259,7 +240,7 @@ class ALDQuantRegResults(Stored, WaldInference):
         estimator = self._fitted.estimator
         use_t = self.use_t if use_t is None else bool(use_t)
         options = estimator.read_options(cov_type, cov_kwds)
-        fitted = Fitted(estimator, estimator.refitted(self._fitted.fit, options, use_t))
+        fitted = Fitted.of(estimator, self._fitted.fit, options, use_t)
         return announce(self.model, fitted)
 
     def predict(
@@ -295,8 +276,8 @@ class ALDQuantRegResults(Stored, WaldInference):
         -------
         Series or ndarray
         """
-        if exog is None and isinstance(self._fitted.estimator, PartitionedEstimator):
-            return self._fitted.estimator.lazy(self._fitted.fit, "fittedvalues")
+        if exog is None and self._fitted.estimator.capabilities.lazy:
+            return self._fitted.estimator.fitted(self._fitted.fit)
         if is_dask(exog):
             return predict_lazily(self._fitted.estimator, [self._fitted.fit], exog, transform, None)
         new = self._fitted.estimator.cases_to_predict(
@@ -319,15 +300,12 @@ class ALDQuantRegResults(Stored, WaldInference):
         PredictionResults
         """
         estimator = self._fitted.estimator
-        estimator.refuse_if_absorbed(
-            "get_prediction", "Effects have no errors; use predict(), or t_test() for differences."
-        )
-        estimator.refuse_unless_linear("get_prediction", "Use predict().", "CensoredQuantReg")
-        new = estimator.new_cases(exog, transform)
-        X, index = new.X, new.index
-        se = np.linalg.norm(X @ self._fitted.covariance.root, axis=1)
-        se[involves(X, self._fitted.covariance.null)] = np.nan
-        return PredictionResults(self._fitted.predict(new), se, index, self._df_tests)
+        estimator.require(Feature.PREDICTION_ERRORS)
+        new, covariance = estimator.new_cases(exog, transform, latent=True), self._fitted.covariance
+        gradient = estimator.gradient(self._fitted.fit.params, new)
+        se = np.linalg.norm(gradient @ covariance.root, axis=1)
+        se[involves(gradient, covariance.null)] = np.nan
+        return PredictionResults(self._fitted.predict(new), se, new.index, self._df_tests)
 
     def get_distribution(self, exog: Any = None, transform: bool = True) -> rv_frozen:
         """Return the fitted ALD of each case as one frozen SciPy distribution.
@@ -341,7 +319,7 @@ class ALDQuantRegResults(Stored, WaldInference):
         -------
         frozen distribution
         """
-        self._fitted.estimator.refuse_unless_linear("get_distribution", "Use fit_process().")
+        self._fitted.estimator.require(Feature.DISTRIBUTION)
         if self.scale == 0:
             raise ValueError("The distribution is undefined: the fit is perfect, so scale is 0.")
         weights = self.model.weights if exog is None else None
@@ -367,13 +345,10 @@ class ALDQuantRegResults(Stored, WaldInference):
         ALDInfluence
             Or `PartitionedInfluence`, for Dask data.
         """
-        if (
-            isinstance(self._fitted.estimator, PartitionedEstimator)
-            and terms is None
-            and groups is None
-        ):
+        own = self._fitted.estimator.own_influence(self._fitted.fit)
+        if own is not None and terms is None and groups is None:
             self._fitted.require_regular("Influence")
-            return cast(Any, PartitionedInfluence(self._fitted.estimator, self._fitted))
+            return own
         return influence_of(type(self.model), read_scope(self.__getstate__(), terms, groups))
 
     def summary(
@@ -400,7 +375,7 @@ class ALDQuantRegResults(Stored, WaldInference):
         Summary
             Print it, or call ``as_html`` or ``as_latex``.
         """
-        return fit_summary(fit_record(self, self._fitted, alpha), yname, xname, title)
+        return fit_summary(self, self._fitted, alpha, yname, xname, title)
 
     def summary2(
         self,
@@ -422,9 +397,7 @@ class ALDQuantRegResults(Stored, WaldInference):
         -------
         Summary
         """
-        return fit_summary2(
-            fit_record(self, self._fitted, alpha), yname, xname, title, float_format
-        )
+        return fit_summary2(self, self._fitted, alpha, yname, xname, title, float_format)
 
     def remove_data(self) -> None:
         """Drop everything held per case, to make saved results small.
@@ -434,7 +407,7 @@ class ALDQuantRegResults(Stored, WaldInference):
         """
         self._fitted = self._fitted.without_data()
         self.model = revive(type(self.model), (self._fitted.estimator, self.q))
-        self.cov_kwds = self._fitted.fit.options.settings | self._fitted.fit.options.names
+        self.cov_kwds = self._fitted.options.settings | self._fitted.options.names
 
 
 class ALDQuantRegResultsWrapper(Stored, LikelihoodResultsWrapper):
@@ -478,7 +451,7 @@ populate_wrapper(ALDQuantRegResultsWrapper, ALDQuantRegResults)
 
 def _per_case_options(fitted: Fitted) -> dict[str, Any]:
     """Return the covariance's clusters, strata and replicates, so that they can be passed on."""
-    options, found = fitted.fit.options, {}
+    options, found = fitted.options, {}
     if options.groups is not None:
         factors = [
             fitted.estimator.labels.per_case(codes)
@@ -493,12 +466,12 @@ def _per_case_options(fitted: Fitted) -> dict[str, Any]:
     return found | options.names
 
 
-def wrapped(model: QuantileModel, fitted: Fitted) -> ALDQuantRegResults:
+def wrapped(model: LikelihoodModel, fitted: Fitted) -> ALDQuantRegResults:
     """Return labelled results. The wrapper forwards every member, so editors are shown those."""
     return cast(ALDQuantRegResults, ALDQuantRegResultsWrapper(ALDQuantRegResults(model, fitted)))
 
 
-def announce(model: QuantileModel, fitted: Fitted) -> ALDQuantRegResults:
+def announce(model: LikelihoodModel, fitted: Fitted) -> ALDQuantRegResults:
     """Return labelled results, after one warning of any doubts about their errors."""
     message = fitted.covariance.warning(fitted.estimator.schema.names)
     if message is not None:
@@ -506,33 +479,10 @@ def announce(model: QuantileModel, fitted: Fitted) -> ALDQuantRegResults:
     return wrapped(model, fitted)
 
 
-def fit_one(
-    model: QuantileModel, estimator: Estimator, options: CovOptions, use_t: bool, controls: Controls
-) -> ALDQuantRegResults:
-    """Fit the model's quantile, with every warning that is due."""
-    estimator.warn_of_redundancy()
-    fit = estimator.fit(model.q, options, use_t, controls)
-    warn_unless_converged(fit.solution, limited=controls.maxiter is not None)
-    return announce(model, Fitted(estimator, fit))
-
-
-def warn_unless_converged(solution: Solution, limited: bool) -> None:
-    """`limited` tells whether the user set ``maxiter``."""
-    if not solution.converged:
-        message = (
-            f"The fit stopped after {solution.pivots} pivots, short of the optimum. "
-            "Raise maxiter or leave it out."
-            if limited
-            else "Rounding error prevents a verified optimum. Drop nearly collinear columns, or "
-            "rows whose values are tiny or huge beside the rest."
-        )
-        warn(message, ConvergenceWarning)
-
-
-def influence_of(kind: type[QuantileModel], scope: Scope) -> ALDInfluence[ALDQuantRegResults]:
+def influence_of(kind: type[LikelihoodModel], scope: Scope) -> ALDInfluence[ALDQuantRegResults]:
     """Return diagnostics whose refits are results for a model of this `kind`."""
     return ALDInfluence(scope, partial(results_of, kind))
 
 
-def results_of(kind: type[QuantileModel], fitted: Fitted) -> ALDQuantRegResults:
+def results_of(kind: type[LikelihoodModel], fitted: Fitted) -> ALDQuantRegResults:
     return announce(revive(kind, (fitted.estimator, fitted.fit.q)), fitted)

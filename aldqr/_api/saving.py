@@ -13,6 +13,8 @@ from typing import IO, Any, TypeVar
 
 from statsmodels.iolib.smpickle import load_pickle, save_pickle
 
+from aldqr._base.options import check_quantile
+
 _T = TypeVar("_T")
 _S = TypeVar("_S", bound="Loadable")
 
@@ -28,6 +30,13 @@ def shallow_copy(original: _T) -> _T:
     """Copy attributes only; ``copy.copy`` would take the long way through pickling."""
     twin = object.__new__(type(original))
     twin.__dict__.update(original.__dict__)
+    return twin
+
+
+def at_quantile(model: _T, q: float) -> _T:
+    """Return a model for quantile `q` that shares the data of `model`."""
+    twin: Any = shallow_copy(model)
+    twin.q = check_quantile(q)
     return twin
 
 

@@ -4,12 +4,23 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from .linalg import Array
 
 
 def check_loss(resid: Array, q: float) -> Array:
     """Return rho(r) for each residual."""
     return resid * (q - (resid < 0))
+
+
+def loss_quantile(values: Array, q: float, weights: Array | None) -> float:
+    """Return the constant with the least weighted check loss."""
+    if weights is None:
+        return float(np.quantile(values, q, method="inverted_cdf"))
+    order = values.argsort()
+    total = weights[order].cumsum()
+    return float(values[order[total.searchsorted(q * total[-1])]])
 
 
 def mixture_constants(q: float) -> tuple[float, float]:

@@ -94,3 +94,7 @@ def column_listing(names: Iterable[Any]) -> str:
 def counted(number: int, noun: str) -> str:
     """Return a count with its noun in the right number."""
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def short(text: str, most: int = 36) -> str:
+    return text if len(text) <= most else f"{text[: most // 2 - 2]}...{text[1 - most // 2 :]}"

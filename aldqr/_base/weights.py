@@ -75,6 +75,13 @@ class Weights:
     def unscale(self, values: Array) -> Array:
         return values if self.precision is None else (values.T / self.precision).T
 
+    def without(self, rows: Array, n: int) -> Array:
+        """Return the case weights of all `n` rows, less a case, or one copy, for each of `rows`."""
+        taken = np.bincount(rows, minlength=n)
+        if self.frequencies is not None:
+            return np.maximum(self.frequencies - taken, 0)
+        return self.apply(1.0 * (taken == 0))
+
     def count(self, rows: Array) -> int:
         """Return how many observed cases some rows hold."""
         return len(rows) if self.frequencies is None else int(self.frequencies[rows].sum())

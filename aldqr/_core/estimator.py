@@ -1,9 +1,13 @@
-"""What a model gives its results. Each kind of model implements `Estimator`."""
+"""The contract: what a model supplies, and the defaults that make the rest of it.
+
+A model must supply `solve`, `quantile` and `gradient`, and declare its `capabilities`. Its
+scores, and faster ways to refit and delete, go into subclasses of `Equations` and `Measures`.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, TypeVar
@@ -11,26 +15,34 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 import pandas as pd
 
-from aldqr._base.linalg import EPS, Array
-from aldqr._base.loss import check_loss
-from aldqr._inference.covariance import Covariance, CovOptions
+from aldqr._base.linalg import EPS, Array, gram
+from aldqr._base.loss import check_loss, log_likelihood
+from aldqr._base.options import check_choice
+from aldqr._inference.covariance import CovOptions, Doubt
+from aldqr._inference.doubts import lost_doubt
+from aldqr._inference.equations import Equations
+from aldqr._inference.fit import Fit
 from aldqr._inference.hypotheses import involves
-from aldqr._inference.misfit import Misfit
+from aldqr._inference.kinds import CovKind
 from aldqr._influence.measures import Measures
-from aldqr._influence.overturn import Probe
 from aldqr._influence.units import Units
 from aldqr._input.arrays import Cases
 from aldqr._input.cov_options import read_cov_options
-from aldqr._input.extras import origin_of
+from aldqr._input.extras import Extra, extra_of_new, with_extras
 from aldqr._input.formulas.formula import Formula
 from aldqr._input.labels import Labels
+from aldqr._input.per_case import Grouping
+from aldqr._input.rows import Rows
+from aldqr._solvers.design import Design, prepare
 from aldqr._solvers.solve import Method
 
-from .fit import Fit
+from .capabilities import Capabilities, Feature
 from .sample import Sample
-from .schema import Counts, Schema
+from .schema import Schema, Sizes
 
 _E = TypeVar("_E", bound="Estimator")
+
+_ROUNDING = 1e-12  # of the response: a smaller residual counts as zero
 
 
 @dataclass(frozen=True)
@@ -41,6 +53,7 @@ class Controls:
     start: Array | None = None  # in the user's coefficients
     maxiter: int | None = None
     tol: float | None = None
+    options: CovOptions | None = None  # of the covariance to come, which may share the passes
 
 
 @dataclass(frozen=True)
@@ -48,57 +61,69 @@ class NewCases:
     X: Array
     index: pd.Index | None = None
     codes: Sequence[Array] = ()  # in each absorbed factor; -1 for a level without an effect
-    extras: Mapping[str, Array] = field(default_factory=dict)  # limits, or the exposure
+    extras: Mapping[str, Array] = field(default_factory=dict)
     latent: bool = False  # whether to predict the quantile before censoring or rounding
 
 
 @dataclass(frozen=True)
-class Across:
-    """What inference across quantiles needs of the data."""
-
-    joint: Covariance
-    doubt: str | None  # of the "nid" errors that stand in for the empirical ones
-    slopes: Array  # contrasts that span all but the intercept, and stay well conditioned
-
-
-@dataclass(frozen=True)
 class Estimator(ABC):
-    """A model's data and methods, at no quantile in particular. It deals in plain arrays."""
+    """A model's data and methods, at no quantile in particular. It deals in plain arrays.
 
-    name: ClassVar[str] = "ALDQuantReg"  # of the public model
-    sample_type: ClassVar[type[Sample]] = Sample
+    Fields that a subclass adds are its settings. They are saved, so they hold plain values.
+    """
+
+    name: ClassVar[str]  # of the public model
+    variant: ClassVar[str] = ""  # tells the estimators of one model apart when they are loaded
+    title: ClassVar[str] = "ALD"  # the first word of a summary
+    capabilities: ClassVar[Capabilities]
+    extras: ClassVar[tuple[Extra, ...]] = ()
 
     schema: Schema
     data: Sample | None  # None once removed
-    kept_counts: Counts | None = None  # in their place
+    kept_sizes: Sizes | None = None  # in their place
+
+    # The data
 
     @classmethod
     def of(
-        cls: type[_E], cases: Cases, hasconst: bool | None, formula: Formula | None, **extras: Any
+        cls: type[_E], cases: Cases, hasconst: bool | None, formula: Formula | None, **given: Any
     ) -> _E:
-        """Set up from data that have passed the checks; `extras` are as the user gave them."""
-        sample = cls.sample_type(cases)
-        response = "y" if cases.response is None else cases.response
-        named, pandas = cases.columns is not None, cases.rows.labels is not None
-        weighting = cases.weights.kind
+        """Set up from data that have passed the usual checks; `given` are the user's `extras`."""
+        sample = Sample(cls.checked(with_extras(cases, cls.extras, given)))
         schema = Schema(
-            response,
-            list(sample.names),
-            named,
-            pandas,
-            hasconst,
-            formula,
-            weighting,
-            tuple(each.levels for each in cases.absorbed),
-            {name: origin_of(name, given) for name, given in extras.items()},
+            response="y" if cases.response is None else cases.response,
+            names=cls.coefficient_names(sample.columns),
+            columns=list(sample.columns),
+            named=cases.columns is not None,
+            pandas=cases.rows.labels is not None,
+            hasconst=hasconst,
+            formula=formula,
+            weighting=cases.weights.kind,
+            absorbed=tuple(each.levels for each in cases.absorbed),
+            extras={extra.name: extra.origin(given.get(extra.name)) for extra in cls.extras},
         )
         return cls(schema, sample)
+
+    @classmethod
+    def checked(cls, cases: Cases) -> Cases:
+        """Refuse data that do not suit the model."""
+        return cases
+
+    @classmethod
+    def coefficient_names(cls, columns: list[Any]) -> list[Any]:
+        return list(columns)
 
     @property
     def sample(self) -> Sample:
         if self.data is None:
+            self.require(Feature.OWN_CASES)
             raise ValueError("This needs the data, which remove_data() took away. Fit again.")
         return self.data
+
+    @property
+    def has_cases(self) -> bool:
+        """Whether there are values for each case, in memory or not."""
+        return self.data is not None or self.capabilities.lazy
 
     @property
     def labels(self) -> Labels:
@@ -107,173 +132,282 @@ class Estimator(ABC):
 
     @property
     def nobs(self) -> float:
-        return self.kept_counts.nobs if self.kept_counts else self.sample.nobs
+        return self.kept_sizes.nobs if self.kept_sizes else self.sample.nobs
+
+    @property
+    def rank(self) -> int:
+        """The number of free coefficients and effects."""
+        return len(self.schema.names)
+
+    @property
+    def spans_constant(self) -> bool:
+        return self.sample.spans_constant()
 
     @cached_property
     def k_constant(self) -> int:
-        if self.kept_counts is not None:
-            return self.kept_counts.k_constant
+        if self.kept_sizes is not None:
+            return self.kept_sizes.k_constant
         hasconst = self.schema.hasconst
-        return int(bool(self.sample.spans_constant() if hasconst is None else hasconst))
+        return int(bool(self.spans_constant if hasconst is None else hasconst))
 
     @cached_property
-    def counts(self) -> Counts:
-        if self.kept_counts is not None:
-            return self.kept_counts
-        rank = self.sample.parameters
-        return Counts(self.nobs, float(rank - self.k_constant), self.nobs - rank, self.k_constant)
+    def sizes(self) -> Sizes:
+        return self.kept_sizes or Sizes.of(self.nobs, self.rank, self.k_constant)
 
-    def without_data(self: _E) -> _E:
+    def without_data(self) -> Estimator:
         """Return an estimator that can still name and predict, but holds nothing per case."""
         try:
-            counts = self.counts
+            sizes = self.sizes
         except ValueError:  # a lasso's design may have more columns than rows
-            counts = Counts(self.nobs, np.nan, np.nan, self.k_constant)
-        return replace(self, data=None, kept_counts=counts)
+            sizes = Sizes.of(self.nobs, np.nan, self.k_constant)
+        return replace(self, data=None, kept_sizes=sizes)
 
-    def new_cases(self, exog: Any, transform: bool, absorb: Any = None) -> NewCases:
-        """Read the cases to predict for; by default they are the fit's own."""
-        if absorb is not None:
-            raise ValueError("absorb gives the levels of new cases, for a model that has them.")
-        if exog is None:
-            return NewCases(self.sample.cases.X, self.sample.index)
-        return NewCases(*self.schema.design(exog, transform))
+    # What it can do
 
-    def cases_to_predict(
-        self, exog: Any, transform: bool, which: str = "observed", absorb: Any = None, **given: Any
-    ) -> NewCases:
-        """Read new cases with the options of ``predict``."""
-        for name, values in (given | {"which": None if which == "observed" else which}).items():
-            if values is not None:
-                raise ValueError(f"{name} does not apply to {self.name}. Leave it out.")
-        return self.new_cases(exog, transform, absorb)
+    def offers(self, feature: Feature) -> bool:
+        return self.capabilities.refusal(feature, self.name, self.schema.weighting) is None
 
-    def fitted(self, fit: Fit) -> Array:
-        return self.sample.cases.y - self.resid(fit)
+    def require(self, feature: Feature, error: type[ValueError] = ValueError) -> None:
+        refusal = self.capabilities.refusal(feature, self.name, self.schema.weighting)
+        if refusal is not None:
+            raise error(refusal)
+
+    def read_options(self, cov_type: str | None, cov_kwds: Mapping[str, Any] | None) -> CovOptions:
+        given = dict(cov_kwds or {})
+        kind = self.capabilities.covariance(cov_type, given, self.schema.weighting)
+        if given.get("strata") is not None:
+            self.require(Feature.RESAMPLED_STRATA if kind.resamples else Feature.STRATA)
+        return self.options_for(kind, given)
+
+    def options_for(self, kind: CovKind, given: Mapping[str, Any]) -> CovOptions:
+        return read_cov_options(kind, given, self.sample.cases, self.default_groups)
+
+    @property
+    def default_groups(self) -> Grouping | None:
+        """The clusters of a covariance that takes groups and is given none."""
+        return None
+
+    # The fit
+
+    @abstractmethod
+    def solve(self, q: float, controls: Controls) -> Fit:
+        """Fit one quantile, and `record` it."""
+
+    def solve_grid(self, qs: Sequence[float], controls: Controls) -> Iterator[Fit]:
+        """Fit each of the increasing `qs`."""
+        return (self.solve(q, controls) for q in qs)
+
+    def record(
+        self,
+        q: float,
+        params: Array,
+        loss: float,
+        *,
+        method: str,
+        converged: bool,
+        unique: bool = True,
+        pivots: int = 0,
+        steps: int | None = None,
+        history: Mapping[str, Any] | None = None,
+        **more: Any,
+    ) -> Fit:
+        """Add the ALD's scale and likelihood to an optimum; `more` are other fields of `Fit`."""
+        scale, llf = loss / self.nobs, np.nan
+        told = {"llf": [], "params": [params.copy()], "scale": [], "pivots": pivots}
+        if self.capabilities.likelihood:
+            llf = log_likelihood(loss, self.nobs, q, scale) + self.log_jacobian
+            told |= {"llf": [llf], "scale": [scale]}
+        return Fit(
+            q=q,
+            params=params,
+            loss=loss,
+            scale=scale,
+            llf=llf,
+            method=method,
+            converged=converged,
+            unique=unique,
+            iterations=pivots if steps is None else steps,
+            history=told | dict(history or {}),
+            **more,
+        )
+
+    @property
+    def log_jacobian(self) -> float:
+        return self.sample.weights.log_jacobian
+
+    def warn_of_redundancy(self) -> None:
+        """Warn of coefficients that the data cannot determine at any quantile."""
+        return None
+
+    # The quantile
+
+    @abstractmethod
+    def quantile(self, q: float, params: Array, new: NewCases) -> Array:
+        """Return the quantile of each case."""
+
+    @abstractmethod
+    def gradient(self, params: Array, new: NewCases) -> Array:
+        """Return the derivative of the latent quantile in the coefficients, by case."""
+
+    def quantiles(self, fits: Sequence[Fit], new: NewCases) -> Array:
+        return np.column_stack([self.quantile(fit.q, fit.params, new) for fit in fits])
 
     def predict(self, fits: Sequence[Fit], new: NewCases) -> Array:
         """Return a column for each fit, with NaN where a deletion left the quantile open."""
-        predicted = new.X @ np.transpose([fit.params for fit in fits])
-        if fits[0].lost is not None:
-            predicted[involves(new.X, fits[0].lost)] = np.nan
+        predicted, first = self.quantiles(fits, new), fits[0]
+        if first.lost is not None:
+            predicted[involves(self.gradient(first.params, new), first.lost)] = np.nan
         return predicted
 
-    def variables(self) -> pd.DataFrame:
-        """Return the fitted cases as the user would give them to predict from."""
-        cases, formula = self.sample.cases, self.schema.formula
-        if formula is None:
-            return pd.DataFrame(cases.X, columns=self.schema.names)
-        return cases.rows.columns(formula.variables, "plot_fit")
+    def cases_to_predict(
+        self, exog: Any, transform: bool, which: str, absorb: Any, **extras: Any
+    ) -> NewCases:
+        """Check the options of ``predict``, and read the cases."""
+        if self.capabilities.latent:
+            check_choice(which, "which", ("observed", "latent"))
+        given = [name for name, values in extras.items() if values is not None]
+        unknown = [name for name in given if name not in self.schema.extras]
+        if which != "observed" and not self.capabilities.latent:
+            unknown.append("which")
+        if unknown:
+            raise ValueError(f"{unknown[0]} does not apply to {self.name}. Leave it out.")
+        if absorb is not None and not self.schema.absorbed:
+            raise ValueError("absorb gives the levels of new cases, for a model that has them.")
+        return self.new_cases(exog, transform, latent=which == "latent", absorb=absorb, **extras)
 
-    def design_along(self, grid: Mapping[Any, Any]) -> Array:
-        """Return the design of made-up cases, for drawing the fit along one variable."""
-        if self.schema.formula is None:
-            return self.schema.design(pd.DataFrame(grid)[self.schema.names], False)[0]
-        return self.schema.formula.along(self.sample.cases.rows, grid)
+    def new_cases(
+        self, exog: Any = None, transform: bool = True, *, latent: bool = False, **given: Any
+    ) -> NewCases:
+        """Read cases to predict for, with their `given` extras; by default the fit's own."""
+        if exog is None:
+            X, index = self.sample.cases.X, self.sample.index
+        else:
+            X, index = self.schema.design(exog, transform)
+        extras = {}
+        for extra in (each for each in self.extras if each.in_latent or not latent):
+            values = given.get(extra.name)
+            if exog is None and values is None:
+                extras[extra.name] = self.sample.cases.extras[extra.name]
+            else:
+                values = self.schema.extras[extra.name] if values is None else values
+                extras[extra.name] = extra_of_new(extra, values, exog, Rows(len(X), index))
+        return NewCases(X, index, extras=extras, latent=latent)
 
-    def read_options(self, cov_type: str | None, cov_kwds: Mapping[str, Any] | None) -> CovOptions:
-        return read_cov_options(cov_type, cov_kwds, self.sample.cases)
+    def resid_at(self, q: float, params: Array) -> Array:
+        """Return the unweighted residuals of any coefficients."""
+        return self.sample.cases.y - self.quantile(q, params, self.new_cases())
 
-    def refitted(self, fit: Fit, options: CovOptions, use_t: bool) -> Fit:
-        """Return the same fit with another covariance."""
-        return replace(fit, covariance=self.covariance(fit, options), options=options, use_t=use_t)
+    def resid(self, fit: Fit) -> Array:
+        """Return the unweighted residuals, exactly zero on the fit."""
+        resid = self.resid_at(fit.q, fit.params)
+        resid[np.abs(resid) <= _ROUNDING * np.abs(self.sample.cases.y)] = 0.0
+        return resid
 
-    def least_squares(self) -> Array:
-        return self.sample.design.params(self.sample.design.least_squares)
+    def fitted(self, fit: Fit) -> Array:
+        return self.sample.cases.y - self.resid(fit)
 
     def overshoot(self, fits: Sequence[Fit], new: NewCases) -> Array:
         """Return by how much each quantile's fit exceeds the next one's, or zero."""
         predicted = self.predict(fits, new)
         gap = -np.diff(predicted, axis=1)
         # Two fits through the same case differ there by rounding error only.
-        terms = np.abs(new.X) @ np.abs([fit.params for fit in fits]).max(axis=0)
+        largest = np.abs([fit.params for fit in fits]).max(axis=0)
+        terms = np.abs(self.gradient(fits[0].params, new)) @ largest
         rounding = 1e3 * EPS * np.maximum(terms, np.abs(predicted).max(axis=1))
         return np.where(gap > rounding[:, None], gap, 0.0)
 
     def crossed(self, fits: Sequence[Fit]) -> int:
         """Count the fit's own cases at which some quantiles cross."""
-        own = self.cases_to_predict(None, True)
-        return int(np.count_nonzero(self.overshoot(fits, own).any(axis=1)))
+        return int(np.count_nonzero(self.overshoot(fits, self.new_cases()).any(axis=1)))
 
-    def warn_of_redundancy(self) -> None:
-        self.sample.warn_of_redundancy()
+    # The scores
+
+    def design_at(self, fit: Fit) -> Design:
+        """Return the `gradient` at the fit's own cases, in working coordinates."""
+        gradient = self.gradient(fit.params, self.new_cases(latent=True))
+        return prepare(gradient, self.sample.cases.y, self.sample.weights)
+
+    def prepared(self, fits: Sequence[Fit], options: CovOptions) -> Sequence[Fit]:
+        """Return the fits with the `scratch` that their equations need under `options`."""
+        return fits
+
+    def equations(self, fit: Fit, options: CovOptions) -> Equations:
+        return Equations(self, fit, options)
+
+    def slopes(self, fit: Fit) -> Array:
+        """Return contrasts that span all but the intercept, and stay well conditioned."""
+        return self.design_at(fit).params_to_whitened
+
+    # The fit under other case weights
+
+    def refit(self: _E, fit: Fit, case_weights: Array) -> tuple[_E, Fit]:
+        """Fit again with these case weights for the rows; those of zero weight go."""
+        sample, kept = self.sample.reweighted(case_weights), np.flatnonzero(case_weights)
+        levels = tuple(factor.levels for factor in sample.cases.absorbed)
+        other = replace(self, schema=replace(self.schema, absorbed=levels), data=sample)
+        refit = other.solve_from(fit)
+        lost = self.lost_by(fit, kept, other, refit)
+        return other, replace(refit, lost=lost if lost.size else None)
+
+    def solve_from(self, fit: Fit) -> Fit:
+        """Fit these data, which are those of `fit` under other case weights."""
+        return self.solve(fit.q, Controls(start=fit.params))
+
+    def lost_by(self: _E, fit: Fit, kept: Array, other: _E, refit: Fit) -> Array:
+        """Return the directions (columns) that `other`, with the `kept` rows, leaves open."""
+        full = self.design_at(fit)
+        fewer = full.rank - other.design_at(refit).rank
+        if fewer <= 0:
+            return fit.open_directions
+        # The remaining rows' least determined directions are the ones that were lost.
+        directions = np.linalg.eigh(gram(full.whitened_rows(kept)))[1][:, :fewer]
+        return np.hstack([full.in_params(directions), fit.open_directions])
+
+    def why_lost(self, lost: Array) -> list[Doubt]:
+        return [lost_doubt(lost)]
+
+    # Diagnostics
+
+    def measures(self, equations: Any, units: Units, focus: Array | None) -> Measures:
+        """Return the diagnostics of each unit, from this model's own `equations`."""
+        return Measures(equations, units, focus)
+
+    def own_influence(self, fit: Fit) -> Any:
+        """Return what ``get_influence()`` gives in place of `ALDInfluence`, if anything."""
+        return None
+
+    # Summaries and saving
+
+    def null_loss(self, fit: Fit) -> float:
+        """Return the check loss of the best constant."""
+        sample = self.sample
+        loss = check_loss(sample.cases.y - sample.response_quantile(fit.q), fit.q)
+        return float(loss.sum() if sample.weights.values is None else loss @ sample.weights.values)
+
+    def least_squares(self) -> Array | None:
+        """Return the coefficients of least squares on the columns, if they mean anything."""
+        return None
+
+    def effects(self, fit: Fit) -> dict[Hashable, pd.Series]:
+        return {}
+
+    def optimum_row(self, fit: Fit) -> dict[str, str]:
+        """Return the summary's row on what kind of optimum the fit is."""
+        return {"Unique optimum": str(fit.unique)}
+
+    def summary_rows(self) -> dict[str, str]:
+        """Return the model's own rows for the top of its summaries."""
+        return {}
 
     def remarks(self, fit: Fit) -> list[str]:
         """Return the model's own notes for a summary."""
         return []
 
-    def refuse_if_absorbed(self, what: str, instead: str) -> None:
-        if self.schema.absorbed:
-            raise ValueError(f"{what} is not available with absorb. {instead}")
+    @property
+    def is_minimum_norm(self) -> bool:
+        """Whether the coefficients are one choice among many that have the same fit."""
+        return False
 
-    def refuse_unless_linear(self, what: str, instead: str, *allowed: str) -> None:
-        if self.name not in (Estimator.name, *allowed):
-            raise ValueError(f"{what} is not available for {self.name}. {instead}")
-
-    def null_loss(self, q: float) -> float:
-        """Return the check loss of the best constant."""
-        sample = self.sample
-        loss = check_loss(sample.cases.y - sample.response_quantile(q), q)
-        return float(loss.sum() if sample.weights.values is None else loss @ sample.weights.values)
-
-    def predictors(self, focus: Array | None = None) -> Array:
-        """Return the columns in which a case can be far out: a spline's x, not its basis."""
-        cases, formula = self.sample.cases, self.schema.formula
-        if formula is not None:
-            return formula.unexpanded(cases.X, cases.rows, focus)
-        return cases.X if focus is None else cases.X[:, focus]
-
-    def factors(self) -> dict[str, Array]:
-        """Return each case's level of each factor, and of each column of zeros and ones."""
-        cases, formula = self.sample.cases, self.schema.formula
-        found = {} if formula is None else formula.factor_levels(cases.rows)
-        for name, x in zip(self.schema.names, cases.X.T, strict=True):
-            if not any(code in str(name) for code in found) and np.isin(x, (0, 1)).all():
-                found[str(name)] = x.astype(int)
-        return found
-
-    @abstractmethod
-    def fit(self, q: float, options: CovOptions, use_t: bool, controls: Controls) -> Fit:
-        """Fit one quantile."""
-
-    @abstractmethod
-    def fit_grid(
-        self, qs: Sequence[float], options: CovOptions, use_t: bool, method: Method
-    ) -> Iterator[Fit]:
-        """Fit each of the increasing `qs`."""
-
-    @abstractmethod
-    def covariance(self, fit: Fit, options: CovOptions) -> Covariance:
-        """Estimate another covariance for `fit`."""
-
-    @abstractmethod
-    def across(self, fits: Sequence[Fit]) -> Across:
-        """Estimate the joint covariance of fits at several quantiles."""
-
-    @abstractmethod
-    def coef(self, basis: Array, params: Array) -> Array:
-        """Return the working coefficients of a saved fit."""
-
-    @abstractmethod
-    def resid(self, fit: Fit) -> Array:
-        """Return the unweighted residuals, exactly zero on the fit."""
-
-    @abstractmethod
-    def information(self, fit: Fit) -> Array:
-        """Return the empirical information of the coefficients and, last, sigma."""
-
-    @abstractmethod
-    def misfit(self, fit: Fit) -> Misfit | None:
-        """Check errors that trust the ALD."""
-
-    @abstractmethod
-    def measures(self, fit: Fit, units: Units, focus: Array | None) -> Measures:
-        """Return the diagnostics of each unit, with shifts measured in the `focus` columns."""
-
-    @abstractmethod
-    def probe(self, measures: Measures, column: int, sign: float, distance: float) -> Probe:
-        """Return the refits of a search that lowers ``sign * params[column]`` by `distance`."""
-
-    @abstractmethod
-    def without(self: _E, fit: Fit, positions: Array) -> tuple[_E, Fit]:
-        """Fit the other cases in the same way."""
+    def restored(self, fit: Fit) -> Fit:
+        """Complete a loaded fit, whose vertex has no working coefficients."""
+        return fit

@@ -1,4 +1,4 @@
-"""Fits together with their estimator: the whole state of the results that users hold."""
+"""Fits with their estimator and covariance: the whole state of the results that users hold."""
 
 from __future__ import annotations
 
@@ -9,12 +9,26 @@ from functools import cached_property
 import numpy as np
 
 from aldqr._base.linalg import Array
-from aldqr._inference.covariance import Covariance
+from aldqr._inference.bootstrap import joint_draws
+from aldqr._inference.covariance import Covariance, CovOptions
+from aldqr._inference.doubts import doubts_across, thin_tail
+from aldqr._inference.equations import Equations
+from aldqr._inference.fit import Fit
 from aldqr._inference.hypotheses import critical_value
 from aldqr._inference.misfit import Misfit
+from aldqr._inference.pipeline import estimate, joint_sandwich
 
-from .estimator import Across, Estimator, NewCases
-from .fit import Fit, Statistics
+from .capabilities import Feature
+from .estimator import Estimator, NewCases
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """What summaries need of the data, kept when those are removed."""
+
+    prsquared: float
+    information: Array
+    misfit: Misfit | None
 
 
 @dataclass(frozen=True)
@@ -23,108 +37,186 @@ class Fitted:
 
     estimator: Estimator
     fit: Fit
+    options: CovOptions
+    estimated: Covariance  # before what the fit lost is blanked out
+    use_t: bool
+    kept: Statistics | None = None  # once the data are gone
+
+    @classmethod
+    def of(cls, estimator: Estimator, fit: Fit, options: CovOptions, use_t: bool) -> Fitted:
+        """Estimate the covariance. Every fit of every model becomes results here."""
+        equations = estimator.equations(estimator.prepared([fit], options)[0], options)
+        covariance, fit = estimate(equations), equations.fit
+        if not estimator.capabilities.lazy:  # it may have a value for each case
+            fit = replace(fit, scratch=None)
+        return cls(estimator, fit, equations.options, covariance, bool(use_t))
+
+    @property
+    def equations(self) -> Equations:
+        """Built anew each time, so that their values for each case are let go."""
+        return self.estimator.equations(self.fit, self.options)
 
     @cached_property
     def covariance(self) -> Covariance:
-        return self.fit.reported
+        estimated, lost = self.estimated, self.fit.lost
+        if lost is None:
+            return estimated
+        doubts = (*self.estimator.why_lost(lost), *estimated.doubts)
+        return replace(estimated, null=np.hstack([estimated.null, lost]), doubts=doubts)
 
-    @property
-    def scale(self) -> float:
-        return self.fit.solution.loss / self.estimator.nobs
+    def doubts(self, names: Sequence[object]) -> list[str]:
+        """Word them for a summary, which tells of a thin tail under any kind of covariance."""
+        found = [*self.covariance.doubts, thin_tail(int(self.estimator.nobs), self.fit.q)]
+        return list(dict.fromkeys(doubt.worded(names) for doubt in found if doubt is not None))
 
     @cached_property
     def prsquared(self) -> float:
-        if self.fit.statistics is not None:
-            return self.fit.statistics.prsquared
-        null = self.estimator.null_loss(self.fit.q)
-        return 1 - self.fit.solution.loss / null if null else np.nan
+        if self.kept is not None:
+            return self.kept.prsquared
+        null = self.estimator.null_loss(self.fit)
+        return 1 - self.fit.loss / null if null else np.nan
 
     @cached_property
     def information(self) -> Array:
-        kept = self.fit.statistics
-        return self.estimator.information(self.fit) if kept is None else kept.information
+        """The empirical information of the coefficients and, last, sigma."""
+        if self.kept is not None:
+            return self.kept.information
+        if not (self.fit.loss and self.estimator.offers(Feature.EMPIRICAL_INFORMATION)):
+            return np.full((len(self.fit.params) + 1,) * 2, np.nan)
+        return self.equations.information_in_params() / self.fit.scale**2
 
     @cached_property
     def misfit(self) -> Misfit | None:
-        kept = self.fit.statistics
-        return self.estimator.misfit(self.fit) if kept is None else kept.misfit
+        if self.kept is not None:
+            return self.kept.misfit
+        if not (self.fit.loss and self.options.kind.trusts_ald):
+            return None
+        return self.equations.misfit(self.covariance.bse)
 
     @property
     def df_inference(self) -> float:
         """The degrees of freedom of t and F tests."""
-        strata = self.fit.options.settings.get("n_strata", 1)
-        return self.fit.options.df or self.estimator.counts.df_resid - (strata - 1)
+        strata = self.options.settings.get("n_strata", 1)
+        return self.options.df or self.estimator.sizes.df_resid - (strata - 1)
+
+    @property
+    def df_tests(self) -> float | None:
+        """The same, or None if tests use the normal."""
+        return self.df_inference if self.use_t else None
 
     def critical(self, alpha: float) -> float:
-        return critical_value(alpha, self.df_inference if self.fit.use_t else None)
+        return critical_value(alpha, self.df_tests)
 
     def require_regular(self, purpose: str) -> None:
-        if self.scale == 0:
+        if self.fit.scale == 0:
             raise ValueError(f"{purpose} is undefined: the fit is perfect, so scale is 0.")
-        if not self.fit.solution.converged:
+        if not self.fit.converged:
             raise ValueError(f"{purpose} needs an optimal fit; see the warning that fit() gave.")
 
     def predict(self, new: NewCases) -> Array:
         return self.estimator.predict([self.fit], new)[:, 0]
 
-    def without_data(self) -> Fitted:
-        statistics = Statistics(self.prsquared, self.information, self.misfit)
-        return Fitted(self.estimator.without_data(), self.fit.without_data(statistics))
+    def refit_without(self, rows: Array) -> Fit:
+        """Fit again without a case, or one copy, of each of `rows`."""
+        return self.estimator.refit(self.fit, self._left_without(rows))[1]
 
-    def changed(self, **changes: object) -> Fitted:
-        """Return the same fit with other fields."""
-        return Fitted(self.estimator, replace(self.fit, **changes))  # type: ignore[arg-type]
+    def without(self, rows: Array) -> Fitted:
+        """Do the same, and estimate the same kind of covariance."""
+        left = self._left_without(rows)
+        options = self.options.keep(np.flatnonzero(left))
+        return Fitted.of(*self.estimator.refit(self.fit, left), options, self.use_t)
+
+    def _left_without(self, rows: Array) -> Array:
+        return self.estimator.sample.without(rows, len(self.fit.params))
+
+    def without_data(self) -> Fitted:
+        return replace(
+            self,
+            estimator=self.estimator.without_data(),
+            fit=replace(self.fit, vertex=None, scratch=None),
+            options=self.options.without_data(),
+            kept=Statistics(self.prsquared, self.information, self.misfit),
+        )
+
+
+@dataclass(frozen=True)
+class Joint:
+    """What inference across quantiles needs of the data."""
+
+    covariance: Covariance
+    doubt: str | None  # of the "nid" covariance, where it stands in for the empirical one
+    slopes: Array  # see `Estimator.slopes`
 
 
 @dataclass(frozen=True)
 class ProcessStatistics:
     """What a process needs of the data, kept when those are removed."""
 
-    across: Across
+    joint: Joint
     crossed: int
-    least_squares: Array
+    least_squares: Array | None
 
 
 @dataclass(frozen=True)
 class FittedProcess:
     """Fits of one estimator at increasing quantiles."""
 
-    fits: Sequence[Fitted]
-    statistics: ProcessStatistics | None = None  # once the data are gone
+    each: Sequence[Fitted]
+    kept: ProcessStatistics | None = None  # once the data are gone
 
     @property
     def estimator(self) -> Estimator:
-        return self.fits[0].estimator
+        return self.each[0].estimator
+
+    @property
+    def fits(self) -> list[Fit]:
+        return [fitted.fit for fitted in self.each]
+
+    @property
+    def qs(self) -> list[float]:
+        return [fit.q for fit in self.fits]
 
     @cached_property
     def params(self) -> Array:
-        return np.array([each.fit.params for each in self.fits])
+        return np.array([fit.params for fit in self.fits])
+
+    @property
+    def doubt(self) -> str | None:
+        """One warning for the doubts at all quantiles."""
+        covariances = [fitted.covariance for fitted in self.each]
+        return doubts_across(self.qs, covariances, self.estimator.schema.names)
 
     @cached_property
-    def across(self) -> Across:
-        if self.statistics is not None:
-            return self.statistics.across
-        return self.estimator.across([each.fit for each in self.fits])
+    def joint(self) -> Joint:
+        if self.kept is not None:
+            return self.kept.joint
+        estimator, options = self.estimator, self.each[0].options
+        covariances = [fitted.estimated for fitted in self.each]
+        slopes, doubt = estimator.slopes(self.fits[0]), None
+        if options.kind.resamples:
+            return Joint(joint_draws(covariances), doubt, slopes)
+        stands_in = options.kind.trusts_ald  # no errors follow the ALDs of several quantiles
+        options = estimator.read_options("nid", None) if stands_in else options
+        fits = estimator.prepared(self.fits, options)
+        if any(covariance.bread is None for covariance in covariances):  # it is not saved
+            covariances = [estimate(estimator.equations(fit, options)) for fit in fits]
+        if stands_in:
+            doubt = doubts_across(self.qs, covariances, estimator.schema.names)
+        each = [estimator.equations(fit, options) for fit in fits]
+        return Joint(joint_sandwich(each, covariances), doubt, slopes)
 
     @property
     def crossed(self) -> int:
         """The number of the fit's own cases at which some quantiles cross."""
-        if self.statistics is not None:
-            return self.statistics.crossed
-        return self.estimator.crossed([each.fit for each in self.fits])
+        return self.estimator.crossed(self.fits) if self.kept is None else self.kept.crossed
 
     @property
-    def least_squares(self) -> Array:
-        if self.statistics is not None:
-            return self.statistics.least_squares
-        return self.estimator.least_squares()
+    def least_squares(self) -> Array | None:
+        return self.estimator.least_squares() if self.kept is None else self.kept.least_squares
 
     def predict(self, new: NewCases) -> Array:
-        return self.estimator.predict([each.fit for each in self.fits], new)
-
-    def overshoot(self, new: NewCases) -> Array:
-        return self.estimator.overshoot([each.fit for each in self.fits], new)
+        return self.estimator.predict(self.fits, new)
 
     def without_data(self) -> FittedProcess:
-        kept = ProcessStatistics(self.across, self.crossed, self.least_squares)
-        return FittedProcess([each.without_data() for each in self.fits], kept)
+        kept = ProcessStatistics(self.joint, self.crossed, self.least_squares)
+        return FittedProcess([fitted.without_data() for fitted in self.each], kept)

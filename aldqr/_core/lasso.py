@@ -34,7 +34,7 @@ def fit_lasso(
     sample = estimator.sample
     y, weights = sample.cases.y, sample.weights.values
     if not alpha.any():
-        sample.warn_of_redundancy()
+        estimator.warn_of_redundancy()
     if np.count_nonzero(alpha == 0) >= len(y):
         raise ValueError("alpha must be positive on all but fewer columns than there are rows.")
     constant, centre = sample.constant, 0.0

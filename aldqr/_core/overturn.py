@@ -11,14 +11,13 @@ import numpy as np
 from aldqr._base.linalg import Array
 from aldqr._base.progress import Report, progress
 from aldqr._base.weights import UNWEIGHTED
-from aldqr._inference.covariance import CovOptions
 from aldqr._influence.fragility import clean_count, first_order_count
 from aldqr._influence.measures import Measures
 from aldqr._influence.overturn import Search, all_sets, search
 from aldqr._influence.units import Units
 
-from .estimator import Controls
 from .fitted import Fitted
+from .sample import Sample
 from .scope import Scope
 
 Target = Literal["sign", "significance", "reversal"]
@@ -88,15 +87,17 @@ class _Goal:
             return 1e-10 * abs(self.before.estimate)  # zero, but for rounding
         return -margin if self.gaining or self.target == "reversal" else margin
 
-    def refit(self, units: Array, errors: bool) -> Finding:
-        full = self.fitted if errors else self.fitted.changed(options=CovOptions("none"))
+    def refit(self, units: Array) -> Finding:
         rows = self.units.rows(units)
         if len(rows) + self.parameters >= self.units.n:
             return Finding(np.nan, np.nan, np.nan)
-        return Finding.of(Fitted(*full.estimator.without(full.fit, rows)), self.column, self.alpha)
+        return Finding.of(self.fitted.without(rows), self.column, self.alpha)
 
     def passes(self, level: float, units: Array) -> bool:
-        return self.sign * self.refit(units, errors=False).estimate <= level
+        rows = self.units.rows(units)
+        if len(rows) + self.parameters >= self.units.n:
+            return False
+        return bool(self.sign * self.fitted.refit_without(rows).shown[self.column] <= level)
 
     def met(self, after: Finding) -> bool:
         """A coefficient or an error that is undefined overturns nothing."""
@@ -123,7 +124,7 @@ def overturn(
     distance = goal.sign * before.estimate - goal.level(before.margin)
     with progress(4, "Overturning") as report:
         if target == "sign":
-            probe = fitted.estimator.probe(measures, column, goal.sign, distance)
+            probe = measures.probe(column, goal.sign, distance)
             found = search(probe, partial(goal.passes, goal.level(0)), most, report, prove=True)
         else:
             found = _search_for_significance(goal, measures, most, report)
@@ -134,7 +135,7 @@ def overturn_copies(
     scope: Scope, column: int, target: Target, alpha: float, most: int
 ) -> Overturned:
     """Search among single copies, which takes the repeated rows themselves."""
-    estimator, fit = scope.fitted.estimator, scope.fitted.fit
+    full, estimator = scope.fitted, scope.fitted.estimator
     if estimator.nobs > _MOST_COPIES:
         raise ValueError(
             f"overturn repeats the rows that freq_weights count, and takes at most "
@@ -142,9 +143,8 @@ def overturn_copies(
         )
     cases = estimator.sample.cases
     rows = np.repeat(np.arange(len(cases.y)), np.asarray(cases.weights.frequencies, dtype=int))
-    repeated = replace(cases.keep(rows), weights=UNWEIGHTED, columns=estimator.schema.names)
-    plain = replace(estimator, data=estimator.sample_type(repeated))
-    fitted = Fitted(plain, plain.fit(fit.q, fit.options.keep(rows), fit.use_t, Controls()))
+    plain = replace(estimator, data=Sample(replace(cases.keep(rows), weights=UNWEIGHTED)))
+    fitted = Fitted.of(plain, plain.solve_from(full.fit), full.options.keep(rows), full.use_t)
     measures = Scope(fitted, None, None if scope.codes is None else scope.codes[rows]).measures
     found = overturn(fitted, measures, column, target, alpha, most)
     if scope.codes is not None:
@@ -154,12 +154,10 @@ def overturn_copies(
 
 def _search_for_significance(goal: _Goal, measures: Measures, most: int, report: Report) -> Search:
     """Search with the standard error held, lest its noise be exploited; verify with it free."""
-    before, estimator = goal.before, goal.fitted.estimator
+    before = goal.before
     level, found = goal.level(before.margin), Search(np.empty(0, int), False)
     for attempt in range(_TRIES):
-        probe = estimator.probe(
-            measures, goal.column, goal.sign, goal.sign * before.estimate - level
-        )
+        probe = measures.probe(goal.column, goal.sign, goal.sign * before.estimate - level)
         tell = report if attempt == 0 else lambda done: None
         found = search(probe, partial(goal.passes, level), most, tell, prove=False)
         if not found.found:
@@ -167,20 +165,20 @@ def _search_for_significance(goal: _Goal, measures: Measures, most: int, report:
         found = _shortest_that_holds(goal, found.units)
         if found.found:
             break
-        after = goal.refit(found.units, errors=True)
+        after = goal.refit(found.units)
         # A step past the estimate reached, growing with each failure, forces another set.
         reached = goal.sign * after.estimate - 0.02 * 2**attempt * before.se
         level = float(
             np.fmin(min(level, goal.level(after.margin)) if after.se > 0 else level, reached)
         )
     found = replace(found, minimal=found.found and len(found.units) == 1)
-    if measures.units.count > _FEW_UNITS or goal.fitted.fit.options.kind == "bootstrap":
+    if measures.units.count > _FEW_UNITS or goal.fitted.options.kind.is_random:
         return found
     size, wanted = 0, len(found.units) - 1 if found.found else most
     for sets in all_sets(measures.units.count, wanted, _REFITS):
         size = sets.shape[1]
         for units in sets:
-            if goal.met(goal.refit(units, errors=True)):
+            if goal.met(goal.refit(units)):
                 return Search(units, True, True)
     return replace(found, minimal=size == wanted)
 
@@ -190,14 +188,14 @@ def _shortest_that_holds(goal: _Goal, units: Array) -> Search:
 
     The error may have grown on the way, or the whole set may have jumped past the goal.
     """
-    after = goal.refit(units, errors=True)
+    after = goal.refit(units)
     jumped = goal.target == "significance" and not goal.gaining and goal.sign * after.estimate < 0
     best = len(units) if goal.met(after) else None
     if best is None and not jumped:
         return Search(units, False)
     cuts = np.unique(np.geomspace(1, len(units), _SHORTENINGS).round().astype(int))[:-1]
     for size in len(units) - cuts:
-        if goal.met(goal.refit(units[:size], errors=True)):
+        if goal.met(goal.refit(units[:size])):
             best = size
         elif best is not None:
             break
@@ -208,15 +206,15 @@ def _clean(goal: _Goal, measures: Measures, distance: float) -> int | None:
     """Return the count for a clean sample of this size, as many errors from the target."""
     fitted, units = goal.fitted, measures.units
     se = goal.before.se
-    if fitted.fit.options.kind == "empirical" or not se > 0:  # the ALD's can be far off
+    if fitted.options.kind.trusts_ald or not se > 0:  # the ALD's can be far off
         se = measures.se[goal.column]
     if units.codes is not None:  # the groups' own scores tell how they vary
-        probe = fitted.estimator.probe(measures, goal.column, goal.sign, distance)
+        probe = measures.probe(goal.column, goal.sign, distance)
         scores, pull = probe.scores(np.empty(0, int))
         return first_order_count(
             units.count, min(distance / se, pull / scores.std() / units.count**0.5), None, None
         )
-    x = fitted.estimator.sample.cases.X[:, goal.column]
+    x = fitted.estimator.gradient(fitted.fit.params, fitted.estimator.new_cases())[:, goal.column]
     share = float(np.mean(x == x.max()))
     dummy = share < 1 and share + np.mean(x == x.min()) > 1 - 1e-12
     return clean_count(

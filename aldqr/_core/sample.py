@@ -8,12 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import null_space
-from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 from aldqr._base.linalg import Array
-from aldqr._base.options import counted, listing
-from aldqr._base.warnings import warn
+from aldqr._base.loss import loss_quantile
+from aldqr._base.options import counted
 from aldqr._base.weights import Weights
 from aldqr._input.arrays import Cases
 from aldqr._solvers.design import Design, constant_column, prepare
@@ -31,7 +29,7 @@ class Sample:
         return constant_column(self.cases.X)
 
     @cached_property
-    def names(self) -> list[Any]:
+    def columns(self) -> list[Any]:
         """The columns' names; statsmodels' own where the user gave none."""
         if self.cases.columns is not None:
             return self.cases.columns
@@ -52,12 +50,7 @@ class Sample:
 
     def response_quantile(self, q: float) -> float:
         """Return the constant with the least check loss."""
-        y, weights = self.cases.y, self.weights.values
-        if weights is None:
-            return float(np.quantile(y, q, method="inverted_cdf"))
-        order = y.argsort()
-        mass = weights[order].cumsum()
-        return float(y[order[mass.searchsorted(q * mass[-1])]])
+        return loss_quantile(self.cases.y, q, self.weights.values)
 
     def coef_of(self, params: Array) -> Array:
         """Return the working coefficients that have the fit of `params`, or nearly."""
@@ -73,20 +66,25 @@ class Sample:
             else self.weights.frequencies.sum()
         )
 
-    def without(self, positions: Array, names: list[Any]) -> tuple[Sample, Array]:
-        """Delete a case, or one copy, for each of `positions`; also return the rows left."""
-        cases, n = replace(self.cases, columns=names), len(self.cases.y)
-        left = (1 if self.weights.frequencies is None else self.weights.frequencies) - np.bincount(
-            positions, minlength=n
-        )
-        if self.weights.frequencies is not None:
-            cases = replace(cases, weights=Weights(case=left))
-        kept, count = np.flatnonzero(left > 0), int(np.maximum(left, 0).sum())
-        if count <= len(names):
+    def without(self, positions: Array, coefficients: int) -> Array:
+        """Return the case weights that are left once a case, or one copy, of each row goes."""
+        weights = self.cases.weights
+        left = weights.without(positions, len(self.cases.y))
+        count = np.count_nonzero(left) if weights.frequencies is None else int(left.sum())
+        if count <= coefficients:
             raise ValueError(
-                f"Deleting these cases leaves {count} rows for {len(names)} columns. Delete fewer."
+                f"Deleting these cases leaves {count} rows for {coefficients} columns. Delete "
+                "fewer."
             )
-        return type(self)(cases.keep(kept)), kept
+        return left
+
+    def reweighted(self, case_weights: Array) -> Sample:
+        """Return the rows of positive weight, under these case weights."""
+        kept = np.flatnonzero(case_weights)
+        cases, case = self.cases.keep(kept), case_weights[kept]
+        if cases.weights.case is None and (case == 1).all():
+            return Sample(cases)
+        return Sample(replace(cases, weights=replace(cases.weights, case=case)))
 
     @cached_property
     def design(self) -> Design:
@@ -116,26 +114,9 @@ class Sample:
         projection = total @ design.whiten  # of the weighted column of ones
         return design.whiten @ projection if projection @ projection > (1 - 2e-9) * square else None
 
-    def slopes(self) -> Array:
-        """Return contrasts that span all but the intercept, and stay well conditioned."""
-        design = self.design
-        slopes = design.whiten.T @ (design.X.T @ design.weights.apply(self.weighted_X()))
-        size = np.linalg.norm(slopes, axis=0)
-        if self.level is not None:
-            slopes = null_space(np.linalg.solve(design.whiten, self.level)[None]).T @ slopes
-        slopes[np.abs(slopes) < 1e-13 * size] = 0.0
-        return slopes
-
     @property
     def _blank(self) -> bool:
         return not (self.cases.X if self.cases.cross is None else self.cases.cross).any()
-
-    @property
-    def parameters(self) -> int:
-        return self.design.rank
-
-    def weighted_X(self) -> Array:
-        return self.weights.scale(self.cases.X)
 
     def spans_constant(self) -> bool:
         """Tell whether a constant is among the columns, or a combination of them."""
@@ -144,26 +125,9 @@ class Sample:
         n, k = self.cases.X.shape
         return n > k and not self._blank and self.level is not None
 
-    def warn_of_redundancy(self) -> None:
-        warn_of_redundancy(self.design, self.names)
-
 
 def default_names(k: int, constant: int | None) -> list[Any]:
     names = [f"x{j + 1}" for j in range(k - (constant is not None))]
     if constant is not None:
         names.insert(constant, "const")
     return names
-
-
-def warn_of_redundancy(design: Design, names: list[Any]) -> None:
-    """Name the columns that others determine, if there are any."""
-    redundant = design.redundant
-    if redundant.size:
-        involved = [repr(names[j]) for j in np.flatnonzero(redundant.any(axis=1))]
-        warn(
-            f"exog has rank {design.rank} with {len(names)} columns; these are "
-            f"collinear or empty: {listing(involved, 12)}. Their coefficients are not "
-            "identified, and are reported as the minimum-norm solution. Drop the redundant "
-            "columns or unused categories.",
-            CollinearityWarning,
-        )

@@ -13,19 +13,20 @@ import pandas as pd
 from aldqr._base.linalg import Array
 from aldqr._base.options import listing, suggestion
 from aldqr._base.weights import Weighting
-from aldqr._input.arrays import read_new_design
+from aldqr._input.arrays import Cases, read_new_design
 from aldqr._input.extras import Origin
 from aldqr._input.formulas.formula import Formula
 from aldqr._input.numbers import as_floats
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Schema:
     """Names, and the way from new cases to rows of the design."""
 
     response: Hashable
-    names: list[Any]
-    named: bool  # whether the user gave the names, so that new columns are matched by them
+    names: list[Any]  # of the coefficients
+    columns: list[Any]  # of the design; the same, unless the quantile is not linear in them
+    named: bool  # whether the user named the columns, so that new ones are matched by name
     pandas: bool  # whether outputs carry labels
     hasconst: bool | None
     formula: Formula | None
@@ -37,12 +38,45 @@ class Schema:
         """Return the design matrix of new cases, and their labels if they have any."""
         if transform and self.formula is not None:
             return self.formula.design(exog)
-        return read_new_design(exog, self.names, self.named)
+        return read_new_design(exog, self.columns, self.named)
 
-    def columns(self, terms: Any, argument: str) -> Array:
+    @property
+    def by_column(self) -> bool:
+        """Whether each coefficient belongs to a column, and so to a term of the formula."""
+        return self.names == self.columns
+
+    def variables(self, cases: Cases) -> pd.DataFrame:
+        """Return the fitted cases as the user would give them to predict from."""
+        if self.formula is None:
+            return pd.DataFrame(cases.X, columns=self.columns)
+        return cases.rows.columns(self.formula.variables, "plot_fit")
+
+    def design_along(self, cases: Cases, grid: Mapping[Any, Any]) -> Array:
+        """Return the design of made-up cases, for drawing the fit along one variable."""
+        if self.formula is None:
+            return self.design(pd.DataFrame(grid)[self.columns], False)[0]
+        return self.formula.along(cases.rows, grid)
+
+    def predictors(self, cases: Cases, focus: Array | None) -> Array:
+        """Return the columns in which a case can be far out: a spline's x, not its basis."""
+        focus = focus if self.by_column else None
+        if self.formula is not None:
+            return self.formula.unexpanded(cases.X, cases.rows, focus)
+        return cases.X if focus is None else cases.X[:, focus]
+
+    def factors(self, cases: Cases) -> dict[str, Array]:
+        """Return each case's level of each factor, and of each column of zeros and ones."""
+        found = {} if self.formula is None else self.formula.factor_levels(cases.rows)
+        for name, x in zip(self.columns, cases.X.T, strict=True):
+            if not any(code in str(name) for code in found) and np.isin(x, (0, 1)).all():
+                found[str(name)] = x.astype(int)
+        return found
+
+    def positions(self, terms: Any, argument: str) -> Array:
         """Return the positions of some coefficients, given by name or by formula term."""
         known: dict[Any, list[int]] = {}
-        for name, columns in ({} if self.formula is None else self.formula.term_columns()).items():
+        by_term = self.formula.term_columns() if self.formula and self.by_column else {}
+        for name, columns in by_term.items():
             # The variable alone will do for C(g), Q("g") and the like.
             inner = re.fullmatch(r"""[CQ]\((?:Q\()?['"]?([^'",()]+)['"]?\)?(,.*)?\)""", name)
             known |= {inner[1]: columns} if inner and inner[1] not in known else {}
@@ -79,10 +113,14 @@ class Schema:
 
 
 @dataclass(frozen=True)
-class Counts:
+class Sizes:
     """The sizes that statsmodels' models report."""
 
     nobs: float
     df_model: float
     df_resid: float
     k_constant: int
+
+    @classmethod
+    def of(cls, nobs: float, rank: float, k_constant: int) -> Sizes:
+        return cls(nobs, float(rank - k_constant), nobs - rank, k_constant)

@@ -12,7 +12,6 @@ import pandas as pd
 
 from aldqr._base.linalg import Array
 from aldqr._base.progress import Report
-from aldqr._inference.covariance import CovOptions
 from aldqr._influence.flags import Flags
 from aldqr._influence.measures import Measures
 from aldqr._influence.outlying import outlyingness
@@ -20,6 +19,7 @@ from aldqr._influence.units import Units
 from aldqr._input.labels import Labels
 from aldqr._input.per_case import read_groups
 
+from .capabilities import Feature
 from .fitted import Fitted
 
 
@@ -37,15 +37,18 @@ class Scope:
 
     @cached_property
     def measures(self) -> Measures:
-        return self.fitted.estimator.measures(self.fitted.fit, self.units, self.focus)
+        return self.fitted.estimator.measures(self.fitted.equations, self.units, self.focus)
 
     @cached_property
     def flags(self) -> Flags:
         estimator = self.fitted.estimator
-        outlying = cache(
-            lambda: outlyingness(estimator.predictors(self.focus), self.units.frequencies)
-        )
-        return Flags(self.measures, outlying, cache(estimator.factors))
+        outlying = cache(lambda: outlyingness(self.predictors(), self.units.frequencies))
+        factors = cache(lambda: estimator.schema.factors(estimator.sample.cases))
+        return Flags(self.measures, outlying, factors)
+
+    def predictors(self) -> Array:
+        estimator = self.fitted.estimator
+        return estimator.schema.predictors(estimator.sample.cases, self.focus)
 
     @cached_property
     def labels(self) -> Labels:
@@ -68,28 +71,27 @@ class Scope:
 
     def without(self, units: Array) -> Fitted:
         """Fit again without some units, with the same kind of covariance."""
-        return Fitted(*self.fitted.estimator.without(self.fitted.fit, self.units.rows(units)))
+        return self.fitted.without(self.units.rows(units))
 
     def params_without(self, units: Array) -> Array | None:
         """Return the coefficients without some units: the fit's own, if still optimal."""
-        full, rows = self.fitted.changed(options=CovOptions("none")), self.units.rows(units)
+        rows = self.units.rows(units)
         if len(rows) + self.measures.parameters >= self.measures.n:
             return None
-        refit = full.estimator.without(full.fit, rows)[1]
+        refit = self.fitted.refit_without(rows)
         loss = self.measures.mean_loss_without(rows) * (self.measures.n - len(rows))
-        after = full.fit.params if loss <= refit.solution.loss * (1 + 1e-12) else refit.params
+        after = self.fitted.fit.params if loss <= refit.loss * (1 + 1e-12) else refit.params
         return np.where(np.isnan(refit.shown), np.nan, after)
 
 
 def read_scope(fitted: Fitted, terms: Any, groups: Any) -> Scope:
     """Check the options of ``get_influence``."""
-    fitted.estimator.refuse_unless_linear(
-        "get_influence", "Refit without the cases in question.", "CensoredQuantReg"
-    )
+    fitted.estimator.require(Feature.INFLUENCE)
+    fitted.estimator.require(Feature.FULL_INFLUENCE)
     fitted.require_regular("Influence")
     estimator = fitted.estimator
     rows = estimator.sample.cases.rows
-    focus = None if terms is None else estimator.schema.columns(terms, "terms")
+    focus = None if terms is None else estimator.schema.positions(terms, "terms")
     if groups is None:
         return Scope(fitted, focus)
     grouping, *more = read_groups(groups, rows, "groups", sort=True)

@@ -1,1 +1,1 @@
-"""Covariances and intervals: plain functions from arrays to dataclasses."""
+"""Covariances and intervals. `pipeline` leads from a model's `equations` to them."""

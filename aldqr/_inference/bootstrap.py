@@ -12,37 +12,24 @@ from scipy.linalg import block_diag
 from aldqr._base.linalg import Array, triangular_factor
 from aldqr._base.progress import progress
 from aldqr._base.weights import Weights
-from aldqr._solvers.design import Design
-from aldqr._solvers.resolving.neighbourhood import neighbourhood
-from aldqr._solvers.resolving.resampling import refit_resamples
-from aldqr._solvers.solution import Solution
 
-from .covariance import Covariance, CovOptions, Doubt
-from .doubts import design_doubts
-from .sandwich import scale_se
-from .ties import heavily_tied, tied_sentence, ties_advice
+from .covariance import Covariance, CovOptions
+from .equations import Equations, Refits
 
-RESAMPLED = ("bootstrap", "replicate")
 _MOST_DRAWN = 1_000_000  # copies drawn one by one, as repeated rows would be
 _TASKS = 16  # fixed, so that the batches are the same for every n_jobs
-_Refits = tuple[Array, list[Array | None]]
+_FROZEN = 1e-9  # of a natural standard error: below it, all resamples gave the same value
 
 
-def bootstrap(
-    design: Design,
-    solution: Solution,
-    resid: Array,
-    options: CovOptions,
-    refits: Callable[..., _Refits] | None = None,
-) -> Covariance:
-    """Return the covariance of the fits to `reps` resamples.
+def resample(equations: Equations) -> tuple[Covariance, Array]:
+    """Return the covariance of the refits, and how many of them lost each coefficient.
 
     A resample that loses a factor level still counts for the coefficients it determines.
-    `refits` takes a way to draw and some seeds, for a model other than the linear one.
     """
-    refits = refits or partial(refit_resamples, neighbourhood(design, solution))
-    refit = partial(refits, partial(_draw, design.weights, len(resid), options))
-    steps, lost = run(refit, len(resid), solution.q, options)
+    design, options, resid = equations.design, equations.options, equations.resid
+    draw = _draw_exponential if equations.keeps_levels else _draw
+    refit = partial(equations.resampler(), partial(draw, design.weights, len(resid), options))
+    steps, lost = _run(refit, equations.refit_cost * len(resid), equations.q, options)
     reps = len(steps)
     known = np.ones((reps, len(design.offset)), bool)
     for row, directions in zip(known, lost, strict=True):
@@ -52,20 +39,15 @@ def bootstrap(
     draws = np.where(known, steps @ design.whitened_to_params.T, 0.0)
     mean = 0.0 if options.settings.get("mse") else draws.sum(axis=0) / np.maximum(count, 1)
     draws = known * (draws - mean)
-    if options.kind == "replicate":
-        draws *= np.sqrt(
-            np.reshape(options.settings["scale"], (-1, 1)) * reps / np.maximum(count, 1)
-        )
-    else:
+    if options.replicates is None:
         draws /= np.sqrt(np.maximum(count - 1, 1))
+    else:
+        scale = np.reshape(options.settings["scale"], (-1, 1))
+        draws *= np.sqrt(scale * reps / np.maximum(count, 1))
     root = triangular_factor(draws).T
-
-    typical = np.median(np.abs(resid[resid != 0]))
-    natural = typical * design.unit_bse
-    frozen = np.linalg.norm(root, axis=1) < 1e-9 * natural
-    doubts = _doubts(design, solution, options, frozen, reps - count, reps)
-    null = np.eye(len(frozen))[:, frozen]
-    return Covariance(root, scale_se(design, resid, solution, options), null, doubts, draws=draws)
+    natural = np.median(np.abs(resid[resid != 0])) * design.unit_bse
+    null = np.eye(len(root))[:, np.linalg.norm(root, axis=1) < _FROZEN * natural]
+    return Covariance(root, equations.scale_se(), null, draws=draws), reps - count
 
 
 def joint_draws(covariances: Sequence[Covariance]) -> Covariance:
@@ -101,52 +83,23 @@ def _draw(weights: Weights, n: int, options: CovOptions, seed: Any) -> Array:
     return counts if groups is None else counts[groups]
 
 
-def _doubts(
-    design: Design,
-    solution: Solution,
-    options: CovOptions,
-    frozen: Array,
-    absences: Array,
-    reps: int,
-) -> tuple[Doubt, ...]:
-    """`absences` counts, for each coefficient, the resamples that did not determine it."""
-    same = (
-        "Every resample gave the same value for {columns}, so the bootstrap standard error is "
-        "undefined (NaN). "
-    )
-    if heavily_tied(design, solution):
-        text = f"{tied_sentence(design, solution)} Ties make bootstrap standard errors unreliable. "
-        advice = ties_advice(design.response, solution.interpolated, design.weights.case)
-        return (Doubt(text + same * bool(frozen.any()) + advice, frozen),)
-    found = design_doubts(design, options, sandwich=False)
-    if frozen.any():
-        found.append(Doubt(same + "One case or a few tied ones decide it.", frozen))
-    rare = absences > 0
-    for doubt in found:
-        rare &= ~doubt.columns if doubt.columns is not None else True
-    if rare.any():
-        text = (
-            f"Up to {absences[rare].max():,} of {reps:,} resamples lost a rare "
-            "factor level. The standard errors of {columns} come from the other resamples and are "
-            "too small if the level has very few cases. Merge rare levels."
-        )
-        found.append(Doubt(text, rare))
-    return tuple(found)
+def _draw_exponential(weights: Weights, n: int, options: CovOptions, seed: Any) -> Array:
+    """Return a factor for each cluster, or each row, that is never zero (Rubin, 1981)."""
+    units = np.arange(n) if options.groups is None else options.groups
+    return np.random.default_rng(seed).exponential(size=units.max() + 1)[units]
 
 
-def run(
-    refit: Callable[[Sequence[Any]], _Refits], n: int, q: float, options: CovOptions
-) -> _Refits:
-    """Call `refit` on batches of seeds, or of the replicates' numbers, for data of `n` rows."""
+def _run(refit: Callable[[Sequence[Any]], Refits], n: int, q: float, options: CovOptions) -> Refits:
+    """Call `refit` on batches of seeds, or of the replicates' numbers; each costs `n` rows."""
     seeds: Sequence[Any] = range(options.settings.get("n_replicates", 0))
-    if options.kind == "bootstrap":
+    if options.kind.is_random:
         seeds = np.random.SeedSequence(options.settings["seed"]).spawn(options.settings["reps"])
     reps, n_jobs = len(seeds), options.settings.get("n_jobs", 1)
     size = max(-(-reps // _TASKS), min(50, 1_000_000 // n), 1)
     tasks = [seeds[start : start + size] for start in range(0, reps, size)]
     finished = map(refit, tasks) if n_jobs == 1 else _in_parallel(refit, tasks, n_jobs)
     steps, lost = [], []
-    with progress(reps, f"{options.kind.capitalize()} at q={q:g}") as report:
+    with progress(reps, f"{options.kind.name.capitalize()} at q={q:g}") as report:
         for task_steps, task_lost in finished:
             steps.append(task_steps)
             lost += task_lost
@@ -154,9 +107,7 @@ def run(
     return np.vstack(steps), lost
 
 
-def _in_parallel(
-    refit: Callable[[Any], _Refits], tasks: list[Any], n_jobs: int
-) -> Iterator[_Refits]:
+def _in_parallel(refit: Callable[[Any], Refits], tasks: list[Any], n_jobs: int) -> Iterator[Refits]:
     try:
         import joblib
     except ImportError as error:

@@ -5,21 +5,21 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from aldqr._base.linalg import Array
-from aldqr._base.options import column_listing, listing
+from aldqr._base.options import column_listing
 
-CovType = Literal["empirical", "nid", "robust", "iid", "cluster", "HAC", "bootstrap", "replicate"]
+from .kinds import CovKind
 
 
 @dataclass(frozen=True)
 class CovOptions:
     """A covariance type with its options checked and its defaults filled in."""
 
-    kind: str = "empirical"
+    kind: CovKind
     settings: dict[str, Any] = field(default_factory=dict)
     groups: Array | None = None  # each case's cluster, numbered from zero
     second: Array | None = None  # its cluster in a second, crossed factor
@@ -27,15 +27,18 @@ class CovOptions:
     replicates: Array | None = None  # a row of weights for each
     names: dict[str, Any] = field(default_factory=dict)  # the columns that these came from
 
-    def counted(self) -> CovOptions:
+    def with_counts(self) -> CovOptions:
         """Note in the settings how many clusters, strata and replicates there are."""
         clusters = [
             int(codes.max()) + 1 for codes in (self.groups, self.second) if codes is not None
         ]
-        counts = {"n_groups": min(clusters)} if clusters else {}
-        counts |= {} if self.second is None else {"two_way": True}
-        counts |= {} if self.strata is None else {"n_strata": int(self.strata.max()) + 1}
-        counts |= {} if self.replicates is None else {"n_replicates": len(self.replicates)}
+        counts: dict[str, Any] = {"n_groups": min(clusters)} if clusters else {}
+        if self.second is not None:
+            counts["two_way"] = True
+        if self.strata is not None:
+            counts["n_strata"] = int(self.strata.max()) + 1
+        if self.replicates is not None:
+            counts["n_replicates"] = len(self.replicates)
         return replace(self, settings=self.settings | counts) if counts else self
 
     @property
@@ -43,6 +46,19 @@ class CovOptions:
         """The degrees of freedom that the design leaves, if they are not those of the cases."""
         units = self.settings.get("n_groups", self.settings.get("n_replicates"))
         return None if units is None else float(units - self.settings.get("n_strata", 1))
+
+    @property
+    def maxlags(self) -> int | None:
+        return self.settings.get("maxlags")
+
+    @property
+    def bandwidth(self) -> str:
+        return self.settings.get("bandwidth", "hsheather")
+
+    @property
+    def independent(self) -> bool:
+        """Whether there are neither clusters, strata nor lags."""
+        return self.groups is None and self.strata is None and self.maxlags is None
 
     def strata_of_units(self) -> Array:
         """Return the stratum of each cluster, or of each case if there are no clusters."""
@@ -60,9 +76,8 @@ class CovOptions:
             for codes in (self.groups, self.second, self.strata)
         )
         replicates = None if self.replicates is None else self.replicates[:, rows]
-        return CovOptions(
-            self.kind, self.settings, groups, second, strata, replicates, self.names
-        ).counted()
+        kept = replace(self, groups=groups, second=second, strata=strata, replicates=replicates)
+        return kept.with_counts()
 
     def without_data(self) -> CovOptions:
         names = {
@@ -95,7 +110,7 @@ class Covariance:
     scale_se: float
     null: Array  # its columns span the directions in which the variance is unknown
     doubts: tuple[Doubt, ...] = ()
-    bread: Array | None = None  # of a sandwich: from whitened scores to coefficients
+    bread: Array | None = None  # of a sandwich: from the summed score to coefficients
     draws: Array | None = None  # of the bootstrap: standardised deviations, by resample
 
     @property
@@ -115,19 +130,6 @@ class Covariance:
     def warning(self, names: Sequence[Any]) -> str | None:
         """Word the doubts as one warning."""
         return " ".join(doubt.worded(names) for doubt in self.doubts) or None
-
-
-def doubts_across(
-    qs: Sequence[float], covariances: Sequence[Covariance], names: Sequence[Any]
-) -> str | None:
-    """Word one warning for all quantiles, led by the gravest doubt."""
-    doubted = [(q, c) for q, c in zip(qs, covariances, strict=True) if c.doubts]
-    if not doubted:
-        return None
-    q, gravest = max(doubted, key=lambda pair: bool(pair[1].undefined.any()))
-    others = listing(f"{other:g}" for other, _ in doubted if other != q)
-    more = f" There are doubts at q={others} too; see their summaries." if others else ""
-    return f"At q={q:g}: {gravest.warning(names)}{more}"
 
 
 def moved(directions: Array) -> Array:

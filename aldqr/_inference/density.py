@@ -8,11 +8,26 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from aldqr._base.linalg import Array, weighted_quantile, weighted_std
+from aldqr._base.linalg import (
+    EPS,
+    Array,
+    gram,
+    null_space,
+    order_statistic,
+    triangular_factor,
+    weighted_quantile,
+    weighted_std,
+)
 from aldqr._solvers.design import Design
+from aldqr._solvers.resolving.nearby import nearby_residuals
+from aldqr._solvers.solution import Solution
 
 KERNELS = ("epa", "gau", "biw", "cos", "par")
 BANDWIDTHS = ("hsheather", "bofinger", "chamberlain")
+# Under sampling weights the fit passes through heavy cases, which would swell the density.
+# They keep this part of their say, so that a small factor level still has one.
+FORCED = 0.25
+_MANY_ROWS = 5_000
 
 
 def _estimators() -> Any:
@@ -39,12 +54,16 @@ def bandwidth_in_range(n: float, q: float, rule: str = "hsheather", margin: floa
     return h
 
 
+def window_of(sd: float, quartile_range: float, q: float, h: float) -> float:
+    """Turn a half-width `h` in quantile units into one in the residuals' units."""
+    return float(min(sd, quartile_range / 1.34) * (ndtri(q + h) - ndtri(q - h)))
+
+
 def residual_window(design: Design, resid: Array, spread: Array, q: float, rule: str) -> float:
     """Return a half-width in the residuals' units, from their quartiles or the sd of `spread`."""
     h = bandwidth_in_range(design.effective_n, q, rule)
     low, high = weighted_quantile(resid, [0.25, 0.75], design.weights.case)
-    scale = min(weighted_std(spread, design.weights.case), (high - low) / 1.34)
-    return float(scale * (ndtri(q + h) - ndtri(q - h)))
+    return window_of(weighted_std(spread, design.weights.case), high - low, q, h)
 
 
 def sparsity(
@@ -61,4 +80,73 @@ def sparsity(
     weigh: Callable[[Array], Array] = _estimators().kernels[kernel]
     return float(
         design.n * window / design.weights.apply(weigh(np.clip(resid / window, -50, 50))).sum()
+    )
+
+
+def invert_density(design: Design, density: Array) -> tuple[Array, Array]:
+    """Invert the whitened sum of f_i x_i x_i'; also return the directions without density."""
+    k = design.rank
+    if len(density) > _MANY_ROWS:  # one pass, where that keeps the digits
+        values, vectors = np.linalg.eigh(design.whitened_gram(design.weights.apply(density)))
+        if values[0] > 1e-4 * values[-1]:
+            return (vectors / values) @ vectors.T, np.empty((k, 0))
+    rows = np.flatnonzero(density)
+    whitened = design.whitened_rows(rows)
+    null = null_space(gram(whitened))[1] if len(rows) else np.eye(k)
+    span = np.linalg.qr(null, mode="complete")[0][:, null.shape[1] :] if null.size else np.eye(k)
+    if not span.size:
+        return np.zeros((k, k)), null
+    # QR, since densities can differ by many orders where two nearby fits almost meet.
+    factor = triangular_factor(
+        (whitened @ span) * np.sqrt(design.weights.apply(density)[rows])[:, None]
+    )
+    root = span @ np.linalg.inv(factor)
+    return root @ root.T, null
+
+
+def gap_floor(resid: Array, h: float) -> float:
+    """Return the gap between the fits at q - h and q + h below which they count as meeting.
+
+    R cuts at an absolute 1.5e-8, which would tie the result to the response's unit. The gaps
+    themselves are no yardstick: the two fits may agree on most cases.
+    """
+    sample = resid[:: len(resid) // 20_000 + 1]
+    sample = sample if sample.any() else resid
+    return np.sqrt(EPS) * 2 * h * order_statistic(np.abs(sample[sample != 0]), 0.5)
+
+
+def neighbours_gap(design: Design, solution: Solution, resid: Array, h: float) -> Array:
+    """Return how far the fit at q + h lies above that at q - h.
+
+    The gap is zero where the two cross, or differ by rounding error alone.
+    """
+    gap, upper = nearby_residuals(design, solution, resid, h)
+    gap -= upper
+    floor = gap_floor(resid, h)
+    small = np.flatnonzero(gap <= floor + 16 * EPS * max(design.y.max(), -design.y.min()))
+    gap[small[gap[small] <= floor + 16 * EPS * np.abs(design.y[small])]] = 0.0
+    return gap
+
+
+def sandwich_bse(design: Design, q: float, density: Array, ridge: float = 0.0) -> Array:
+    """Return the standard errors of independent cases that have these densities."""
+    hessian = design.whitened_gram(design.weights.apply(density))
+    hessian += (ridge + 1e-12) * design.mean(density) * np.eye(design.rank)
+    bread = np.linalg.solve(hessian, design.whitened_to_params.T)
+    return np.sqrt(q * (1 - q) * design.n / design.effective_n) * np.linalg.norm(bread, axis=0)
+
+
+def bell(u: Array) -> Array:
+    """Return a Gaussian kernel with the height and area of the box on [-1, 1]."""
+    return np.exp(-np.pi / 4 * np.minimum(np.abs(u), 10) ** 2)
+
+
+def gap_noise(design: Design, gap: Array, h: float) -> Array:
+    """Return the sampling error of each case's gap between the fits at q - h and q + h."""
+    weights = 1.0 if design.weights.precision is None else design.weights.precision
+    plain = (gap / weights)[gap > 0]
+    return (
+        np.sqrt(design.leverage / (2 * h))
+        * order_statistic(plain[:: len(plain) // 20_000 + 1], 0.5)
+        * weights
     )

@@ -1,4 +1,4 @@
-"""Signs that a standard error is far too small.
+"""The doubts about standard errors: when each is raised, for every model, and in what words.
 
 The cut-offs were chosen on public data, against the bootstrap; ``benchmarks/sweep.py``
 measures them on other regressions. Lower ones catch more short errors, and cry wolf more.
@@ -6,13 +6,19 @@ measures them on other regressions. Lower ones catch more short errors, and cry 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from aldqr._base.linalg import Array, order_statistic
-from aldqr._base.options import counted
+from aldqr._base.options import counted, listing
 from aldqr._solvers.design import Design
 
-from .covariance import CovOptions, Doubt
+from .covariance import Covariance, CovOptions, Doubt, moved
+from .density import bell, gap_noise, sandwich_bse
+from .equations import Bread, Equations
+from .ties import Ties
 
 _DOMINANT_SHARE = 0.7  # of a coefficient's variance, from one case
 _DOMINANT_CLUSTER = 0.9  # the same from one cluster, which has more to average over
@@ -20,6 +26,101 @@ _KERNEL_RATIO = 3.4  # a kernel's error over nid's, which counts only if the gap
 _NOISY_RATIO = 1.2  # the error with the gaps widened by their own noise, over nid's
 _STEADY_GAP = 0.2  # of the median; if no gap of many even rows is narrower, none is mostly noise
 _FRAGILE_RATIO = 5.0  # the same ratio, when it counts by itself
+
+
+def sandwich_doubts(equations: Equations, covariance: Covariance, bread: Bread) -> list[Doubt]:
+    """Ties explain whatever else is wrong, so they are told alone."""
+    options, undefined, ties = equations.options, covariance.undefined, equations.ties()
+    name = options.kind.name
+    if ties is not None:
+        verdict = "undefined (NaN) for {columns}" if undefined.any() else "unreliable"
+        text = f"Ties leave the response without a density there, so {name} standard errors are "
+        return [_tied(equations, ties, f"{text}{verdict}.", undefined)]
+    found = []
+    if undefined.any():
+        text = (
+            f"The {name} standard errors of {{columns}} are undefined (NaN): too few cases, or "
+            "only tied ones, lie near the fit there, as in a small factor level or at an extreme "
+            "quantile. Merge rare levels, or use a less extreme q or more data."
+        )
+        found.append(bread.why_null or Doubt(text, undefined))
+    found += _design_doubts(equations.design, options, sandwich=True)
+    if options.groups is None and thin_tail(equations.informative, equations.q) is None:
+        found += _density_doubts(equations, covariance, bread)
+    return found
+
+
+def resampling_doubts(equations: Equations, covariance: Covariance, absences: Array) -> list[Doubt]:
+    """`absences` counts, for each coefficient, the resamples that did not determine it."""
+    frozen, ties = covariance.undefined, equations.ties()
+    same = (
+        "Every resample gave the same value for {columns}, so the bootstrap standard error is "
+        "undefined (NaN)."
+    )
+    if ties is not None:
+        text = "Ties make bootstrap standard errors unreliable."
+        return [_tied(equations, ties, f"{text} {same}" if frozen.any() else text, frozen)]
+    found = _design_doubts(equations.design, equations.options, sandwich=False)
+    if frozen.any():
+        found.append(Doubt(f"{same} One case or a few tied ones decide it.", frozen))
+    rare = absences > 0
+    for doubt in found:
+        if doubt.columns is not None:
+            rare &= ~doubt.columns
+    if rare.any():
+        text = (
+            f"Up to {absences[rare].max():,} of {len(np.asarray(covariance.draws)):,} resamples "
+            "lost a rare factor level. The standard errors of {columns} come from the other "
+            "resamples and are too small if the level has very few cases. Merge rare levels."
+        )
+        found.append(Doubt(text, rare))
+    return found
+
+
+def general_doubts(equations: Equations) -> list[Doubt]:
+    """Return those that hold for sandwiches and resampling alike, the model's own last."""
+    thin = thin_tail(equations.informative, equations.q)
+    return equations.doubts() if thin is None else [thin, *equations.doubts()]
+
+
+def lost_doubt(lost: Array) -> Doubt:
+    return Doubt(
+        "Without the deleted cases nothing determines {columns} (a factor level has no "
+        "case left), so these coefficients are NaN.",
+        moved(lost),
+    )
+
+
+def doubts_across(
+    qs: Sequence[float], covariances: Sequence[Covariance], names: Sequence[Any]
+) -> str | None:
+    """Word one warning for all quantiles, led by the gravest doubt."""
+    doubted = [(q, c) for q, c in zip(qs, covariances, strict=True) if c.doubts]
+    if not doubted:
+        return None
+    q, gravest = max(doubted, key=lambda pair: bool(pair[1].undefined.any()))
+    others = listing(f"{other:g}" for other, _ in doubted if other != q)
+    more = f" There are doubts at q={others} too; see their summaries." if others else ""
+    return f"At q={q:g}: {gravest.warning(names)}{more}"
+
+
+def _tied(equations: Equations, ties: Ties, consequence: str, columns: Array) -> Doubt:
+    count = f"{ties.count:,} of {equations.n:,.0f} cases are tied on the fit."
+    return Doubt(f"{count} {consequence} {ties.advice}", columns)
+
+
+def _density_doubts(equations: Equations, covariance: Covariance, bread: Bread) -> list[Doubt]:
+    """Follow up the signs that came with the bread, naming each coefficient once."""
+    found, cleared = [], covariance.undefined
+    if bread.heavy_rows is not None and not equations.options.kind.assumes_identical_errors:
+        found.append(_dominant_case(bread.heavy_rows, cleared))
+        if found[-1] is not None:
+            cleared = cleared | found[-1].columns
+    if bread.gap is not None:
+        se = np.where(cleared, np.nan, np.linalg.norm(covariance.root, axis=1))
+        design, resid = equations.design, equations.resid
+        found.append(_collapsed_density(design, equations.q, resid, *bread.gap, se))
+    return list(filter(None, found))
 
 
 def thin_tail(n: float, q: float) -> Doubt | None:
@@ -34,13 +135,15 @@ def thin_tail(n: float, q: float) -> Doubt | None:
     )
 
 
-def dominant_case(design: Design, cleared: Array) -> Doubt | None:
+def _dominant_case(design: Design, cleared: Array) -> Doubt | None:
     """Find the coefficients, of those not `cleared` up already, that one case decides."""
     if not design.is_uneven:
         return None
-    mass = np.ones(len(design.y)) if design.weights.sampling is None else design.weights.sampling
-    rows = np.flatnonzero(design.leverage * mass > _DOMINANT_SHARE)  # no share exceeds this
-    pull = design.whitened_rows(rows) @ design.whitened_to_params.T * np.sqrt(mass[rows, None])
+    sampling = (
+        np.ones(len(design.y)) if design.weights.sampling is None else design.weights.sampling
+    )
+    rows = np.flatnonzero(design.leverage * sampling > _DOMINANT_SHARE)  # no share exceeds this
+    pull = design.whitened_rows(rows) @ design.whitened_to_params.T * np.sqrt(sampling[rows, None])
     carried = (pull**2 > _DOMINANT_SHARE * design.unit_bse**2).any(axis=0) & ~cleared
     if not carried.any():
         return None
@@ -52,11 +155,22 @@ def dominant_case(design: Design, cleared: Array) -> Doubt | None:
     )
 
 
-def design_doubts(design: Design, options: CovOptions, sandwich: bool = True) -> list[Doubt]:
+def _design_doubts(design: Design, options: CovOptions, sandwich: bool) -> list[Doubt]:
     """Collect the doubts about each factor of clusters, saying each thing once."""
     factors = [codes for codes in (options.groups, options.second) if codes is not None]
+    count = options.settings.get("n_groups", np.inf)
+    if not factors and count <= design.rank:  # the clusters are counted, but not at hand
+        return [_few_clusters(count, design.rank)]
     found = [doubt for codes in factors for doubt in _cluster_doubts(design, codes, sandwich)]
     return list({doubt.text: doubt for doubt in found}.values())
+
+
+def _few_clusters(count: int, free: int) -> Doubt:
+    return Doubt(
+        f"groups has only {count} clusters for {free} coefficients, so the covariance is "
+        "singular and the standard errors are too small. Use fewer predictors, or data "
+        "with more clusters."
+    )
 
 
 def _cluster_doubts(design: Design, groups: Array, sandwich: bool) -> list[Doubt]:
@@ -76,7 +190,7 @@ def _cluster_doubts(design: Design, groups: Array, sandwich: bool) -> list[Doubt
     nested, free = design.moved_by(directions), k - directions.shape[1]
     found = []
     if nested.any():
-        rest = " The other coefficients are not affected." * (not nested.all())
+        rest = "" if nested.all() else " The other coefficients are not affected."
         found.append(
             Doubt(
                 "Single clusters determine {columns}, as with dummies for the clusters, so their "
@@ -84,15 +198,9 @@ def _cluster_doubts(design: Design, groups: Array, sandwich: bool) -> list[Doubt
                 nested,
             )
         )
-    case = dominant_case(design, nested)
+    case = _dominant_case(design, nested)
     if count <= free:
-        found.append(
-            Doubt(
-                f"groups has only {count} clusters for {free} coefficients, so the covariance is "
-                "singular and the standard errors are too small. Use fewer predictors, or data "
-                "with more clusters."
-            )
-        )
+        found.append(_few_clusters(count, free))
     elif sandwich and case is not None:
         found.append(case)
     elif sandwich and (carried & ~nested).any():
@@ -103,31 +211,7 @@ def _cluster_doubts(design: Design, groups: Array, sandwich: bool) -> list[Doubt
     return found
 
 
-def sandwich_bse(design: Design, q: float, density: Array, ridge: float = 0.0) -> Array:
-    """Return the standard errors of independent cases that have these densities."""
-    hessian = design.whitened_gram(design.weights.apply(density))
-    hessian += (ridge + 1e-12) * design.mean(density) * np.eye(design.rank)
-    bread = np.linalg.solve(hessian, design.whitened_to_params.T)
-    return np.sqrt(q * (1 - q) * design.n / design.effective_n) * np.linalg.norm(bread, axis=0)
-
-
-def bell(u: Array) -> Array:
-    """Return a Gaussian kernel with the height and area of the box on [-1, 1]."""
-    return np.exp(-np.pi / 4 * np.minimum(np.abs(u), 10) ** 2)
-
-
-def gap_noise(design: Design, gap: Array, h: float) -> Array:
-    """Return the sampling error of each case's gap between the fits at q - h and q + h."""
-    weights = 1.0 if design.weights.precision is None else design.weights.precision
-    plain = (gap / weights)[gap > 0]
-    return (
-        np.sqrt(design.leverage / (2 * h))
-        * order_statistic(plain[:: len(plain) // 20_000 + 1], 0.5)
-        * weights
-    )
-
-
-def collapsed_density(
+def _collapsed_density(
     design: Design, q: float, resid: Array, gap: Array, h: float, se: Array
 ) -> Doubt | None:
     """Check the "nid" errors `se`, which are NaN where undefined, in two other ways.

@@ -2,21 +2,57 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from aldqr._base.linalg import Array, gram, inverse_root, row_blocks, take_rows, weighted_gram
-from aldqr._solvers.design import Design
+from aldqr._base.linalg import Array, gram, row_blocks, take_rows, weighted_gram
+from aldqr._base.weights import Weights
 from aldqr._solvers.solution import Solved
 
-from .covariance import Covariance
+
+@dataclass(frozen=True)
+class ScoreSums:
+    """The sums over cases that the information is made of. Those of partitions add up."""
+
+    loss: float
+    loss_squared: float
+    score: Array
+    score_by_loss: Array
+    score_squared: Array
+    on_fit: Array  # X'X of the interpolated cases
+
+    @classmethod
+    def of(cls, X: Array, resid: Array, q: float, weights: Weights) -> ScoreSums:
+        rows, psi = np.flatnonzero(resid == 0), q - (resid < 0)
+        psi[rows] = 0.0
+        loss, weighted = psi * resid, weights.apply(psi)
+        return cls(
+            loss=float(weighted @ resid),
+            loss_squared=float(weights.apply(loss) @ loss),
+            score=weighted @ X,
+            score_by_loss=(weighted * loss) @ X,
+            score_squared=weighted_gram(X, weighted * psi),
+            on_fit=weighted_gram(take_rows(X, rows), weights.apply(np.ones(len(rows)), rows)),
+        )
+
+    def __add__(self, other: ScoreSums) -> ScoreSums:
+        return ScoreSums(**{name: each + vars(other)[name] for name, each in vars(self).items()})
+
+    def information(self, q: float, n: float) -> Array:
+        """Return sigma squared times the empirical information of `n` cases, with sigma last.
+
+        An interpolated case has psi = 0 in its score, and its variance q (1 - q) x x' is
+        added to the coefficients' block.
+        """
+        scale, score = self.loss / n, self.score
+        slopes = self.score_squared + q * (1 - q) * self.on_fit - np.outer(score, score) / n
+        mixed = self.score_by_loss / scale - score
+        return np.block([[slopes, mixed[:, None]], [mixed, self.loss_squared / scale**2 - n]])
 
 
-def information(X: Array, cross: Array, solved: Solved) -> Array:
-    """Return sigma squared times the empirical information, with sigma last.
-
-    `cross` is X'X. An interpolated case has psi = 0 in its score, and its variance
-    q (1 - q) x x' is added to the coefficients' block.
-    """
+def information_at_vertex(X: Array, cross: Array, solved: Solved) -> Array:
+    """Return `ScoreSums.information` sooner, without case weights. `cross` is X'X."""
     n, k = X.shape
     solution = solved.solution
     q, scale = solution.q, solution.loss / n
@@ -30,17 +66,6 @@ def information(X: Array, cross: Array, solved: Solved) -> Array:
     matrix[:k, :k] += q * (1 - 2 * q) * on_fit_gram - score[:, None] * score / n
     matrix[k, :k] = matrix[:k, k] = matrix[k, :k] / scale - score
     matrix[k, k] = matrix[k, k] / scale**2 - n  # W has mean one
-    return matrix
-
-
-def weighted_information(X: Array, case_weights: Array, solved: Solved) -> Array:
-    """Return `information` for rows that each stand for `case_weights` cases."""
-    (q, resid), n = (solved.solution.q, solved.resid), case_weights.sum()
-    psi = np.where(resid == 0, 0.0, q - (resid < 0))
-    scores = np.column_stack([X * psi[:, None], psi * resid * (n / solved.solution.loss) - 1])
-    total = case_weights @ scores
-    matrix = weighted_gram(scores, case_weights) - np.outer(total, total) / n
-    matrix[:-1, :-1] += q * (1 - q) * weighted_gram(X, case_weights * (resid == 0))
     return matrix
 
 
@@ -61,15 +86,3 @@ def _score_gram(X: Array, cross: Array, on_fit_gram: Array, solved: Solved) -> A
             minority += gram(take_rows(X[block], (below if q < 0.5 else resid > 0).nonzero()[0]))
     matrix[:k, :k] = min(q, 1 - q) ** 2 * cross + abs(1 - 2 * q) * minority
     return matrix
-
-
-def empirical(design: Design, solved: Solved) -> Covariance:
-    """Invert the whole information matrix, and keep the coefficients' block."""
-    if design.weights.case is None:
-        matrix = information(design.X, design.gram, solved)
-    else:
-        matrix = weighted_information(design.X, design.weights.case, solved)
-    k, root = design.rank, inverse_root(matrix) * (solved.solution.loss / design.n)
-    return Covariance(
-        design.to_params @ root[:k], float(root[k, k]), np.empty((len(design.offset), 0))
-    )

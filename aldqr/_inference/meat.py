@@ -18,10 +18,10 @@ def variance_of_sums(scores: Array, options: CovOptions, weights: Weights) -> Ar
         scores = scores * np.sqrt(weights.frequencies)[:, None]
     else:
         scores = weights.apply(scores)
-    if options.kind == "HAC":
+    if options.maxlags is not None:
         from statsmodels.stats.sandwich_covariance import S_hac_simple
 
-        return S_hac_simple(scores, nlags=options.settings["maxlags"])
+        return S_hac_simple(scores, nlags=options.maxlags)
     groups, strata = options.groups, options.strata
     sums = scores if groups is None else _sums(scores, groups)
     if groups is not None and options.second is not None:  # Cameron, Gelbach and Miller (2011)

@@ -13,9 +13,7 @@ from aldqr._base.loss import check_loss
 from aldqr._solvers.design import Design
 from aldqr._solvers.solution import Solution, Solved
 
-from .density import bandwidth_in_range
-from .doubts import bell, gap_noise, sandwich_bse
-from .sandwich import neighbours_gap
+from .density import bandwidth_in_range, bell, gap_noise, neighbours_gap, sandwich_bse
 from .ties import ties_advice
 
 _NEGLIGIBLE = 1.15  # a factor within this of one deserves no note
@@ -25,9 +23,9 @@ _SPREAD_LEVEL = 0.004  # the chance that ALD errors seem unequal in spread, over
 
 @dataclass(frozen=True)
 class Misfit:
-    """How the default errors are off."""
+    """How the default standard errors are off."""
 
-    factors: Array  # the right errors over the default ones: one for all, or one for each
+    factors: Array  # the right standard errors over the default ones: one for all, or one for each
     ties: str | None = None  # instead of factors, where ties leave no right error
 
 

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from aldqr._base.linalg import Array
-from aldqr._solvers.design import Design
-from aldqr._solvers.solution import Solution
 
 from .density import bandwidth_in_range
+
+
+@dataclass(frozen=True)
+class Ties:
+    """So many cases on the fit that the response has no density there."""
+
+    count: int
+    advice: str
 
 
 def too_many_ties(tied: float, k: int, n: float, q: float) -> bool:
     """Tell whether `tied` cases on the fit fill much of the window that a density is taken over."""
     return bool(tied > 2 * k and tied - k > max(2 * n * bandwidth_in_range(n, q) / 3, 5))
-
-
-def heavily_tied(design: Design, solution: Solution) -> bool:
-    return too_many_ties(
-        design.weights.count(solution.interpolated), design.rank, design.n, solution.q
-    )
 
 
 def ties_advice(y: Array, tied: Array, case_weights: Array | None = None) -> str:
@@ -67,11 +69,6 @@ def ties_advice(y: Array, tied: Array, case_weights: Array | None = None) -> str
         f"The response is heaped: {share:.0%} of the cases equal {value}, and the fit rests "
         f"there. Choose a q well outside {below:.2f} to {below + share:.2f}."
     )
-
-
-def tied_sentence(design: Design, solution: Solution) -> str:
-    tied = design.weights.count(solution.interpolated)
-    return f"{tied:,} of {design.n:,.0f} cases are tied on the fit."
 
 
 def _stands_alone(values: Array, counts: Array, at: int) -> bool:

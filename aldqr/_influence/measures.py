@@ -13,24 +13,32 @@ from aldqr._base.linalg import Array
 from aldqr._base.loss import check_loss
 from aldqr._base.progress import Report, progress
 from aldqr._inference.density import sparsity
-from aldqr._inference.ties import heavily_tied
+from aldqr._inference.equations import Equations
+from aldqr._inference.ties import too_many_ties
 from aldqr._solvers.design import Design
-from aldqr._solvers.resolving.deletion import Deletions, delete_each, delete_groups
-from aldqr._solvers.solution import Solution
+from aldqr._solvers.resolving.deletion import Deletions
 from aldqr._solvers.solve import solve
 
 from . import onestep
+from .overturn import Probe
+from .probe import RefitProbe
 from .units import Units
 
 
 @dataclass(frozen=True)
 class Measures:
-    """With one case in each group, every measure of the groups is that of the cases."""
+    """With one case in each group, every measure of the groups is that of the cases.
 
-    design: Design
-    solution: Solution
+    Deletions here are refits, one by one. A model overrides `_delete` and `probe` with faster ones.
+    """
+
+    equations: Equations
     units: Units
     focus: Array | None = None  # the coefficients that shifts are measured in; by default all
+
+    @cached_property
+    def design(self) -> Design:
+        return self.equations.design
 
     @property
     def n(self) -> float:
@@ -38,7 +46,7 @@ class Measures:
 
     @property
     def q(self) -> float:
-        return self.solution.q
+        return self.equations.q
 
     @property
     def rank(self) -> int:
@@ -46,7 +54,11 @@ class Measures:
 
     @property
     def scale(self) -> float:
-        return self.solution.loss / self.n
+        return self.equations.fit.scale
+
+    @property
+    def resid(self) -> Array:
+        return self.equations.resid
 
     @property
     def columns(self) -> Array:
@@ -70,8 +82,7 @@ class Measures:
 
     def mean_loss_without(self, rows: Array) -> float:
         """Return the mean check loss at the full fit, without a case for each of `rows`."""
-        left = self.design.weights.apply(np.ones(self.units.n))
-        left = left - np.bincount(rows, minlength=self.units.n) * self.sampled
+        left = self.design.weights.without(rows, self.units.n)
         return float(np.average(check_loss(self.resid, self.q), weights=left))
 
     def simulate_w(self, rng: np.random.Generator) -> Array:
@@ -82,10 +93,6 @@ class Measures:
 
     def _refit_resid(self, y: Array) -> Array:
         return solve(self.design.with_response(y), self.q).resid
-
-    @cached_property
-    def resid(self) -> Array:
-        return self.solution.resid(self.design)
 
     @cached_property
     def case_w(self) -> Array:
@@ -150,9 +157,23 @@ class Measures:
             return self._delete(report)
 
     def _delete(self, report: Report) -> Deletions:
-        if self.units.codes is None:
-            return delete_each(self.design, self.solution, report)
-        return delete_groups(self.design, self.solution, self.units.codes, report)
+        weights, count = self.design.weights, self.units.count
+        steps, losses, resid = np.zeros((count, self.rank)), np.zeros(count), self.resid.copy()
+        lost = {}
+        for unit in range(count):
+            rows = self.units.rows(np.array([unit]))
+            left = weights.without(rows, self.units.n)
+            refit, steps[unit], unseen = self.equations.step_under(left)
+            after = weights.scale(self.equations.estimator.resid_at(self.q, refit.params))
+            losses[unit], resid[rows] = left @ check_loss(after, self.q), after[rows]
+            if unseen is not None:
+                lost[unit] = unseen
+            report(1)
+        return Deletions(steps, losses, resid, lost)
+
+    def probe(self, column: int, sign: float, distance: float) -> Probe:
+        """Return the refits of a search that lowers ``sign * params[column]`` by `distance`."""
+        return RefitProbe(self.equations, self.units, column, sign, distance)
 
     def unless_essential(self, values: Array) -> Array:
         """Set to NaN what is undefined for a unit whose deletion loses a coefficient."""
@@ -169,7 +190,8 @@ class Measures:
 
     @cached_property
     def ties_hide_density(self) -> bool:
-        return heavily_tied(self.design, self.solution) or self._sparsity == 0
+        tied = self.design.weights.count(self.equations.on_fit)
+        return too_many_ties(tied, self.rank, self.n, self.q) or self._sparsity == 0
 
     @cached_property
     def _sparsity(self) -> float:

@@ -1,4 +1,4 @@
-"""The refits that the search for overturning units asks for, on a dense design."""
+"""The refits that the search for overturning units asks for."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ import numpy as np
 from scipy.linalg import null_space
 
 from aldqr._base.linalg import Array, order_statistic, weighted_gram
-from aldqr._inference.doubts import bell
+from aldqr._inference.density import bell
+from aldqr._inference.equations import Equations
 from aldqr._solvers.design import Design, prepare
 from aldqr._solvers.resolving.deletion import delete_each, delete_groups
 from aldqr._solvers.resolving.neighbourhood import Neighbourhood, neighbourhood
@@ -21,12 +22,52 @@ from aldqr._solvers.solve import solve
 from .units import Units
 
 _CELLS = 1_000_000  # weights built at a time
+_WORK_PER_ROW = 100  # of a whole refit, beside a lane of pivots
 _TILT = 1e-6  # of the loss towards the target, so that a flat optimum shows its best end
 
 
 @dataclass(frozen=True)
+class RefitProbe:
+    """Lowers ``sign * params[column]`` by `distance`, for any model: each trial is a refit."""
+
+    equations: Equations
+    units: Units
+    column: int
+    sign: float
+    distance: float
+
+    @property
+    def rows(self) -> int:
+        return _WORK_PER_ROW * self.equations.refit_cost * self.units.n
+
+    @property
+    def count(self) -> int:
+        return self.units.count
+
+    @cached_property
+    def _influence(self) -> Array:
+        """By how much each unit raises the coefficient, to first order."""
+        equations = self.equations
+        rises = equations.scores() @ equations.bread().matrix[self.column] * self.sign
+        sampling = equations.design.weights.sampling
+        return self.units.total(rises if sampling is None else rises * sampling)
+
+    def scores(self, deleted: Array) -> tuple[Array, float]:
+        return self._influence.copy(), float(self.excess([deleted])[0])
+
+    def drops(self, deleted: Array) -> None:
+        return None
+
+    def excess(self, sets: Sequence[Array] | Array) -> Array:
+        equations, units = self.equations, self.units
+        left = (equations.design.weights.without(units.rows(each), units.n) for each in sets)
+        ends = np.array([equations.step_under(each)[0].params[self.column] for each in left])
+        return self.sign * (ends - equations.fit.params[self.column]) + self.distance * (1 - 1e-9)
+
+
+@dataclass(frozen=True)
 class DenseProbe:
-    """Lowers ``sign * params[column]`` by `distance`."""
+    """The same for a linear model on a dense design, by batches of pivots."""
 
     design: Design
     solution: Solution

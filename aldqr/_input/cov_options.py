@@ -13,121 +13,64 @@ from aldqr._base.linalg import Array
 from aldqr._base.options import check_choice, check_count, listing, suggestion
 from aldqr._inference.covariance import CovOptions
 from aldqr._inference.density import BANDWIDTHS, KERNELS
+from aldqr._inference.kinds import CovKind
 
 from .arrays import Cases
 from .numbers import as_floats
-from .per_case import read_groups, several
+from .per_case import Grouping, read_groups, several
 from .rows import Rows
 
-_DEFAULTS: dict[str, dict[str, Any]] = {
-    "empirical": {},
-    "nid": {"bandwidth": "hsheather", "strata": None},
-    "robust": {"kernel": "epa", "bandwidth": "hsheather"},
-    "iid": {"kernel": "epa", "bandwidth": "hsheather"},
-    "cluster": {"groups": None, "bandwidth": "hsheather", "strata": None},
-    "HAC": {"maxlags": None, "bandwidth": "hsheather"},
-    "bootstrap": {"reps": 1000, "rng": None, "groups": None, "n_jobs": 1, "strata": None},
-    "replicate": {"replicate_weights": None, "scale": None, "mse": False},
-}
-_ELSEWHERE = {  # the names of least squares, and of R
-    **dict.fromkeys(("hc0", "hc1", "hc2", "hc3", "hc", "ker"), ("nid", "unequal spread")),
-    **dict.fromkeys(("nonrobust", "unadjusted", "classical"), ("iid", "identical errors")),
-    **dict.fromkeys(("hac-panel", "hac-groupsum", "crv1"), ("cluster", "dependence in groups")),
-}
-_REFUSED = {  # by option of the model: the types that it rules out, and why
-    "sampling_weights": (("empirical", "iid"), "they would ignore the sampling"),
-    "freq_weights": (("HAC", "replicate"), "copies of a row have no order and no replicates"),
-    "weights": (("replicate",), "replicates stand in for sampling_weights"),
-    "absorb": (("empirical", "iid", "robust", "HAC", "replicate"), "effects need their own errors"),
-}
+_PER_CASE = ("groups", "strata", "replicate_weights")
+_DERIVED = ("n_groups", "n_strata", "n_replicates", "two_way")  # in a result's own cov_kwds
 
 
-def read_cov_options(
-    cov_type: str | None, cov_kwds: Mapping[str, Any] | None, cases: Cases
-) -> CovOptions:
-    """Check the options of a covariance type, and fill in its defaults."""
-    given = dict(cov_kwds or {})
-    kind = _read_kind(cov_type, given, cases)
-    known, rows = _DEFAULTS[kind], cases.rows
-    # A result's own cov_kwds also hold what was derived from the options.
-    seed = given.pop("seed", None) if kind == "bootstrap" else None
-    derived = [
-        given.pop(name, None) for name in ("n_groups", "n_strata", "n_replicates", "two_way")
-    ]
-    if derived[0] and given.get("groups") is None and not cases.absorbed:
-        raise ValueError("cov_kwds has n_groups but no groups. Pass the groups themselves.")
+def read_settings(kind: CovKind, cov_kwds: Mapping[str, Any]) -> dict[str, Any]:
+    """Check the options that do not depend on the data, and fill in all defaults."""
+    given = {name: value for name, value in cov_kwds.items() if name not in _DERIVED}
+    seed = given.pop("seed", None) if kind.is_random else None
     for name in given:
-        if name not in known:
+        if name not in kind.defaults:
             raise ValueError(
-                f"cov_type={kind!r} has no option {name!r}; it takes "
-                f"{listing(known) or 'none'}." + suggestion(name, known)
+                f"cov_type={kind.name!r} has no option {name!r}; it takes "
+                f"{listing(kind.defaults) or 'none'}." + suggestion(name, kind.defaults)
             )
-    settings = {**known, **given}
+    settings = {**kind.defaults, **given}
     for name, choices in (("kernel", KERNELS), ("bandwidth", BANDWIDTHS)):
         if name in settings:
             check_choice(settings[name], name, choices)
-    if kind == "HAC":
-        lags = settings["maxlags"]
-        lags = int(4 * (rows.count / 100) ** (2 / 9)) if lags is None else lags  # Newey and West
-        settings["maxlags"] = check_count(lags, "maxlags", least=0)
-        if lags >= rows.count:
-            raise ValueError(f"maxlags must be below the number of cases, {rows.count:,}.")
-    if kind == "bootstrap":
+    if kind.is_random:
         _read_resampling(settings, seed)
-    per_case = {
-        name: settings.pop(name, None) for name in ("groups", "strata", "replicate_weights")
-    }
+    return settings
+
+
+def read_cov_options(
+    kind: CovKind, cov_kwds: Mapping[str, Any], cases: Cases, default_groups: Grouping | None
+) -> CovOptions:
+    """Check all options, and read those that have a value for each case."""
+    if cov_kwds.get("n_groups") and cov_kwds.get("groups") is None and default_groups is None:
+        raise ValueError("cov_kwds has n_groups but no groups. Pass the groups themselves.")
+    settings, rows = read_settings(kind, cov_kwds), cases.rows
+    if "maxlags" in settings:
+        settings["maxlags"] = _read_lags(settings["maxlags"], rows.count)
+    per_case = {name: settings.pop(name) for name in _PER_CASE if name in settings}
     names = {
         name: value
         for name, value in per_case.items()
         if isinstance(value, str) or (_are_names(value) and len(value) != rows.count)
     }
-    if kind == "replicate":
+    if "replicate_weights" in per_case:
         replicates = _read_replicates(per_case["replicate_weights"], settings, rows)
-        return CovOptions(kind, settings, replicates=replicates, names=names).counted()
-    design = _read_design(kind, per_case["groups"], per_case["strata"], cases)
-    return CovOptions(kind, settings, *design, names=names).counted()
+        return CovOptions(kind, settings, replicates=replicates, names=names).with_counts()
+    clusters = _read_clusters(kind, per_case.get("groups"), rows, default_groups)
+    design = _read_design(kind, clusters, per_case.get("strata"), cases)
+    return CovOptions(kind, settings, *design, names=names).with_counts()
 
 
-def read_partitioned_options(
-    cov_type: str | None, cov_kwds: Mapping[str, Any] | None, sampled: bool
-) -> CovOptions:
-    """Check the options for Dask data, whose groups stay where they are."""
-    given = {name: value for name, value in (cov_kwds or {}).items() if name != "n_groups"}
-    kind = cov_type or ("cluster" if "groups" in given else "nid" if sampled else "empirical")
-    kinds = {"empirical": (), "nid": ("bandwidth",), "cluster": ("bandwidth", "groups")}
-    if kind not in list(kinds)[sampled:] or not set(given) <= set(kinds[kind]):
-        raise ValueError(
-            'Dask data take cov_type="nid" or "cluster", with the options bandwidth and groups; '
-            'and "empirical" unless they have sampling_weights.'
-        )
-    if kind == "cluster" and given.get("groups") is None:
-        raise ValueError('cov_type="cluster" needs groups: a column name, or a Dask array.')
-    settings = {} if kind == "empirical" else {"bandwidth": given.pop("bandwidth", "hsheather")}
-    check_choice(settings.get("bandwidth", "hsheather"), "bandwidth", BANDWIDTHS)
-    return CovOptions(kind, settings, names=given)
-
-
-def _read_kind(cov_type: str | None, given: Mapping[str, Any], cases: Cases) -> str:
-    if "replicate_weights" in given and cov_type in (None, "bootstrap"):
-        cov_type = "replicate"
-    if cov_type is None:
-        sampled = cases.weights.kind == "sampling_weights" or "strata" in given
-        clustered = cases.absorbed or "groups" in given
-        cov_type = "cluster" if clustered else "nid" if sampled else "empirical"
-    if isinstance(cov_type, str) and cov_type.lower() in _ELSEWHERE:
-        meant, reason = _ELSEWHERE[cov_type.lower()]
-        raise ValueError(
-            f"cov_type={cov_type!r} is not available for quantiles. For {reason}, use {meant!r}."
-        )
-    check_choice(cov_type, "cov_type", _DEFAULTS)
-    for option in filter(None, [cases.weights.kind, "absorb" if cases.absorbed else None]):
-        if cov_type in _REFUSED[option][0]:
-            raise ValueError(
-                f"cov_type={cov_type!r} cannot be combined with {option}: {_REFUSED[option][1]}. "
-                'Use "nid", "cluster" or "bootstrap".'
-            )
-    return cov_type
+def _read_lags(lags: Any, n: int) -> int:
+    lags = int(4 * (n / 100) ** (2 / 9)) if lags is None else lags  # Newey and West
+    if check_count(lags, "maxlags", least=0) >= n:
+        raise ValueError(f"maxlags must be below the number of cases, {n:,}.")
+    return int(lags)
 
 
 def _are_names(value: Any) -> bool:
@@ -146,28 +89,34 @@ def _read_resampling(settings: dict[str, Any], seed: int | None) -> None:
         raise ValueError(f"n_jobs must be a positive integer or -1 for all, not {n_jobs!r}.")
 
 
+def _read_clusters(kind: CovKind, groups: Any, rows: Rows, default: Grouping | None) -> list[Array]:
+    if groups is not None:
+        return [each.codes for each in read_groups(groups, rows, "groups")]
+    if default is None or not kind.takes_groups:
+        return []
+    if len(default.levels) < 2:
+        raise ValueError(
+            f"Standard errors are clustered on {default.name!r}, which has one level; use "
+            'cov_type="nid".'
+        )
+    return [default.codes]
+
+
 def _read_design(
-    kind: str, groups: Any, strata: Any, cases: Cases
+    kind: CovKind, found: list[Array], strata: Any, cases: Cases
 ) -> tuple[Array | None, Array | None, Array | None]:
     """Return each case's cluster, second cluster and stratum, where there are such."""
     rows = cases.rows
-    found = [] if groups is None else [each.codes for each in read_groups(groups, rows, "groups")]
-    if not found and cases.absorbed and kind != "nid":
-        found = [cases.absorbed[0].codes]
-        if not found[0].any():
-            raise ValueError('The first absorbed factor has one level; use cov_type="nid".')
-    if kind == "cluster" and not found and strata is None:
+    if kind.needs_groups and not found and strata is None:
         raise ValueError('cov_type="cluster" needs groups: a column name, a Series or an array.')
-    if len(found) > 2 or (len(found) == 2 and (kind != "cluster" or strata is not None)):
+    if len(found) > 2 or (len(found) == 2 and (kind.resamples or strata is not None)):
         raise ValueError(
             'groups may list two factors at most, and only for cov_type="cluster" without strata.'
         )
     first, second = [*found, None, None][:2]
     if strata is None:
         return first, second, None
-    if (cases.absorbed and kind == "bootstrap") or (
-        cases.weights.kind == "freq_weights" and not found
-    ):
+    if cases.weights.frequencies is not None and not found:
         raise ValueError('With this model, strata need cov_type="cluster" and groups.')
     layer, *more = read_groups(strata, rows, "strata")
     if more:

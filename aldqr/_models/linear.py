@@ -3,128 +3,149 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from aldqr._base.linalg import Array, gram
-from aldqr._base.loss import log_likelihood
-from aldqr._core.estimator import Across, Controls, Estimator
-from aldqr._core.fit import Fit
-from aldqr._inference.bootstrap import RESAMPLED
-from aldqr._inference.covariance import Covariance, CovOptions, doubts_across
-from aldqr._inference.empirical import information, weighted_information
-from aldqr._inference.estimate import estimate, joint_covariance
+from aldqr._base.progress import Report
+from aldqr._core.capabilities import Capabilities, Feature
+from aldqr._core.estimator import Controls
+from aldqr._core.index import IndexEstimator
+from aldqr._inference import kinds
+from aldqr._inference.covariance import CovOptions
+from aldqr._inference.density import bandwidth_in_range, invert_density, neighbours_gap
+from aldqr._inference.empirical import ScoreSums, information_at_vertex
+from aldqr._inference.equations import Bread, Equations, Resampler, psi_on_fit
+from aldqr._inference.fit import Fit
 from aldqr._inference.misfit import Misfit, check_ald
 from aldqr._influence.measures import Measures
-from aldqr._influence.overturn import Probe
 from aldqr._influence.probe import DenseProbe
 from aldqr._influence.units import Units
-from aldqr._input.cov_options import read_cov_options
-from aldqr._solvers.kernel.simplex import interpolate
+from aldqr._solvers.resolving.deletion import Deletions, delete_each, delete_groups
 from aldqr._solvers.resolving.grid import solve_grid
+from aldqr._solvers.resolving.neighbourhood import neighbourhood
+from aldqr._solvers.resolving.resampling import refit_resamples
 from aldqr._solvers.solution import Solved
-from aldqr._solvers.solve import Method, solve
+from aldqr._solvers.solve import solve
 
 
-class LinearEstimator(Estimator):
-    def fit(self, q: float, options: CovOptions, use_t: bool, controls: Controls) -> Fit:
+@dataclass(frozen=True)
+class LinearEquations(Equations):
+    X: Array  # the user's
+
+    @cached_property
+    def solved(self) -> Solved:
+        return self.fit.scratch or Solved(self.fit.at_vertex, self.fit.at_vertex.resid(self.design))
+
+    @cached_property
+    def resid(self) -> Array:
+        return self.solved.resid
+
+    @cached_property
+    def psi(self) -> Array:
+        design, rows, weights = self.design, self.on_fit, self.design.weights
+        psi = self.q - (self.resid < 0)
+        psi[rows] = 0.0
+        on_fit, score = design.whitened_rows(rows), weights.apply(psi) @ design.X @ design.whiten
+        lean = np.linalg.lstsq(weights.apply(on_fit, rows).T @ on_fit, -score, rcond=None)[0]
+        psi[rows] = psi_on_fit(on_fit @ lean, self.q)
+        return psi
+
+    def bread(self) -> Bread:
+        if self.options.kind.density is not kinds.Density.QUOTIENTS:
+            return super().bread()
+        design = self.design
+        h = bandwidth_in_range(design.effective_n, self.q, self.options.bandwidth)
+        gap = neighbours_gap(design, self.fit.at_vertex, self.resid, h)
+        if gap.all():
+            density = 2 * h / gap
+        else:
+            density = np.divide(2 * h, gap, out=np.zeros(len(gap)), where=gap > 0)
+        return Bread.of(design, *invert_density(design, density), heavy_rows=design, gap=(gap, h))
+
+    def information(self) -> Array:
+        if self.design.weights.case is not None:
+            return super().information()
+        return information_at_vertex(self.design.X, self.design.gram, self.solved)
+
+    def information_in_params(self) -> Array:
+        weights = self.design.weights
+        X = weights.scale(self.X)
+        if weights.case is not None:
+            return ScoreSums.of(X, self.resid, self.q, weights).information(self.q, self.n)
+        return information_at_vertex(X, gram(X), Solved(self.fit.at_vertex, self.resid))
+
+    def resampler(self) -> Resampler:
+        return partial(refit_resamples, neighbourhood(self.design, self.fit.at_vertex))
+
+    def misfit(self, bse: Array) -> Misfit | None:
+        return check_ald(self.design, self.solved, bse)
+
+
+class LinearMeasures(Measures):
+    def _delete(self, report: Report) -> Deletions:
+        vertex = self.equations.fit.at_vertex
+        if self.units.codes is None:
+            return delete_each(self.design, vertex, report)
+        return delete_groups(self.design, vertex, self.units.codes, report)
+
+    def probe(self, column: int, sign: float, distance: float) -> DenseProbe:
+        vertex = self.equations.fit.at_vertex
+        return DenseProbe(self.design, vertex, self.units, column, sign, distance)
+
+
+class LinearEstimator(IndexEstimator):
+    name = "ALDQuantReg"
+    capabilities = Capabilities(
+        covariances=kinds.by_name(
+            kinds.EMPIRICAL,
+            kinds.NID,
+            kinds.ROBUST,
+            kinds.IID,
+            kinds.CLUSTER,
+            kinds.HAC,
+            kinds.BOOTSTRAP,
+            kinds.REPLICATE,
+        ),
+        features=frozenset(Feature),
+    )
+
+    def solve(self, q: float, controls: Controls) -> Fit:
         start = None if controls.start is None else self.sample.coef_of(controls.start)
-        solved = solve(
-            self.sample.design, q, controls.method, start, controls.maxiter, controls.tol
-        )
-        return self._record(solved, options, use_t)
+        solved = solve(self.design, q, controls.method, start, controls.maxiter, controls.tol)
+        return self._record(solved)
 
-    def fit_grid(
-        self, qs: Sequence[float], options: CovOptions, use_t: bool, method: Method
-    ) -> Iterator[Fit]:
-        design = self.sample.design
-        all_solved = (
-            solve_grid(design, qs) if method == "auto" else (solve(design, q, method) for q in qs)
-        )
-        return (self._record(solved, options, use_t) for solved in all_solved)
+    def solve_grid(self, qs: Sequence[float], controls: Controls) -> Iterator[Fit]:
+        if controls.method != "auto":
+            return super().solve_grid(qs, controls)
+        return map(self._record, solve_grid(self.design, qs))
 
-    def _record(self, solved: Solved, options: CovOptions, use_t: bool) -> Fit:
-        """Add the likelihood and the covariance to a solution."""
-        design, solution = self.sample.design, solved.solution
-        n = design.n
-        params, scale = design.params(solution.coef), solution.loss / n
-        jacobian = (
-            0.0
-            if design.weights.precision is None
-            else float(np.log(design.weights.precision).sum())
-        )
-        llf = log_likelihood(solution.loss, n, solution.q, scale) + jacobian
+    def solve_from(self, fit: Fit) -> Fit:
+        """Start afresh, which costs little and leaves the record of the user's own refit."""
+        return self.solve(fit.q, Controls())
+
+    def _record(self, solved: Solved) -> Fit:
+        fit = self.record_vertex(solved.solution, scratch=solved)
+        if not solved.path:
+            return fit
         # An EM step that matches the maximum to rounding is the last entry, not one before it.
-        path = [step for step in solved.path if step.llf + jacobian < llf]
+        jacobian = self.log_jacobian
+        path = [step for step in solved.path if step.llf + jacobian < fit.llf]
         history = {
-            "llf": [*(step.llf + jacobian for step in path), llf],
-            "params": [*(design.params(step.coef) for step in path), params.copy()],
-            "scale": [*(step.scale for step in path), scale],
-            "pivots": solution.pivots,
+            "llf": [*(step.llf + jacobian for step in path), fit.llf],
+            "params": [*(self.design.params(step.coef) for step in path), fit.params.copy()],
+            "scale": [*(step.scale for step in path), fit.scale],
         }
-        covariance = estimate(design, solved, options)
-        return Fit(solution, params, llf, covariance, options, bool(use_t), history)
-
-    def _solved(self, fit: Fit) -> Solved:
-        return Solved(fit.solution, fit.solution.resid(self.sample.design))
-
-    def covariance(self, fit: Fit, options: CovOptions) -> Covariance:
-        return estimate(self.sample.design, self._solved(fit), options)
-
-    def across(self, fits: Sequence[Fit]) -> Across:
-        sample, options = self.sample, fits[0].options
-        design, doubt = sample.design, None
-        covariances = [fit.covariance for fit in fits]
-        if options.kind == "empirical":
-            options = read_cov_options("nid", None, sample.cases)
-        if options.kind not in RESAMPLED and any(c.bread is None for c in covariances):
-            covariances = [self.covariance(fit, options) for fit in fits]
-            if options.kind != fits[0].options.kind:
-                doubt = doubts_across([fit.q for fit in fits], covariances, self.schema.names)
-        joint = joint_covariance(design, [fit.solution for fit in fits], covariances, options)
-        return Across(joint, doubt, sample.slopes())
-
-    def coef(self, basis: Array, params: Array) -> Array:
-        return interpolate(self.sample.design.X[basis], self.sample.design.y[basis])[0]
+        return replace(fit, history=fit.history | history)
 
     def resid(self, fit: Fit) -> Array:
-        resid, weights = self._solved(fit).resid, self.sample.weights.precision
-        return resid if weights is None else resid / weights
+        return self.design.weights.unscale(fit.at_vertex.resid(self.design))
 
-    def information(self, fit: Fit) -> Array:
-        if fit.solution.loss == 0:
-            return np.full((len(fit.params) + 1,) * 2, np.nan)
-        X, mass, solved = self.sample.weighted_X(), self.sample.weights.case, self._solved(fit)
-        matrix = (
-            information(X, gram(X), solved)
-            if mass is None
-            else weighted_information(X, mass, solved)
-        )
-        return matrix / (fit.solution.loss / self.nobs) ** 2
+    def equations(self, fit: Fit, options: CovOptions) -> LinearEquations:
+        return LinearEquations(self, fit, options, self.sample.cases.X)
 
-    def misfit(self, fit: Fit) -> Misfit | None:
-        if fit.options.kind != "empirical" or fit.solution.loss == 0:
-            return None
-        return check_ald(self.sample.design, self._solved(fit), fit.reported.bse)
-
-    def measures(self, fit: Fit, units: Units, focus: Array | None) -> Measures:
-        return Measures(self.sample.design, fit.solution, units, focus)
-
-    def probe(self, measures: Measures, column: int, sign: float, distance: float) -> Probe:
-        return DenseProbe(
-            measures.design, measures.solution, measures.units, column, sign, distance
-        )
-
-    def without(self, fit: Fit, positions: Array) -> tuple[LinearEstimator, Fit]:
-        """Coefficients that the other cases do not determine are marked as lost."""
-        full, (sample, kept) = self.sample.design, self.sample.without(positions, self.schema.names)
-        smaller = replace(self, data=sample)
-        refit = smaller.fit(fit.q, fit.options.keep(kept), fit.use_t, Controls())
-        lost, rank = fit.lost, smaller.sample.design.rank
-        if rank < full.rank:
-            # The remaining rows' least determined directions are the ones that were lost.
-            whitened = full.X[kept] @ full.whiten
-            directions = np.linalg.eigh(whitened.T @ whitened)[1][:, : full.rank - rank]
-            lost = np.hstack([full.in_params(directions), *([] if lost is None else [lost])])
-        return smaller, replace(refit, lost=lost)
+    def measures(self, equations: Any, units: Units, focus: Array | None) -> Measures:
+        return LinearMeasures(equations, units, focus)

@@ -12,53 +12,6 @@ from aldqr._base.linalg import Array
 
 
 @dataclass(frozen=True)
-class Estimates:
-    """Coefficients with their tests and intervals."""
-
-    names: Sequence[Any]
-    params: Array
-    bse: Array
-    tvalues: Array
-    pvalues: Array
-    bounds: Array
-    alpha: float
-    use_t: bool
-
-
-@dataclass(frozen=True)
-class FitRecord:
-    """One fit."""
-
-    model: str
-    response: str
-    q: float
-    estimates: Estimates
-    nobs: float
-    df_model: float
-    df_resid: float
-    scale: float
-    bse_scale: float
-    prsquared: float
-    llf: float
-    aic: float
-    bic: float
-    method: str
-    iterations: int
-    llf_path: Sequence[float]
-    converged: bool
-    unique: bool
-    cov_type: str
-    cov_settings: Mapping[str, Any]
-    misfit: Array | None  # the right errors over the ALD's: one for all, or one for each
-    ties: str | None  # instead, the advice where ties leave no right error
-    doubts: Sequence[str]
-    two_way: bool
-    weighting: str | None
-    absorbed: Sequence[tuple[str, int]]  # each factor's name and number of levels
-    remarks: Sequence[str]  # the model's own
-
-
-@dataclass(frozen=True)
 class LassoPathRecord:
     alphas: Array
     names: Sequence[Any]  # of the penalised coefficients
@@ -106,7 +59,7 @@ class Curves:
     grid: Array
     qs: Array
     quantiles: Sequence[Array]
-    least_squares: Array
+    least_squares: Array | None
     weighting: str | None
 
 

@@ -129,6 +129,12 @@ class Design(Dense):
         return np.linalg.norm(self.whitened_to_params, axis=1)
 
     @cached_property
+    def params_to_whitened(self) -> Array:
+        """The way back from `whitened_to_params`, whatever the columns' units."""
+        size = np.where(self.unit_bse > 0, self.unit_bse, np.inf)
+        return np.linalg.pinv(self.whitened_to_params / size[:, None]) / size
+
+    @cached_property
     def least_squares(self) -> Array:
         """The working coefficients of least squares."""
         return self.coef(self.y)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from aldqr._base.linalg import Array
 from aldqr._base.progress import progress
 
 from .design import Design
-from .solution import Solution
 from .solve import solve
 
 _FLOOR = 1e-9  # stands for zero under the logarithm; a fit clear of it does not depend on it
@@ -41,10 +40,18 @@ class Jitters:
         return np.clip(np.ceil(self.reps * limits - offset) / self.reps, 0, 1)
 
 
+@dataclass(frozen=True)
+class Average:
+    coef: Array
+    converged: bool
+    pivots: int
+    floored: int  # how many of the fits rest on the floor
+
+
 def average_fit(
     design: Design, counts: Array, log_exposure: Array, q: float, jitters: Jitters
-) -> tuple[Solution, int]:
-    """Average the fits to log(count + noise - q); also count those that rest on the floor."""
+) -> Average:
+    """Average the fits to log(count + noise - q)."""
     solutions, floored = [], 0
     with progress(jitters.reps, f"Jitters at q={q:g}") as report:
         for noise in jitters.draws(len(counts)):
@@ -53,16 +60,9 @@ def average_fit(
             floored += bool((excess[solution.basis] == _FLOOR).any())
             solutions.append(solution)
             report(1)
-    nothing = np.empty(0, int)
-    average = replace(
-        solutions[0],
+    return Average(
         coef=np.mean([each.coef for each in solutions], axis=0),
-        basis=nothing,
-        interpolated=nothing,
-        dual=nothing,
         converged=all(each.converged for each in solutions),
-        unique=True,
-        route="jittered simplex",
         pivots=sum(each.pivots for each in solutions),
+        floored=floored,
     )
-    return average, floored

@@ -13,12 +13,9 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
-from aldqr._api.base import QuantileModel
-from aldqr._api.censored import CensoredQuantReg
-from aldqr._api.count import CountQuantReg
 from aldqr._api.influence import ALDInfluence
 from aldqr._api.interval import IntervalResults
-from aldqr._api.model import ALDQuantReg
+from aldqr._api.model import QuantileModel
 from aldqr._api.overturn import OverturnResults
 from aldqr._api.path import RegularizedPath
 from aldqr._api.process import QuantileProcess
@@ -31,9 +28,8 @@ from aldqr._api.results import (
     results_of,
     wrapped,
 )
-from aldqr._api.saving import revive
 from aldqr._core.estimator import Estimator
-from aldqr._core.fitted import Fitted, FittedProcess
+from aldqr._core.fitted import FittedProcess
 from aldqr._core.interval import FittedInterval
 from aldqr._core.lasso import FittedLasso, LassoPath
 from aldqr._core.overturn import Overturned
@@ -46,10 +42,7 @@ from . import states
 from .formula import dump_formula, load_formula
 from .migrations import State, migrate
 
-FORMAT_VERSION = 2
-_MODELS: dict[str, type[QuantileModel]] = {
-    kind.__name__: kind for kind in (ALDQuantReg, CensoredQuantReg, CountQuantReg)
-}
+FORMAT_VERSION = 3
 
 
 def restore(state: State) -> Any:
@@ -60,8 +53,8 @@ def restore(state: State) -> Any:
             f"aldqr reads up to version {FORMAT_VERSION}. Upgrade aldqr."
         )
     state = migrate(state)
-    estimator = states.load_estimator(state["model"])
-    model = revive(_MODELS[estimator.name], (estimator, state["model"]["q"]))
+    model = states.load_model(state["model"])
+    estimator = model.__getstate__()[0]
     if state["kind"] == "model":
         return model
     if state["kind"] == "regularized":
@@ -73,13 +66,13 @@ def restore(state: State) -> Any:
         tails = (Tail(**tail) for tail in state["tails"])
         return IntervalResults(FittedInterval(estimator, state["coverage"], *tails))
     if state["kind"] == "process":
-        fits = [Fitted(estimator, states.load_fit(fit, estimator)) for fit in state["fits"]]
+        fits = [states.load_fitted(fit, estimator) for fit in state["fits"]]
         kept = state["kept"] and states.load_process_statistics(state["kept"])
         return QuantileProcess(model, FittedProcess(fits, kept))
     if state["kind"] == "process influence":
-        fits = [Fitted(estimator, states.load_fit(fit, estimator)) for fit in state["fits"]]
+        fits = [states.load_fitted(fit, estimator) for fit in state["fits"]]
         return ProcessInfluence([Scope(fitted, **state["scope"]) for fitted in fits])
-    fitted = Fitted(estimator, states.load_fit(state["fit"], estimator))
+    fitted = states.load_fitted(state["fit"], estimator)
     if state["kind"] == "influence":
         return influence_of(type(model), Scope(fitted, **state["scope"]))
     if state["kind"] == "overturn":
@@ -100,16 +93,16 @@ def _reduce_model(model: QuantileModel) -> tuple[Any, ...]:
 
 def _reduce_results(results: Any) -> tuple[Any, ...]:
     fitted, labelled = results.__getstate__(), isinstance(results, ALDQuantRegResultsWrapper)
-    fit = states.dump_fit(fitted.fit)
+    fit = states.dump_fitted(fitted)
     return _reduce("results", fitted.estimator, fitted.fit.q, fit=fit, wrapped=labelled)
 
 
 def _reduce_process(results: QuantileProcess) -> tuple[Any, ...]:
     process = results.__getstate__()
-    if process.estimator.data is None and process.statistics is None:  # Dask data are not saved
+    if process.estimator.capabilities.lazy:  # Dask data are not saved
         process = process.without_data()
-    fits = [states.dump_fit(each.fit) for each in process.fits]
-    kept = process.statistics and states.dump_process_statistics(process.statistics)
+    fits = [states.dump_fitted(each) for each in process.each]
+    kept = process.kept and states.dump_process_statistics(process.kept)
     return _reduce("process", process.estimator, results.model.q, fits=fits, kept=kept)
 
 
@@ -135,13 +128,12 @@ def _reduce_interval(results: IntervalResults) -> tuple[Any, ...]:
 
 
 def _reduce_scope(kind: str, scope: Scope, **parts: Any) -> tuple[Any, ...]:
-    fit, what = (
-        scope.fitted.fit,
-        {name: getattr(scope, name) for name in ("focus", "codes", "groups")},
+    fitted, what = (
+        scope.fitted,
+        {"focus": scope.focus, "codes": scope.codes, "groups": scope.groups},
     )
-    return _reduce(
-        kind, scope.fitted.estimator, fit.q, fit=states.dump_fit(fit), scope=what, **parts
-    )
+    parts |= {"fit": states.dump_fitted(fitted), "scope": what}
+    return _reduce(kind, fitted.estimator, fitted.fit.q, **parts)
 
 
 def _reduce_influence(influence: ALDInfluence[Any]) -> tuple[Any, ...]:
@@ -155,7 +147,7 @@ def _reduce_overturn(found: OverturnResults[Any]) -> tuple[Any, ...]:
 
 def _reduce_process_influence(influence: ProcessInfluence) -> tuple[Any, ...]:
     scopes = influence.__getstate__()
-    fits = [states.dump_fit(scope.fitted.fit) for scope in scopes]
+    fits = [states.dump_fitted(scope.fitted) for scope in scopes]
     return _reduce_scope("process influence", scopes[0], fits=fits)
 
 

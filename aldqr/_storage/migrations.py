@@ -12,6 +12,7 @@ from aldqr._input.formulas.columns import kind_of
 
 State = dict[str, Any]
 
+_OWN_HISTORY = ("censored", "inside", "floored", "reps", "seed")
 _OLD_ADVICE = {  # None stands for the advice on ties
     "Add uniform noise narrower than the spacing of the response's values (jittering), "
     "and fit again.": None,
@@ -24,7 +25,50 @@ def migrate(state: State) -> State:
     """Return `state` in the current format."""
     if state["format_version"] == 1:
         state = _from_version_1(state)
+    if state["format_version"] <= 2:
+        state = _from_version_2(state)
     return state
+
+
+def _from_version_2(state: State) -> State:
+    """Version 2 knew its models by name, and gave each fit a vertex, real or not."""
+    old = state["model"]
+    model = old | {
+        "columns": old["names"],
+        "variant": "absorbed" if old["absorbed"] else "",
+        "settings": {},
+    }
+    if "cases" in old:
+        model["pandas"] = old["rows"]["labels"] is not None
+        model["cases"] = {"extras": {}} | old["cases"]
+    state = state | {"model": model}
+    if "fit" in state:
+        state["fit"] = _fit_from_version_2(state["fit"], model)
+    if "fits" in state:
+        state["fits"] = [_fit_from_version_2(fit, model) for fit in state["fits"]]
+    return state
+
+
+def _fit_from_version_2(fit: State, model: State) -> State:
+    vertex, history, effects = dict(fit["solution"]), fit["history"], fit["effects"]
+    vertex["dual"] = vertex.pop("share")
+    own = {name: history[name] for name in _OWN_HISTORY if name in history}
+    if effects is not None:
+        own = {"effects": effects["values"], "parts": effects["parts"]}
+    if "cases" not in model:
+        nobs = model["counts"]["nobs"]
+    elif model["weighting"] == "freq_weights":
+        nobs = float(model["cases"]["weights"].sum())
+    else:
+        nobs = len(model["cases"]["y"])
+    return fit | {
+        **{name: vertex[name] for name in ("q", "loss", "converged", "unique")},
+        "scale": vertex["loss"] / nobs,
+        "method": vertex["route"],
+        "iterations": vertex["pivots" if "simplex" in vertex["route"] else "steps"],
+        "own": own,
+        "vertex": vertex if "cases" in model and model["name"] != "CountQuantReg" else None,
+    }
 
 
 def _from_version_1(state: State) -> State:

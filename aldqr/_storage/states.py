@@ -2,133 +2,149 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, replace
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, fields
 from itertools import starmap
+from typing import Any
 
 import numpy as np
 
+from aldqr._api.model import QuantileModel
+from aldqr._api.saving import revive
 from aldqr._base.weights import Weights
-from aldqr._core.estimator import Across, Estimator
-from aldqr._core.fit import Fit, Statistics
-from aldqr._core.fitted import ProcessStatistics
-from aldqr._core.schema import Counts, Schema
+from aldqr._core.estimator import Estimator
+from aldqr._core.fitted import Fitted, Joint, ProcessStatistics, Statistics
+from aldqr._core.sample import Sample
+from aldqr._core.schema import Schema, Sizes
 from aldqr._inference.covariance import Covariance, CovOptions, Doubt
+from aldqr._inference.fit import Fit
 from aldqr._inference.misfit import Misfit
 from aldqr._input.arrays import Cases
 from aldqr._input.per_case import Grouping
 from aldqr._input.rows import Rows
-from aldqr._models.choice import kind_of_estimator
 from aldqr._solvers.solution import Solution
 
 from .formula import dump_formula, load_formula
 from .migrations import State
 
-_SOLUTION = (
-    "q", "loss", "basis", "interpolated", "converged", "unique", "route", "steps", "pivots",
+# The fields are listed, so that the format changes only when these lists do.
+_SCHEMA = (
+    "response", "names", "columns", "named", "pandas", "hasconst", "weighting", "absorbed",
+    "extras",
 )  # fmt: skip
+_ROWS = ("labels", "frame", "stages", "chosen")
+_FIT = (
+    "q", "params", "loss", "scale", "llf", "method", "converged", "unique", "iterations", "history",
+    "own", "lost",
+)  # fmt: skip
+_VERTEX = (
+    "q", "loss", "basis", "interpolated", "dual", "converged", "unique", "route", "steps", "pivots",
+)  # fmt: skip
+_OPTIONS = ("settings", "groups", "second", "strata", "replicates")
 
 
 def dump_model(estimator: Estimator, q: float) -> State:
-    schema = estimator.schema
-    state = {
-        name: getattr(schema, name)
-        for name in ("hasconst", "response", "names", "named", "weighting", "absorbed")
+    estimator = estimator.without_data() if estimator.capabilities.lazy else estimator
+    schema, own = estimator.schema, fields(estimator)[len(fields(Estimator)) :]
+    state = _pick(schema, _SCHEMA) | {
+        "name": estimator.name,
+        "variant": estimator.variant,
+        "settings": _pick(estimator, [each.name for each in own]),
+        "q": q,
+        "formula": schema.formula and dump_formula(schema.formula),
     }
-    state |= {"name": estimator.name, "extras": dict(schema.extras)}
-    state |= {"q": q, "formula": schema.formula and dump_formula(schema.formula)}
     if estimator.data is None:
-        return state | {"pandas": schema.pandas, "counts": asdict(estimator.counts)}
+        return state | {"counts": asdict(estimator.sizes)}
     cases = estimator.data.cases
     return state | {
-        "cases": {
-            "y": cases.y,
-            "X": cases.X,
-            "weights": cases.weights.values,
-            "extras": dict(cases.extras),
-        },
+        "cases": _pick(cases, ("y", "X", "extras")) | {"weights": cases.weights.values},
         "codes": [factor.codes for factor in cases.absorbed],
-        "rows": {
-            name: getattr(cases.rows, name) for name in ("labels", "frame", "stages", "chosen")
-        },
+        "rows": _pick(cases.rows, _ROWS),
     }
 
 
-def load_estimator(state: State) -> Estimator:
+def load_model(state: State) -> QuantileModel:
+    name, variant = state["name"], state["variant"]
+    model = _subclass(QuantileModel, name, lambda each: each.__name__ == name)
+    kind = _subclass(
+        Estimator, name, lambda each: getattr(each, "name", "") == name and each.variant == variant
+    )
     formula = state["formula"] and load_formula(state["formula"])
-    response, names, named, hasconst = (
-        state[k] for k in ("response", "names", "named", "hasconst")
-    )
-    kind = kind_of_estimator(bool(state["absorbed"]), state["name"])
-    if "cases" not in state:
-        schema = Schema(
-            response,
-            names,
-            named,
-            state["pandas"],
-            hasconst,
-            formula,
-            state["weighting"],
-            state["absorbed"],
-            state["extras"],
-        )
-        return kind(schema, None, Counts(**state["counts"]))
-    rows = Rows(len(state["cases"]["y"]), **state["rows"])
-    factors = zip(state["absorbed"], state["codes"], strict=True)
-    cases = Cases(
-        **state["cases"] | {"weights": Weights.of(state["weighting"], state["cases"]["weights"])},
-        rows=rows,
-        response=response,
-        columns=names,
+    schema = Schema(formula=formula, **{field: state[field] for field in _SCHEMA})
+    if "cases" in state:
+        estimator = kind(schema, Sample(_load_cases(state)), **state["settings"])
+    else:
+        estimator = kind(schema, None, Sizes(**state["counts"]), **state["settings"])
+    return revive(model, (estimator, state["q"]))
+
+
+def _subclass(base: Any, name: str, wanted: Callable[[Any], bool]) -> Any:
+    """Find the class that was saved, as near to `base` as there is one."""
+    classes = base.__subclasses__()
+    for each in classes:
+        if wanted(each):
+            return each
+        classes += each.__subclasses__()
+    raise ValueError(f"These are results of {name}. Import the module that defines it first.")
+
+
+def _load_cases(state: State) -> Cases:
+    saved, factors = state["cases"], zip(state["absorbed"], state["codes"], strict=True)
+    return Cases(
+        y=saved["y"],
+        X=saved["X"],
+        weights=Weights.of(state["weighting"], saved["weights"]),
+        rows=Rows(len(saved["y"]), **state["rows"]),
+        response=state["response"],
+        columns=state["columns"],
         absorbed=tuple(Grouping(levels.name, codes, levels) for levels, codes in factors),
+        extras=saved["extras"],
     )
-    estimator = kind.of(cases, hasconst, formula)
-    return replace(estimator, schema=replace(estimator.schema, named=named, extras=state["extras"]))
 
 
-def dump_fit(fit: Fit) -> State:
-    solution = {name: getattr(fit.solution, name) for name in _SOLUTION}
-    return {
-        "solution": solution | {"share": fit.solution.dual},
-        "covariance": _dump_covariance(fit.covariance),
-        "options": dict(vars(fit.options)) | {"names": fit.options.without_data().names},
-        "statistics": fit.statistics and asdict(fit.statistics),
-        **{
-            name: getattr(fit, name)
-            for name in ("params", "llf", "use_t", "history", "lost", "effects")
-        },
+def dump_fitted(fitted: Fitted) -> State:
+    fitted = fitted.without_data() if fitted.estimator.capabilities.lazy else fitted
+    fit, options = fitted.fit, fitted.options
+    named = {"kind": options.kind.name, "names": options.without_data().names}
+    return _pick(fit, _FIT) | {
+        "vertex": fit.vertex and _pick(fit.vertex, _VERTEX),
+        "options": _pick(options, _OPTIONS) | named,
+        "covariance": _dump_covariance(fitted.estimated),
+        "use_t": fitted.use_t,
+        "statistics": fitted.kept and asdict(fitted.kept),
     }
 
 
-def load_fit(state: State, estimator: Estimator) -> Fit:
-    # Working coordinates are not part of the format; the basic rows fix the fit in any.
-    coef, solution, statistics = np.empty(0), state["solution"], state["statistics"]
-    if estimator.data is not None:
-        coef = estimator.coef(solution["basis"], state["params"])
-    if statistics is not None:
-        misfit = statistics["misfit"] and Misfit(**statistics["misfit"])
-        statistics = Statistics(statistics["prsquared"], statistics["information"], misfit)
-    return Fit(
-        solution=Solution(coef=coef, dual=solution["share"], **{k: solution[k] for k in _SOLUTION}),
-        covariance=_load_covariance(state["covariance"]),
-        options=CovOptions(**state["options"]),
-        statistics=statistics,
-        **{name: state[name] for name in ("params", "llf", "use_t", "history", "lost", "effects")},
-    )
+def load_fitted(state: State, estimator: Estimator) -> Fitted:
+    vertex = state["vertex"] and Solution(coef=np.empty(0), **state["vertex"])
+    fit = estimator.restored(Fit(vertex=vertex, **{field: state[field] for field in _FIT}))
+    kind = estimator.capabilities.covariances[state["options"]["kind"]]
+    options, kept = CovOptions(**state["options"] | {"kind": kind}), state["statistics"]
+    if kept is not None:
+        misfit = kept["misfit"] and Misfit(**kept["misfit"])
+        kept = Statistics(kept["prsquared"], kept["information"], misfit)
+    covariance = _load_covariance(state["covariance"])
+    return Fitted(estimator, fit, options, covariance, state["use_t"], kept)
 
 
 def dump_process_statistics(kept: ProcessStatistics) -> State:
-    across = vars(kept.across) | {"joint": _dump_covariance(kept.across.joint)}
-    return vars(kept) | {"across": across}
+    joint = _pick(kept.joint, ("doubt", "slopes"))
+    joint["joint"] = _dump_covariance(kept.joint.covariance)
+    return _pick(kept, ("crossed", "least_squares")) | {"across": joint}
 
 
 def load_process_statistics(state: State) -> ProcessStatistics:
     saved = state["across"]
-    across = Across(_load_covariance(saved["joint"]), saved["doubt"], saved["slopes"])
-    return ProcessStatistics(across, state["crossed"], state["least_squares"])
+    joint = Joint(_load_covariance(saved["joint"]), saved["doubt"], saved["slopes"])
+    return ProcessStatistics(joint, state["crossed"], state["least_squares"])
+
+
+def _pick(record: object, names: Iterable[str]) -> State:
+    return {name: getattr(record, name) for name in names}
 
 
 def _dump_covariance(covariance: Covariance) -> State:
-    state = {name: getattr(covariance, name) for name in ("root", "scale_se", "null", "draws")}
+    state = _pick(covariance, ("root", "scale_se", "null", "draws"))
     return state | {"doubts": [(doubt.text, doubt.columns) for doubt in covariance.doubts]}
 
 

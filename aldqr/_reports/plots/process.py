@@ -64,8 +64,9 @@ def plot_fitted_lines(curves: Curves, ax: Axes | None) -> Figure:
     shades = np.linspace(0, 1, len(curves.qs)) if few else curves.qs
     for q, shade, line in list(zip(curves.qs, shades, curves.quantiles, strict=True))[::-1]:
         ax.plot(curves.grid, line, color=palette(shade), label=f"q = {q:g}" if few else None)
-    mean_fit = _least_squares_label(curves.weighting)
-    ax.plot(curves.grid, curves.least_squares, "--", color=FLAGGED, linewidth=1.2, label=mean_fit)
+    if curves.least_squares is not None:
+        mean_fit = _least_squares_label(curves.weighting)
+        ax.plot(curves.grid, curves.least_squares, "--", color=FLAGGED, lw=1.2, label=mean_fit)
     if not few:
         figure.colorbar(cm.ScalarMappable(cmap=palette), ax=ax, label="Quantile")
     ax.legend(fontsize="small")

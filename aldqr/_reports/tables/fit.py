@@ -2,33 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import counted
+from aldqr._core.fitted import Fitted
+from aldqr._inference.kinds import SANDWICH
 
-from ..records import Estimates, FitRecord, LassoRecord
-from .layout import Summary, Summary2, facts_table, number, numbered, short, table
+from ..records import LassoRecord
+from .layout import Summary, Summary2, facts_table, number, numbered, table
 
-_FAMILIES = {"ALDQuantReg": "ALD", "CensoredQuantReg": "Censored", "CountQuantReg": "Count"}
-_ASSUMPTIONS = {
-    "empirical": "assume independent errors from the asymmetric Laplace distribution (ALD)",
-    "nid": "allow for heteroscedasticity (Hendricks-Koenker sandwich, {bandwidth} bandwidth)",
-    "sandwich": "assume independent cases, whose spread may vary",
-    "iid": "assume identically distributed errors ({kernel} kernel, {bandwidth} bandwidth)",
-    "robust": "use one density for all cases, as QuantReg's do ({kernel} kernel, {bandwidth} "
-    "bandwidth)",
-    "cluster": "allow for correlation within each of {n_groups:,} clusters",
-    "HAC": "allow for heteroscedasticity and for autocorrelation up to lag {maxlags}",
-    "bootstrap": "come from {reps:,} resamples of {units}",
-    "replicate": "come from {n_replicates:,} sets of replicate weights",
-    "two-way": "allow for correlation within two factors, of {n_groups:,} clusters or more",
-}
+_TWO_WAY = "allow for correlation within two factors, of {n_groups:,} clusters or more"
+_WEIGHTS = {"freq_weights": "frequency", "sampling_weights": "sampling"}
 _FEW_CLUSTERS = 30
 TIED = (
     "Many cases are tied on the fit, which no continuous distribution allows, so do not trust "
@@ -37,12 +28,14 @@ TIED = (
 
 
 def fit_summary(
-    res: FitRecord,
+    res: LikelihoodModelResults,
+    fitted: Fitted,
+    alpha: float,
     yname: str | None,
     xname: Sequence[str] | None,
     title: str | None,
 ) -> Summary:
-    headers = ["coef", "std err", *_test_headers(res.estimates)]
+    """Names and tests come from `res`, on which statsmodels lets users set them."""
     rows = [
         [
             number(coef, se),
@@ -52,54 +45,70 @@ def fit_summary(
             number(low),
             number(high),
         ]
-        for coef, se, t, p, low, high in _coefficients(res.estimates)
+        for coef, se, t, p, low, high in _coefficients(res, alpha)
     ]
-    top = facts_table(*_facts(res, yname), heading(res, "Regression") if title is None else title)
-    return Summary([top, table(rows, headers, _names(res, xname))], numbered(notes(res)))
+    title = heading(fitted, "Regression") if title is None else title
+    top = facts_table(*_facts(res, fitted, yname), title)
+    coefficients = table(rows, ["coef", "std err", *_test_headers(res, alpha)], _names(res, xname))
+    return Summary([top, coefficients], numbered(_notes(fitted, res.model.exog_names)))
 
 
 def fit_summary2(
-    res: FitRecord,
+    res: LikelihoodModelResults,
+    fitted: Fitted,
+    alpha: float,
     yname: str | None,
     xname: Sequence[str] | None,
     title: str | None,
     float_format: str,
 ) -> Summary2:
-    headers = ["Coef.", "Std.Err.", *_test_headers(res.estimates)]
+    values, headers = _coefficients(res, alpha), ["Coef.", "Std.Err.", *_test_headers(res, alpha)]
     summary = Summary2()
-    summary.add_title(heading(res, "Regression") if title is None else title)
-    summary.add_dict({f"{k}:": v for facts in _facts(res, yname) for k, v in facts.items()})
-    frame = pd.DataFrame(_coefficients(res.estimates), _names(res, xname), headers)
-    summary.add_df(frame, float_format=float_format)
-    for paragraph in numbered(notes(res)):
+    summary.add_title(heading(fitted, "Regression") if title is None else title)
+    summary.add_dict({f"{k}:": v for facts in _facts(res, fitted, yname) for k, v in facts.items()})
+    summary.add_df(pd.DataFrame(values, _names(res, xname), headers), float_format=float_format)
+    for paragraph in numbered(_notes(fitted, res.model.exog_names)):
         summary.add_text(paragraph)
     return summary
 
 
-def heading(res: FitRecord, what: str) -> str:
-    return f"{_FAMILIES[res.model]} Quantile {what} Results"
+def heading(fitted: Fitted, what: str) -> str:
+    return f"{fitted.estimator.title} Quantile {what} Results"
 
 
-def _test_headers(estimates: Estimates) -> list[str]:
-    letter, alpha = "t" if estimates.use_t else "z", estimates.alpha
+def scale_label(fitted: Fitted) -> str:
+    return "Scale (sigma)" if fitted.estimator.capabilities.likelihood else "Mean check loss"
+
+
+def deal_out(rows: Mapping[str, str], first: dict[str, str], second: dict[str, str]) -> None:
+    """Add the model's own rows to the two sides of a table in turn."""
+    for side, (label, value) in zip(cycle((first, second)), rows.items()):
+        side[label] = value
+
+
+def _test_headers(res: LikelihoodModelResults, alpha: float) -> list[str]:
+    letter = "t" if res.use_t else "z"
     return [letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
-def _coefficients(each: Estimates) -> Array:
-    return np.column_stack([each.params, each.bse, each.tvalues, each.pvalues, each.bounds])
+def _coefficients(res: LikelihoodModelResults, alpha: float) -> Array:
+    return np.column_stack([res.params, res.bse, res.tvalues, res.pvalues, res.conf_int(alpha)])
 
 
-def _names(res: FitRecord, xname: Sequence[str] | None) -> list[Any]:
-    names = res.estimates.names
+def _names(res: LikelihoodModelResults, xname: Sequence[str] | None) -> list[Any]:
+    names = res.model.exog_names
     if xname is not None and len(xname) != len(names):
         raise ValueError(f"xname must have one name for each of {len(names)} coefficients.")
     return list(names if xname is None else xname)
 
 
-def _facts(res: FitRecord, yname: str | None) -> tuple[dict[str, str], dict[str, str]]:
+def _facts(
+    res: LikelihoodModelResults, fitted: Fitted, yname: str | None
+) -> tuple[dict[str, str], dict[str, str]]:
+    estimator = fitted.estimator
     left = {
-        "Dep. Variable": str(res.response if yname is None else yname),
-        "Model": res.model,
+        "Dep. Variable": str(res.model.endog_names if yname is None else yname),
+        "Model": estimator.name,
         "Method": "EM, then pivots" if res.method == "EM" else res.method,
         "Converged": str(res.converged),
         "No. Observations": f"{res.nobs:.0f}",
@@ -107,46 +116,41 @@ def _facts(res: FitRecord, yname: str | None) -> tuple[dict[str, str], dict[str,
         "Df Model": f"{res.df_model:.0f}",
         "Covariance Type": res.cov_type,
     }
-    right = {
-        "Quantile": f"{res.q:g}",
-        "Scale (sigma)": number(res.scale),
-        "Std. err. of scale": number(res.bse_scale),
-        "Pseudo R-squared": f"{round(res.prsquared, 4) + 0.0:.4f}",
-        "Log-Likelihood": f"{res.llf:.2f}",
-        "AIC": f"{res.aic:.2f}",
-        "BIC": f"{res.bic:.2f}",
-        "Unique optimum": str(res.unique),
-    }
-    if res.model == "CensoredQuantReg":
-        del right["Unique optimum"]
-        right["Optimum"] = "local"
-    if res.model == "CountQuantReg":  # it has no likelihood
-        kept = {name: right[name] for name in ("Quantile", "Pseudo R-squared")}
-        moved = ("No. Observations", "Df Residuals")
-        right = kept | {"Mean check loss": number(res.scale)} | {k: left.pop(k) for k in moved}
-    if res.weighting is not None and res.weighting != "weights":
-        left["Weights"] = "frequency" if res.weighting == "freq_weights" else "sampling"
-    if res.absorbed:
-        right["Unique slopes"] = right.pop("Unique optimum")
-    for side, (name, levels) in zip(cycle((right, left)), res.absorbed):
-        side[f"Absorbed {short(name, 20)}"] = counted(levels, "level")
+    scale = {scale_label(fitted): number(res.scale)}
+    prsquared = {"Pseudo R-squared": f"{round(fitted.prsquared, 4) + 0.0:.4f}"}
+    right = {"Quantile": f"{res.q:g}"}
+    if estimator.capabilities.likelihood:
+        right |= scale | {"Std. err. of scale": number(res.bse_scale)} | prsquared
+        right |= {
+            "Log-Likelihood": f"{res.llf:.2f}",
+            "AIC": f"{res.aic:.2f}",
+            "BIC": f"{res.bic:.2f}",
+        }
+        right |= estimator.optimum_row(fitted.fit)
+    else:
+        right |= prsquared | scale
+        right |= {label: left.pop(label) for label in ("No. Observations", "Df Residuals")}
+    if estimator.schema.weighting in _WEIGHTS:
+        left["Weights"] = _WEIGHTS[estimator.schema.weighting]
+    deal_out(estimator.summary_rows(), right, left)
     return left, right
 
 
-def assumption(res: FitRecord) -> str:
+def assumption(fitted: Fitted) -> str:
     """Say what the standard errors rest on."""
-    settings, clusters = res.cov_settings, res.cov_settings.get("n_groups")
+    kind, settings = fitted.options.kind, fitted.options.settings
+    clusters, strata = settings.get("n_groups"), settings.get("n_strata")
+    text = kind.assumption
+    if settings.get("two_way"):
+        text = _TWO_WAY
+    elif kind.needs_groups and clusters is None:  # there are strata alone
+        text = SANDWICH.assumption
     units = "the cases" if clusters is None else f"{clusters:,} clusters"
-    kind = "nid" if res.cov_type == "cluster" and clusters is None else res.cov_type
-    kind = "two-way" if res.two_way else kind
-    kind = "sandwich" if kind == "nid" and (res.absorbed or res.cov_type != kind) else kind
-    text = f"Standard errors {_ASSUMPTIONS[kind].format(units=units, **settings)}"
-    text += (
-        f", in {counted(settings['n_strata'], 'stratum').replace('ums', 'a')}"
-        if "n_strata" in settings
-        else ""
-    )
-    text += ", with the sampling weights." if res.weighting == "sampling_weights" else "."
+    text = f"Standard errors {text.format(units=units, **settings)}"
+    if strata is not None:
+        text += f", in {strata:,} {'stratum' if strata == 1 else 'strata'}"
+    sampled = fitted.estimator.schema.weighting == "sampling_weights"
+    text += ", with the sampling weights." if sampled else "."
     if clusters is not None and clusters < _FEW_CLUSTERS:
         text += f" With under {_FEW_CLUSTERS} clusters they tend to be too small."
     return text
@@ -166,28 +170,28 @@ def misfit(factors: Array, names: Sequence[Any]) -> str:
     return f"about {times(factors[worst])} for {names[worst]!r} ({rest} for {names[other]!r})"
 
 
-def notes(res: FitRecord) -> list[str]:
-    found = [] if res.scale == 0 else [assumption(res)]
-    if res.ties is not None:
-        found.append(f"{TIED} {res.ties}")
-    elif res.misfit is not None:
+def _notes(fitted: Fitted, names: Sequence[Any]) -> list[str]:
+    fit, off = fitted.fit, fitted.misfit
+    found = [] if fit.scale == 0 else [assumption(fitted)]
+    if off is not None and off.ties:
+        found.append(f"{TIED} {off.ties}")
+    elif off is not None:
         found.append(
             "The residuals do not follow the ALD: these standard errors are probably "
-            f'{misfit(res.misfit, res.estimates.names)}. Use cov_type="nid" (or '
-            '"bootstrap") for inference.'
+            f'{misfit(off.factors, names)}. Use cov_type="nid" (or "bootstrap") for inference.'
         )
-    found += res.doubts
-    if not res.converged:
+    found += fitted.doubts(names)
+    if not fit.converged:
         found.append("The optimum is not verified. If you set maxiter, raise it or leave it out.")
-    if not res.unique:
+    if not fit.unique:
         found.append("The optimum is not unique: other coefficients have the same check loss.")
-    found += res.remarks
-    if res.nobs - res.df_resid < len(res.estimates.names) and not res.absorbed:
+    found += fitted.estimator.remarks(fit)
+    if fitted.estimator.is_minimum_norm:
         found.append("Some columns are collinear; their coefficients are the minimum-norm choice.")
-    if res.method == "EM" and len(res.llf_path) > 1:
+    if len(fit.history["llf"]) > 1:
         found.append(
-            f"EM stopped after {counted(res.iterations, 'step')}, "
-            f"{res.llf - res.llf_path[-2]:.2g} below the maximum log-likelihood; "
+            f"EM stopped after {counted(fit.iterations, 'step')}, "
+            f"{fit.llf - fit.history['llf'][-2]:.2g} below the maximum log-likelihood; "
             "exact pivots finished the fit."
         )
     return found

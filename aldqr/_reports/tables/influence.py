@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from aldqr._base.linalg import Array
-from aldqr._base.options import counted, listing
+from aldqr._base.options import counted, listing, short
 
 from ..records import InfluenceMap, InfluenceRecord, NearTieRecord, case_text
-from .layout import Summary, Table, facts_table, number, numbered, short, table
+from .layout import Summary, Table, facts_table, number, numbered, table
 
 _REASONS = ("large residual", "moves the fit", "far out in x")
 _MOST_NAMED = 12

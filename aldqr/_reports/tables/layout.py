@@ -107,10 +107,6 @@ def number(value: float, noise: float = 0.0) -> str:
     return f"{value:.4f}" if size < 1e4 else f"{value:.1f}"
 
 
-def short(text: str, most: int = 36) -> str:
-    return text if len(text) <= most else f"{text[: most // 2 - 2]}...{text[1 - most // 2 :]}"
-
-
 def numbered(notes: Sequence[str]) -> list[str]:
     return ["Notes:", *(f"[{i}] {note}" for i, note in enumerate(notes, 1))] if notes else []
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from aldqr._base.options import counted, listing
+from aldqr._base.options import counted, listing, short
 
 from ..records import OverturnRecord, case_text
-from .layout import Summary, facts_table, number, numbered, short, table
+from .layout import Summary, facts_table, number, numbered, table
 
 _MOST_NAMED = 30
 

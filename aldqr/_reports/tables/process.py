@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import cycle
 from typing import Any
 
 import numpy as np
 
-from aldqr._base.options import counted, listing
+from aldqr._base.options import listing
+from aldqr._core.fitted import FittedProcess
 
-from ..records import FitRecord
-from .fit import TIED, assumption, heading, misfit
-from .layout import WIDTH, Summary, facts_table, number, numbered, short, table
+from .fit import TIED, assumption, deal_out, heading, misfit, scale_label
+from .layout import WIDTH, Summary, facts_table, number, numbered, table
 
 _STARS = (0.1, 0.05, 0.01)
 _MOST_DOUBTS = 4
@@ -40,19 +39,17 @@ class Style:
 
 
 def process_summary(
-    fits: Sequence[FitRecord], crossed: int, title: str | None, style: Style
+    results: Iterable[Any], process: FittedProcess, title: str | None, style: Style
 ) -> Summary:
-    left = {"Dep. Variable": fits[0].response, "Model": fits[0].model}
+    """`results` yields those at each quantile."""
+    estimator, first, fits = process.estimator, process.each[0], list(results)
+    left = {"Dep. Variable": str(fits[0].model.endog_names), "Model": estimator.name}
     right = {"No. Observations": f"{fits[0].nobs:.0f}", "Covariance Type": fits[0].cov_type}
-    for side, (name, levels) in zip(cycle((left, right)), fits[0].absorbed):
-        side[f"Absorbed {short(name, 20)}"] = counted(levels, "level")
-    tables = [facts_table(left, right, heading(fits[0], "Process") if title is None else title)]
+    deal_out(estimator.summary_rows(), left, right)
+    tables = [facts_table(left, right, heading(first, "Process") if title is None else title)]
 
     stubs = [stub for name in style.names for stub in (str(name), "")]
-    stubs += [
-        "Mean check loss" if fits[0].model == "CountQuantReg" else "Scale (sigma)",
-        "Pseudo R-squared",
-    ]
+    stubs += [scale_label(first), "Pseudo R-squared"]
     columns = [_column(res, style) for res in fits]
     cell = max(len(text) for column in columns for text in column) + 2
     # Many quantiles continue in further blocks, rather than run off the page.
@@ -60,61 +57,68 @@ def process_summary(
     for block in np.array_split(np.arange(len(fits)), blocks):
         rows = list(zip(*(columns[i] for i in block), strict=True))
         tables.append(table(rows, [f"q={fits[i].q:g}{style.pad()}" for i in block], stubs))
-    notes = _notes(fits, crossed)
+    notes = _notes(process, fits[0].model.exog_names)
     if style.stars:
         notes[0] += " " + ", ".join(f"{'*' * i} p<{p}" for i, p in enumerate(_STARS, 1)) + "."
     return Summary(tables, numbered(notes))
 
 
-def _column(res: FitRecord, style: Style) -> list[str]:
-    each, cells = res.estimates, []
-    for j in style.rows:
-        stars = "*" * sum(each.pvalues[j] < level for level in _STARS) * style.stars
-        cells.append(style.number(each.params[j], each.bse[j]) + style.pad(stars))
-        cells.append(f"({style.number(each.bse[j])}{style.pad(')')}")
+def _column(res: Any, style: Style) -> list[str]:
+    cells, estimates = [], np.column_stack([res.params, res.bse, res.pvalues])
+    for coef, se, p in estimates[list(style.rows)]:
+        stars = "*" * sum(p < level for level in _STARS) if style.stars else ""
+        cells.append(style.number(coef, se) + style.pad(stars))
+        cells.append(f"({style.number(se)}{style.pad(')')}")
     digits = 4 if style.digits is None else style.digits
     fit = "n/a" if np.isnan(res.prsquared) else f"{round(res.prsquared, digits) + 0.0:.{digits}f}"
     return [*cells, style.number(res.scale) + style.pad(), fit + style.pad()]
 
 
-def _once_each(fits: Sequence[FitRecord], texts: Sequence[Sequence[str]]) -> list[str]:
+def _once_each(qs: Sequence[float], texts: Sequence[Sequence[str]]) -> list[str]:
     """Print each note once, with the quantiles that have it or one like it but for numbers."""
     kinds: dict[str, dict[float, str]] = {}
-    for res, own in zip(fits, texts, strict=True):
+    for q, own in zip(qs, texts, strict=True):
         for text in own:
             shape = re.sub(r"(?<![\w.])-?\d[\d,]*(\.\d+)?", "#", text)
-            kinds.setdefault(shape, {})[res.q] = text
+            kinds.setdefault(shape, {})[q] = text
     found = []
     for by_q in kinds.values():
         first = next(iter(by_q.values()))
         same, alike = ([f"{q:g}" for q in by_q if (by_q[q] == first) == it] for it in (True, False))
-        text = first if len(same) == len(fits) > 1 else f"At q={listing(same)}: {first}"
-        found.append(text + f" Likewise at q={listing(alike)}." * bool(alike))
+        text = first if len(same) == len(qs) > 1 else f"At q={listing(same)}: {first}"
+        found.append(f"{text} Likewise at q={listing(alike)}." if alike else text)
     return found
 
 
-def _notes(fits: Sequence[FitRecord], crossed: int) -> list[str]:
-    def where(chosen: list[FitRecord]) -> str:
-        return "q=" + listing(f"{res.q:g}" for res in chosen)
+def _notes(process: FittedProcess, names: Sequence[Any]) -> list[str]:
+    def where(qs: Iterable[float]) -> str:
+        return "q=" + listing(f"{q:g}" for q in qs)
 
-    found = [assumption(fits[0]) + " They are in parentheses."]
-    off = [(res, res.misfit) for res in fits if res.misfit is not None]
+    found = [assumption(process.each[0]) + " They are in parentheses."]
+    off, by_quantile = {}, []
+    for fitted in process.each:
+        own = fitted.doubts(names)
+        if fitted.misfit is not None and fitted.misfit.ties:
+            own.insert(0, f"{TIED} {fitted.misfit.ties}")
+        elif fitted.misfit is not None:
+            off[fitted.fit.q] = fitted.misfit.factors
+        by_quantile.append(own)
     if off:
-        worst = max((m for _, m in off), key=lambda f: np.nanmax(np.abs(np.log(f))))
+        worst = max(off.values(), key=lambda factors: np.nanmax(np.abs(np.log(factors))))
         found.append(
-            f"The residuals do not follow the ALD at {where([res for res, _ in off])}: at worst, "
-            f"the standard errors are {misfit(worst, fits[0].estimates.names)}. "
+            f"The residuals do not follow the ALD at {where(off)}: at worst, "
+            f"the standard errors are {misfit(worst, names)}. "
             'Use cov_type="nid" (or "bootstrap") for inference.'
         )
-    ties = [[f"{TIED} {res.ties}"] * bool(res.ties) for res in fits]
-    doubts = _once_each(fits, [[*own, *res.doubts] for own, res in zip(ties, fits, strict=True)])
+    doubts = _once_each(process.qs, by_quantile)
     found += doubts[:_MOST_DOUBTS]
     if doubts[_MOST_DOUBTS:]:
         found.append("There are more doubts; see the summaries of single quantiles.")
-    found += _once_each(fits, [res.remarks for res in fits])
-    flat = [res for res in fits if not res.unique]
+    found += _once_each(process.qs, [process.estimator.remarks(fit) for fit in process.fits])
+    flat = [fit.q for fit in process.fits if not fit.unique]
     if flat:
         found.append(f"The optimum is not unique at {where(flat)}.")
+    crossed = process.crossed
     if crossed:
         found.append(
             f"Fitted quantiles cross at {crossed:,} of the cases. See crossings(); "

@@ -4,29 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from aldqr._api.model import QuantileModel
+from aldqr._api.process import QuantileProcess
+from aldqr._api.results import ALDQuantRegResults
+from aldqr._api.saving import revive
 from aldqr._base.options import Seed, check_count
+from aldqr._inference.kinds import CovType
 from aldqr._input.arrays import Missing, read_arrays
-from aldqr._input.extras import with_exposure
 from aldqr._input.formulas.reader import FormulaCall, read_formula
 from aldqr._input.per_case import PerCase
-from aldqr._models.count import CountEstimator
-from aldqr._solvers.jitter import Jitters
 
-from .process import QuantileProcess
-from .results import ALDQuantRegResults
-from .saving import revive
-from .special import SpecialModel
-
-CovType = Literal["sandwich", "cluster"]
+from .estimator import CountEstimator
 
 
-class CountQuantReg(SpecialModel):
+class CountQuantReg(QuantileModel):
     """Quantile regression for counts (Machado and Santos Silva, 2005).
 
     The quantile of the count plus U(0, 1) noise is ``q + exposure * exp(x'b)``, so
@@ -67,7 +64,7 @@ class CountQuantReg(SpecialModel):
         hasconst: bool | None = None,
     ) -> None:
         options = PerCase.of(None, freq_weights, sampling_weights, None)
-        cases = with_exposure(read_arrays(endog, exog, options, missing), exposure)
+        cases = read_arrays(endog, exog, options, missing)
         self.__setstate__((CountEstimator.of(cases, hasconst, None, exposure=exposure), q))
 
     @classmethod
@@ -104,7 +101,6 @@ class CountQuantReg(SpecialModel):
         options = PerCase.of(None, freq_weights, sampling_weights, None)
         call = FormulaCall.of(formula, data, subset, missing, eval_env, max_design_gb)
         cases, parsed = read_formula(call, options)
-        cases = with_exposure(cases, exposure)
         return revive(cls, (CountEstimator.of(cases, hasconst, parsed, exposure=exposure), q))
 
     def fit(
@@ -164,4 +160,4 @@ class CountQuantReg(SpecialModel):
 
     def _jittered(self, reps: int, rng: Seed) -> CountEstimator:
         seed = int(np.random.default_rng(rng).integers(2**63))
-        return replace(self._estimator, jitters=Jitters(check_count(reps, "reps"), seed))
+        return replace(self._estimator, reps=check_count(reps, "reps"), seed=seed)

@@ -1,4 +1,4 @@
-"""Dask frames and arrays as partitions of rows. Dask is imported only when given one."""
+"""Dask frames and arrays as partitions of rows."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
-from uuid import uuid4
 
 import numpy as np
 import pandas as pd
@@ -15,12 +14,11 @@ from aldqr._base.linalg import Array
 from aldqr._base.options import check_choice
 from aldqr._base.progress import progress
 from aldqr._base.weights import Weighting
+from aldqr._input.arrays import MISSING_CHOICES, Cases, complete_cases
+from aldqr._input.numbers import as_floats
+from aldqr._input.per_case import PerCase
+from aldqr._input.rows import Rows
 from aldqr._solvers.partitioned import Block
-
-from .arrays import MISSING_CHOICES, Cases, complete_cases
-from .numbers import as_floats
-from .per_case import PerCase
-from .rows import Rows
 
 _T = TypeVar("_T")
 
@@ -103,19 +101,6 @@ class Partitions(ABC):
 
     def map(self, function: Callable[[Block], _T], label: str) -> list[_T]:
         return compute(self.delayed(function), label)
-
-
-class Task:
-    """A function that Dask knows by a name of its own, as it cannot hash a formula's state."""
-
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self._function, self._token = function, uuid4().hex
-
-    def __call__(self, partition: Any) -> Any:
-        return self._function(partition)
-
-    def __dask_tokenize__(self) -> str:
-        return self._token
 
 
 class _Opaque:

@@ -16,17 +16,23 @@ from aldqr._base.compat import formula_engine
 from aldqr._base.linalg import Array
 from aldqr._base.options import suggestion
 from aldqr._base.weights import Weighting, Weights
+from aldqr._input.arrays import Cases
+from aldqr._input.formulas.factors import Source, complete_values, evaluate, open_engine
+from aldqr._input.formulas.formula import Formula, Seen
+from aldqr._input.formulas.reader import (
+    FormulaCall,
+    complete_rows,
+    find_gaps,
+    read_formula,
+    response_of,
+)
+from aldqr._input.formulas.terms import LEARNERS, Factor, check_quoting, stays_in_its_row
+from aldqr._input.formulas.values import Value
+from aldqr._input.per_case import PerCase
+from aldqr._input.rows import Rows
 from aldqr._solvers.partitioned import Block
 
-from ..arrays import Cases
-from ..partitions import Partitions, Reader, compute
-from ..per_case import PerCase
-from ..rows import Rows
-from .factors import Source, complete_values, evaluate, open_engine
-from .formula import Formula, Seen
-from .reader import FormulaCall, complete_rows, find_gaps, read_formula, response_of
-from .terms import LEARNERS, Factor, check_quoting, stays_in_its_row
-from .values import Value
+from .partitions import Partitions, Reader, compute
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from aldqr._base.linalg import Array, gram
 from aldqr._base.loss import check_loss
 from aldqr._base.progress import Report
+from aldqr._influence.measures import Measures
 from aldqr._solvers.censored.descent import polish
 from aldqr._solvers.censored.loss import Powell
 from aldqr._solvers.censored.resolving import delete_units
@@ -18,10 +19,10 @@ from aldqr._solvers.censored.search import refit_inside
 from aldqr._solvers.design import Design
 from aldqr._solvers.resolving.deletion import Deletions
 
-from .measures import Measures
+from .equations import CensoredEquations
 
 
-def whitened_inside(design: Design, inside: Array) -> Design:
+def _whitened_inside(design: Design, inside: Array) -> Design:
     """Whiten by the cases fitted inside their limits, which alone carry information."""
     values, vectors = np.linalg.eigh(
         gram(design.X @ design.whiten * np.sqrt(design.weights.apply(inside * 1.0))[:, None])
@@ -81,12 +82,19 @@ class LatentW:
 
 @dataclass(frozen=True)
 class CensoredMeasures(Measures):
-    problem: Powell = field(kw_only=True)  # in the whitened coordinates of the design
-    density: Array = field(kw_only=True)
+    equations: CensoredEquations
+
+    @cached_property
+    def design(self) -> Design:
+        return _whitened_inside(self.equations.design, self.equations.inside)
+
+    @cached_property
+    def problem(self) -> Powell:
+        return Powell.of(self.design, self.equations.room, self.q)
 
     @cached_property
     def _coef(self) -> Array:
-        return np.linalg.solve(self.design.whiten, self.solution.coef)
+        return np.linalg.solve(self.design.whiten, self.equations.fit.at_vertex.coef)
 
     @cached_property
     def _case_weights(self) -> Array:
@@ -95,12 +103,6 @@ class CensoredMeasures(Measures):
     @cached_property
     def _latent(self) -> LatentW:
         return LatentW(self.problem, self._coef, self._case_weights)
-
-    @cached_property
-    def resid(self) -> Array:
-        resid = self.problem.resid(self._coef)
-        resid[self.solution.interpolated] = resid[self.solution.basis] = 0.0
-        return resid
 
     @cached_property
     def case_w(self) -> Array:
@@ -119,16 +121,12 @@ class CensoredMeasures(Measures):
 
     @cached_property
     def case_hat(self) -> Array:
-        return np.minimum(self.design.leverage * self.sampled, 1.0) * self._inside
-
-    @cached_property
-    def _inside(self) -> Array:
-        return self.problem.inside(self._coef)
+        return np.minimum(self.design.leverage * self.sampled, 1.0) * self.equations.inside
 
     @cached_property
     def _sparsity(self) -> float:
-        total = self._case_weights @ self.density
-        return float(self._case_weights @ self._inside / total) if total else 0.0
+        total = self._case_weights @ self.equations.density()
+        return float(self._case_weights @ self.equations.inside / total) if total else 0.0
 
     def _delete(self, report: Report) -> Deletions:
         one_copy = self.design.weights.frequencies is not None and self.units.codes is None

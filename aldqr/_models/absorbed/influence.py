@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 
 from aldqr._base.linalg import Array
 from aldqr._base.progress import Report
-from aldqr._inference.absorbed import density_weights, heavily_tied, linearise
+from aldqr._influence.measures import Measures
 from aldqr._solvers.absorbed.deletion import delete_units
 from aldqr._solvers.absorbed.design import AbsorbedDesign
 from aldqr._solvers.absorbed.levels import Levels
@@ -19,7 +19,7 @@ from aldqr._solvers.absorbed.solve import KeyedVertex, Panel, resolve_panel, sol
 from aldqr._solvers.design import prepare
 from aldqr._solvers.resolving.deletion import Deletions, delete_each, delete_groups
 
-from .measures import Measures
+from .equations import AbsorbedEquations, density_weights
 
 # So few long levels bend too often for `delete_units`, and cost little as columns.
 _FEW_PARAMETERS = 60
@@ -30,17 +30,23 @@ _WORK_PER_ROW = 25  # of a refit, beside one on a dense design
 class AbsorbedMeasures(Measures):
     """`design` is that of the slopes within the factors, and shifts are of the slopes."""
 
-    absorbed: AbsorbedDesign = field(kw_only=True)
-    panel: Panel = field(kw_only=True)
-    vertex: KeyedVertex = field(kw_only=True)
+    equations: AbsorbedEquations
+
+    @property
+    def absorbed(self) -> AbsorbedDesign:
+        return self.equations.absorbed
+
+    @property
+    def panel(self) -> Panel:
+        return self.equations.panel
+
+    @property
+    def vertex(self) -> KeyedVertex:
+        return self.equations.keyed
 
     @property
     def parameters(self) -> int:
         return self.absorbed.parameters
-
-    @cached_property
-    def resid(self) -> Array:
-        return self.design.weights.scale(self.vertex.resid)
 
     def _refit_resid(self, y: Array) -> Array:
         y = self.design.weights.unscale(y)
@@ -50,10 +56,8 @@ class AbsorbedMeasures(Measures):
     def case_hat(self) -> Array:
         """The leverage of the slopes, of the largest factor and of the minor ones."""
         design, matrix = self.design, self.absorbed.matrix.without_slopes()
-        own = self.sampled if design.weights.precision is None else design.weights.precision**2
-        normal, totals, _, means = matrix.eliminated(
-            design.weights.apply(np.ones(self.units.n)) if design.weights.precision is None else own
-        )
+        squares = design.weights.scale(np.ones(self.units.n)) ** 2
+        normal, totals, _, means = matrix.eliminated(design.weights.apply(squares))
         rest = 1 / totals[matrix.levels.codes]
         if means is not None:
             root = np.linalg.inv(np.linalg.cholesky(normal)).T
@@ -62,26 +66,23 @@ class AbsorbedMeasures(Measures):
             ):
                 centred = matrix.minor[rows] @ root - means[matrix.levels.codes[rows]] @ root
                 rest[rows] += np.einsum("ij,ij->i", centred, centred)
-        return np.minimum(design.leverage * self.sampled + rest * own, 1.0)
+        return np.minimum((design.leverage + rest * squares) * self.sampled, 1.0)
 
     @cached_property
     def ties_hide_density(self) -> bool:
-        return heavily_tied(self.absorbed, self.vertex, self.q) or self._sparsity == 0
+        return self.equations.heavily_tied(len(self.equations.on_fit)) or self._sparsity == 0
 
     @cached_property
     def _sparsity(self) -> float:
-        inverse, null, columns = linearise(self.panel, self.vertex)
+        (inverse, null), columns = self.equations.inverse_hessian(), self.equations.profiled[0]
+        if null.size:
+            return 0.0
         cross = columns.T * self.panel.positive_weights @ columns
-        level = (
-            0.0
-            if null.size
-            else self.rank / np.trace(np.linalg.solve(cross @ inverse, np.eye(self.rank)))
-        )
-        return level * (
-            1.0
-            if self.design.weights.precision is None
-            else float(np.mean(self.design.weights.precision**2) ** 0.5)
-        )
+        level = self.rank / np.trace(np.linalg.solve(cross @ inverse, np.eye(self.rank)))
+        return level * float(np.mean(self.design.weights.scale(np.ones(len(columns))) ** 2) ** 0.5)
+
+    def probe(self, column: int, sign: float, distance: float) -> AbsorbedProbe:
+        return AbsorbedProbe(self, column, sign, distance)
 
     def _delete(self, report: Report) -> Deletions:
         absorbed, units = self.absorbed, self.units
@@ -113,7 +114,8 @@ class AbsorbedMeasures(Measures):
         rows = np.arange(self.units.n)
         X = np.hstack([matrix.other_rows(rows), np.eye(matrix.levels.count)[matrix.levels.codes]])
         design = prepare(X, self.vertex.resid, within.weights)
-        solution, codes = replace(self.solution, coef=np.zeros(design.rank)), self.units.codes
+        solution = replace(self.equations.fit.at_vertex, coef=np.zeros(design.rank))
+        codes = self.units.codes
         found = (
             delete_each(design, solution, report)
             if codes is None

@@ -1,0 +1,215 @@
+"""A fit as the root of a sum of scores: all that covariances and diagnostics ask of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, ClassVar, Protocol, TypeAlias
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from aldqr._base.linalg import Array, gram, null_space, row_blocks
+from aldqr._base.loss import check_loss
+from aldqr._inference.fit import Fit
+from aldqr._solvers.design import Design
+
+from .covariance import CovOptions, Doubt
+from .density import FORCED, invert_density, residual_window, sparsity
+from .empirical import ScoreSums
+from .kinds import Density
+from .meat import variance_of_sums
+from .misfit import Misfit
+from .ties import Ties, ties_advice, too_many_ties
+
+# For each resample: its whitened step from the full fit, and any directions that it leaves open.
+Refits: TypeAlias = tuple[Array, list[Array | None]]
+Draw: TypeAlias = Callable[[Any], Array]  # from a seed to a factor on each row's case weight
+Resampler: TypeAlias = Callable[[Draw, Sequence[Any]], Refits]
+
+_PERFECT_FIT = (
+    "The fit passes through every case (the response is constant, or an exact function of the "
+    "predictors), so scale is 0 and standard errors, tests and influence are undefined."
+)
+
+
+class Refittable(Protocol):
+    """The part of `Estimator` that the defaults below are made of."""
+
+    def design_at(self, fit: Fit) -> Design: ...
+    def resid(self, fit: Fit) -> Array: ...
+    def resid_at(self, q: float, params: Array) -> Array: ...
+    def refit(self, fit: Fit, case_weights: Array) -> tuple[Any, Fit]: ...
+
+
+@dataclass(frozen=True)
+class Bread:
+    """The inverse derivative of the summed score, with the signs by which it can be doubted."""
+
+    matrix: Array  # from the summed score to the user's coefficients
+    null: Array  # its columns span the coefficients' directions that have no density
+    why_null: Doubt | None = None  # if the model knows better than the usual sentence
+    heavy_rows: Design | None = None  # among which one case may carry a coefficient
+    gap: tuple[Array, float] | None = None  # between the fits at q - h and q + h, and h
+
+    @classmethod
+    def of(cls, design: Design, inverse: Array, null: Array, **signs: Any) -> Bread:
+        """Convert from the whitened coordinates of `design`."""
+        return cls(design.whitened_to_params @ inverse, design.in_params(null), **signs)
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The defaults suit any quantile that is smooth in its coefficients.
+
+    Scores and steps are in the whitened coordinates of `design`. A model overrides what
+    differs for it, or what it can do sooner.
+    """
+
+    # Whether resamples give exponential weights rather than counts, so that none loses a level.
+    keeps_levels: ClassVar[bool] = False
+    refit_cost: ClassVar[int] = 1  # per row, beside a plain refit; it sizes batches and searches
+
+    estimator: Refittable
+    fit: Fit
+    options: CovOptions
+
+    @cached_property
+    def design(self) -> Design:
+        return self.estimator.design_at(self.fit)
+
+    @property
+    def q(self) -> float:
+        return self.fit.q
+
+    @property
+    def n(self) -> float:
+        return self.design.n
+
+    @property
+    def informative(self) -> float:
+        """The number of cases that bear on the coefficients."""
+        return self.n
+
+    @cached_property
+    def resid(self) -> Array:
+        """The residuals times their precision weights, exactly zero on the fit."""
+        return self.design.weights.scale(self.estimator.resid(self.fit))
+
+    @property
+    def on_fit(self) -> Array:
+        vertex = self.fit.vertex
+        return np.flatnonzero(self.resid == 0) if vertex is None else vertex.interpolated
+
+    @cached_property
+    def psi(self) -> Array:
+        """Each case's score is this times its row of the design."""
+        return self.q - (self.resid < 0)
+
+    def scores(self, rows: slice = slice(None)) -> Array:
+        """Return the score of one case in each of some rows."""
+        return self.design.X[rows] @ self.design.whiten * self.psi[rows, None]
+
+    def bread(self) -> Bread:
+        design, options = self.design, self.options
+        if options.kind.density is Density.POOLED:
+            kernel, identity = options.settings["kernel"], np.eye(design.rank)
+            level = sparsity(design, self.resid, self.q, kernel, options.bandwidth)
+            null = identity[:, :0] if level else identity
+            return Bread.of(design, level * identity, null, heavy_rows=design)
+        window = residual_window(design, self.resid, self.resid, self.q, options.bandwidth)
+        density = (np.abs(self.resid) < window) / (2 * window or 1.0)
+        if design.weights.sampled:
+            density[self.on_fit if self.fit.vertex is None else self.fit.vertex.basis] *= FORCED
+        return Bread.of(design, *invert_density(design, density), heavy_rows=design)
+
+    def meat(self, each: Sequence[Equations]) -> Array:
+        """Return the variance of the summed scores of `each`, stacked. These are among them."""
+        design, options = self.design, self.options
+        if has_expected_meat(options, design.weights.sampled):
+            return expected_meat([equations.q for equations in each], design.rank)
+
+        def scores(rows: slice) -> Array:
+            return np.hstack([equations.scores(rows) for equations in each])
+
+        if options.independent and design.weights.case is None:  # never hold all the scores
+            return np.asarray(sum(gram(scores(block)) for block in row_blocks(design.X)))
+        return variance_of_sums(scores(slice(None)), options, design.weights)
+
+    def scale_se(self) -> float:
+        """Return the standard error of sigma as a mean of check losses, whatever their law."""
+        scale, resid, weights = self.fit.scale, self.resid, self.design.weights
+        if self.options.independent and weights.case is None:
+            parts = (check_loss(resid[block], self.q) / scale - 1 for block in row_blocks(resid))
+            variance = sum(part @ part for part in parts)
+        else:
+            centred = check_loss(resid, self.q) / scale - 1
+            variance = variance_of_sums(centred[:, None], self.options, weights)[0, 0]
+        return scale * float(np.sqrt(max(variance, 0))) / self.n
+
+    def information(self) -> Array:
+        """Return `ScoreSums.information` in the working coordinates of the design."""
+        sums = ScoreSums.of(self.design.X, self.resid, self.q, self.design.weights)
+        return sums.information(self.q, self.n)
+
+    def information_in_params(self) -> Array:
+        """Return the same for the user's coefficients."""
+        back = np.linalg.pinv(block_diag(self.design.to_params, 1.0))
+        return back.T @ self.information() @ back
+
+    def step_under(self, case_weights: Array) -> tuple[Fit, Array, Array | None]:
+        """Refit; also return the step there, and any directions that the rows left do not see."""
+        design, refit = self.design, self.estimator.refit(self.fit, case_weights)[1]
+        step = design.params_to_whitened @ (refit.params - self.fit.params)
+        unseen = null_space(gram(design.whitened_rows(np.flatnonzero(case_weights))))[1]
+        return refit, step - unseen @ (step @ unseen), unseen if unseen.size else None
+
+    def resampler(self) -> Resampler:
+        """Return what refits the resamples. It may be sent to other processes."""
+        return partial(_refit_each, self)
+
+    def why_undefined(self) -> str | None:
+        """Say why there are no standard errors of any kind, if so."""
+        return None if self.fit.loss > 0 else _PERFECT_FIT
+
+    def ties(self) -> Ties | None:
+        design, rows = self.design, self.on_fit
+        count = design.weights.count(rows)
+        if not self.heavily_tied(count):
+            return None
+        return Ties(count, ties_advice(design.response, rows, design.weights.case))
+
+    def heavily_tied(self, count: int) -> bool:
+        """Tell whether so many cases on the fit spoil an estimate of the density."""
+        return too_many_ties(count, self.design.rank, self.informative, self.q)
+
+    def doubts(self) -> list[Doubt]:
+        """Return the model's own, beyond those that `doubts.py` finds for all."""
+        return []
+
+    def misfit(self, bse: Array) -> Misfit | None:
+        """Check standard errors that trust the ALD; None if they seem right, or cannot be told."""
+        return None
+
+
+def has_expected_meat(options: CovOptions, sampled: bool) -> bool:
+    """A survey needs the scores themselves, as its weights may depend on the response."""
+    return options.kind.expected_meat and options.strata is None and not sampled
+
+
+def expected_meat(qs: Sequence[float], rank: int) -> Array:
+    return np.kron(np.minimum.outer(qs, qs) - np.outer(qs, qs), np.eye(rank))
+
+
+def psi_on_fit(dual: Array, q: float) -> Array:
+    """Return the psi of cases on the fit, from the sign of their least-norm dual values.
+
+    statsmodels' iterations leave tiny residuals with these same signs, so its tables carry over.
+    """
+    return np.where(np.abs(dual) < 1e-9, q - (q < 0.5), q - (dual < 0))
+
+
+def _refit_each(equations: Equations, draw: Draw, seeds: Sequence[Any]) -> Refits:
+    found = [equations.step_under(equations.design.weights.apply(draw(seed))) for seed in seeds]
+    return np.array([step for _, step, _ in found]), [unseen for _, _, unseen in found]

@@ -1,0 +1,130 @@
+"""The scores of slopes within absorbed factors.
+
+A kernel estimate of the density fails in short panels, where fitting puts a residual of
+every level at zero. The sandwich here takes its bread from the loss with the largest
+factor's effects profiled out, by differencing that loss's exact gradient.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from aldqr._base.linalg import Array, null_space, order_statistic
+from aldqr._inference.density import bandwidth_in_range, bell
+from aldqr._inference.equations import Bread, Draw, Equations, Refits, Resampler
+from aldqr._inference.fit import Fit
+from aldqr._solvers.absorbed.design import AbsorbedDesign
+from aldqr._solvers.absorbed.solve import KeyedVertex, Panel, solve_panel
+
+_WINDOW = 0.8  # times n ** (-1/5) of the residuals: wider is steadier, and flattens the density
+_PRIOR_ROWS = 10  # in smaller levels the density's weights count for little, being mostly noise
+
+
+def density_weights(panel: Panel, resid: Array) -> tuple[Array, float]:
+    """Return weights that favour the rows near the fit, and the window that they have."""
+    size, q, levels = np.abs(resid), panel.q, panel.matrix.levels
+    free = size[size > 0]
+    width = (
+        order_statistic(free, _WINDOW * len(free) ** -0.2 * (4 * q * (1 - q)) ** 0.5)
+        if len(free)
+        else 1.0
+    )
+    return panel.positive_weights * (
+        bell(size / width) + _PRIOR_ROWS / levels.sizes[levels.codes]
+    ), width
+
+
+@dataclass(frozen=True)
+class AbsorbedEquations(Equations):
+    """Those of the slopes, in the design of the columns within the factors."""
+
+    keeps_levels = True
+    refit_cost = 50
+
+    absorbed: AbsorbedDesign
+
+    @cached_property
+    def panel(self) -> Panel:
+        return self.absorbed.panel(self.q) if self.fit.scratch is None else self.fit.scratch[0]
+
+    @cached_property
+    def keyed(self) -> KeyedVertex:
+        return (
+            keyed_vertex(self.absorbed, self.fit)
+            if self.fit.scratch is None
+            else self.fit.scratch[1]
+        )
+
+    @cached_property
+    def resid(self) -> Array:
+        return self.design.weights.scale(self.keyed.resid)
+
+    @cached_property
+    def profiled(self) -> tuple[Array, float]:
+        """The slopes' columns, less what the effects follow near the fit; and that window."""
+        matrix, (near, width) = self.panel.matrix, density_weights(self.panel, self.keyed.resid)
+        return matrix.without_slopes().project(matrix.slopes, near)[0], width
+
+    def inverse_hessian(self) -> tuple[Array, Array]:
+        """Return it in the panel's own slopes, with its null space."""
+        panel, (columns, width) = self.panel, self.profiled
+        levels, weights = panel.matrix.levels, panel.positive_weights
+        hessian = np.empty((panel.matrix.k,) * 2)
+        for j, column in enumerate(columns.T):
+            squares = column * column
+            step = width * np.sqrt(3 * (weights @ squares) / (weights @ squares**2))
+            up, down = (
+                levels.quantiles(self.keyed.resid - side * column, weights, self.q)[1]
+                for side in (step, -step)
+            )
+            hessian[j] = (up - down) @ columns / (2 * step)
+        return null_space((hessian + hessian.T) / 2)
+
+    def bread(self) -> Bread:
+        inverse, null = self.inverse_hessian()
+        unit = self.absorbed.gauge / self.absorbed.loss_weights.mean()  # the panel's average one
+        return Bread.of(self.design, inverse * unit, null)
+
+    @cached_property
+    def psi(self) -> Array:
+        weights, levels = self.design.weights, self.panel.matrix.levels
+        psi = weights.scale(self.q - self.keyed.dual / self.panel.positive_weights)
+        if self.options.groups is not None:
+            return psi
+        # Each level's effect takes one row's worth of variance.
+        sizes = levels.sizes if weights.frequencies is None else levels.sum(weights.frequencies)
+        return psi * np.sqrt(sizes / np.maximum(sizes - 1, 1))[levels.codes]
+
+    def scores(self, rows: slice = slice(None)) -> Array:
+        return self.profiled[0][rows] * self.psi[rows, None]
+
+    def meat(self, each: Sequence[Equations]) -> Array:
+        groups, meat = self.options.groups, super().meat(each)
+        if groups is None or self.options.strata is not None:
+            return meat
+        return meat * ((groups.max() + 1) / groups.max())
+
+    def resampler(self) -> Resampler:
+        return partial(_refit_resamples, self.panel, self.keyed.coef, self.absorbed.gauge)
+
+    def heavily_tied(self, count: int) -> bool:
+        """Every effect puts a row on the fit, so only the rows beyond those count."""
+        n, extra = len(self.resid), len(self.on_fit) - self.absorbed.parameters
+        return bool(extra > max(2 * n * bandwidth_in_range(n, self.q) / 3, 5))
+
+
+def keyed_vertex(absorbed: AbsorbedDesign, fit: Fit) -> KeyedVertex:
+    return absorbed.vertex(fit.at_vertex, fit.params, fit.own["effects"])
+
+
+def _refit_resamples(
+    panel: Panel, start: Array, gauge: float, draw: Draw, seeds: Sequence[Any]
+) -> Refits:
+    panels = (replace(panel, weights=panel.weights * draw(seed)) for seed in seeds)
+    ends = np.array([solve_panel(each, start).coef for each in panels])
+    return (ends - start)[:, : panel.matrix.k] * gauge, [None] * len(seeds)

@@ -1,0 +1,249 @@
+"""The linear model with absorbed fixed effects."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+from statsmodels.tools.sm_exceptions import CollinearityWarning
+
+from aldqr._base.linalg import Array
+from aldqr._base.options import column_listing, counted, listing, short
+from aldqr._base.progress import progress
+from aldqr._base.warnings import DataWarning, warn
+from aldqr._core.capabilities import Capabilities, Feature
+from aldqr._core.estimator import Controls, NewCases
+from aldqr._core.index import IndexEstimator
+from aldqr._inference import kinds
+from aldqr._inference.covariance import CovOptions, Doubt, moved
+from aldqr._inference.fit import Fit
+from aldqr._influence.units import Units
+from aldqr._input.arrays import as_frame
+from aldqr._input.per_case import Grouping, several
+from aldqr._solvers.absorbed.design import AbsorbedDesign, prepare_absorbed
+from aldqr._solvers.absorbed.solve import settle_slopes, solve_panel
+from aldqr._solvers.design import Design
+
+from .equations import AbsorbedEquations, keyed_vertex
+from .influence import AbsorbedMeasures
+
+# With fewer rows of a level beyond the quantile, slopes are biased if the spread varies with x.
+_ROWS_BEYOND, _ROWS_BEYOND_MEDIAN = 5, 4
+_AS_DUMMIES = "Write the factor as C(g)."
+
+
+class AbsorbedEstimator(IndexEstimator):
+    """A fit's own state is its ``effects`` by factor and level, and the factors' ``parts``."""
+
+    name, variant = "ALDQuantReg", "absorbed"
+    capabilities = Capabilities(
+        covariances=kinds.by_name(
+            kinds.CLUSTER, replace(kinds.SANDWICH, name="nid"), kinds.BOOTSTRAP
+        ),
+        features=frozenset(
+            {
+                Feature.SUBSET,
+                Feature.ABSORB,
+                Feature.OWN_CASES,
+                Feature.STRATA,
+                Feature.DASK_PREDICTION,
+                Feature.INFLUENCE,
+                Feature.FULL_INFLUENCE,
+                Feature.SIMULATED_ENVELOPE,
+                Feature.OVERTURN,
+                Feature.DISTRIBUTION,
+            }
+        ),
+        where="with absorb",
+        instead={
+            Feature.LASSO: "Write the factor as C(g), with an alpha of 0 for its dummies.",
+            Feature.PREDICTION_INTERVALS: _AS_DUMMIES,
+            Feature.MOMENTS: _AS_DUMMIES,
+            Feature.PREDICTION_ERRORS: "Effects have no errors; use predict(), or t_test() for "
+            "differences.",
+            Feature.PLOT_FIT: "Each level has its own lines; use plot().",
+        },
+        other_covariances="cannot be combined with absorb: effects need their own errors",
+        methods=("auto", "interior"),
+    )
+    spans_constant = True
+    is_minimum_norm = False  # what the effects determine is NaN instead
+
+    @cached_property
+    def absorbed(self) -> AbsorbedDesign:
+        cases = self.sample.cases
+        factors = [factor.codes for factor in cases.absorbed]
+        return prepare_absorbed(cases.X, cases.y, factors, self.sample.weights)
+
+    @property
+    def design(self) -> Design:
+        return self.absorbed.within
+
+    @property
+    def rank(self) -> int:
+        return self.absorbed.parameters
+
+    @property
+    def default_groups(self) -> Grouping:
+        return self.sample.cases.absorbed[0]
+
+    @cached_property
+    def _parts(self) -> list[tuple[int, int, Array, Array]]:
+        """Effects of two factors compare only within the parts that rows connect.
+
+        For each pair that has several: the factors' places, and the part that each level is in.
+        """
+        found = []
+        pairs = itertools.combinations(enumerate(self.sample.cases.absorbed), 2)
+        for (i, one), (j, other) in pairs:
+            size, split = len(one.levels) + len(other.levels), len(one.levels)
+            links = csr_array(
+                (np.ones(len(one.codes)), (one.codes, other.codes + split)), (size, size)
+            )
+            count, part = connected_components(links, directed=False)
+            if count > 1:
+                found.append((i, j, part[:split], part[split:]))
+        return found
+
+    def _determined(self, directions: Array) -> str:
+        names = column_listing(itertools.compress(self.schema.names, moved(directions)))
+        return f"The absorbed effects, or other columns, determine {names}"
+
+    def warn_of_redundancy(self) -> None:
+        if self.design.redundant.any():
+            warn(
+                f"{self._determined(self.design.redundant)}, so these coefficients are NaN. Drop "
+                "the predictors that do not vary within the factors.",
+                CollinearityWarning,
+            )
+
+    def solve(self, q: float, controls: Controls) -> Fit:
+        absorbed, redundant = self.absorbed, self.design.redundant
+        panel = absorbed.panel(q)
+        with progress(None, f"Fitting q={q:g}") as report:
+            watched = replace(panel, report=report)
+            keyed = settle_slopes(watched, solve_panel(watched))
+        vertex = absorbed.describe(keyed, q)
+        effects = absorbed.effects(self.design.params(vertex.coef), keyed.resid)
+        return self.record_vertex(
+            vertex,
+            own={"effects": effects, "parts": self._parts},
+            lost=redundant if redundant.size else None,
+            scratch=(panel, keyed),
+        )
+
+    def restored(self, fit: Fit) -> Fit:
+        return fit  # the effects and `params` describe it
+
+    def lost_by(self, fit: Fit, kept: Array, other: AbsorbedEstimator, refit: Fit) -> Array:
+        return refit.open_directions
+
+    def why_lost(self, lost: Array) -> list[Doubt]:
+        return []  # `remarks` tell
+
+    def resid(self, fit: Fit) -> Array:
+        return keyed_vertex(self.absorbed, fit).resid
+
+    def equations(self, fit: Fit, options: CovOptions) -> AbsorbedEquations:
+        return AbsorbedEquations(self, fit, options, self.absorbed)
+
+    def slopes(self, fit: Fit) -> Array:
+        return self.design.params_to_whitened
+
+    def measures(self, equations: Any, units: Units, focus: Array | None) -> AbsorbedMeasures:
+        return AbsorbedMeasures(equations, units, focus)
+
+    def effects(self, fit: Fit) -> dict[Hashable, pd.Series]:
+        return {
+            levels.name: pd.Series(values, levels, name="effect", copy=True)
+            for levels, values in zip(self.schema.absorbed, fit.own["effects"], strict=True)
+        }
+
+    def optimum_row(self, fit: Fit) -> dict[str, str]:
+        return {"Unique slopes": str(fit.unique)}
+
+    def summary_rows(self) -> dict[str, str]:
+        return {
+            f"Absorbed {short(str(levels.name), 20)}": counted(len(levels), "level")
+            for levels in self.schema.absorbed
+        }
+
+    def remarks(self, fit: Fit) -> list[str]:
+        found, levels = [], max(self.schema.absorbed, key=len)
+        if fit.lost is not None:
+            found.append(f"{self._determined(fit.lost)}.")
+        least = _ROWS_BEYOND_MEDIAN if fit.q == 0.5 else _ROWS_BEYOND
+        if self.nobs / len(levels) * min(fit.q, 1 - fit.q) < least - 1e-9:
+            found.append(
+                f"With {self.nobs / len(levels):.3g} rows in an average level of {levels.name}, "
+                f"too few (under {least}) lie beyond the quantile. Slopes are then biased "
+                "if the spread varies with a predictor, and the intervals do not allow for that. "
+                "Use a q nearer the median, or longer panels."
+            )
+        return found
+
+    def new_cases(
+        self, exog: Any = None, transform: bool = True, *, latent: bool = False, **given: Any
+    ) -> NewCases:
+        new = super().new_cases(exog, transform)
+        if exog is None:
+            return replace(new, codes=[factor.codes for factor in self.sample.cases.absorbed])
+        return replace(new, codes=self._codes(exog, given.get("absorb"), len(new.X)))
+
+    def _codes(self, exog: Any, absorb: Any, count: int) -> list[Array]:
+        """Read the levels of `count` new cases."""
+        known = self.schema.absorbed
+        if absorb is None:
+            frame = pd.DataFrame() if isinstance(exog, np.ndarray) else as_frame(exog, ())
+            absent = [repr(levels.name) for levels in known if levels.name not in frame]
+            if absent:
+                raise ValueError(
+                    f"exog lacks the absorbed factors {listing(absent)}. Add them, or pass absorb=."
+                )
+            absorb = [frame[levels.name] for levels in known]
+        given = [pd.Series(np.asarray(values, dtype=object)) for _, values in several(absorb)]
+        if [len(values) for values in given] != [count] * len(known):
+            raise ValueError(
+                f"absorb must hold {counted(len(known), 'factor')}, with a level for each row of "
+                "exog."
+            )
+        codes = [
+            levels.astype(object).get_indexer(values)
+            for levels, values in zip(known, given, strict=True)
+        ]
+        unseen = [
+            f"{levels.name} = {listing(map(repr, values[odd].unique()), 4)}"
+            for levels, values, found in zip(known, given, codes, strict=True)
+            if (odd := (found < 0) & values.notna()).any()
+        ]
+        if unseen:
+            warn(
+                f"The fit has no effect for {'; '.join(unseen)}, so these predictions are NaN.",
+                DataWarning,
+            )
+        return codes
+
+    def predict(self, fits: Sequence[Fit], new: NewCases) -> Array:
+        predicted = self.quantiles(fits, new)
+        for column, fit in zip(predicted.T, fits, strict=True):
+            for effect, codes in zip(fit.own["effects"], new.codes, strict=True):
+                column += np.append(effect, np.nan)[codes]
+        apart = np.zeros(len(predicted), bool)
+        for i, j, one, other in fits[0].own["parts"]:
+            apart |= (one[new.codes[i]] != other[new.codes[j]]) & np.isfinite(predicted[:, 0])
+        if apart.any():
+            warn(
+                "No rows of the fit connect the levels of "
+                f"{counted(int(apart.sum()), 'new case')}, so their effects cannot be added and "
+                "these predictions are NaN.",
+                DataWarning,
+            )
+        predicted[apart] = np.nan
+        return predicted

@@ -1,0 +1,169 @@
+"""The average of the fits to jittered counts, and its scores."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from aldqr._base.linalg import Array, gram, null_space, weighted_quantile
+from aldqr._base.loss import check_loss
+from aldqr._core.capabilities import Capabilities, Feature
+from aldqr._core.estimator import Controls, NewCases
+from aldqr._core.index import IndexEstimator
+from aldqr._inference import kinds
+from aldqr._inference.covariance import CovOptions, Doubt
+from aldqr._inference.density import bandwidth_in_range, invert_density
+from aldqr._inference.equations import Bread, Equations
+from aldqr._inference.fit import Fit
+from aldqr._input.arrays import Cases
+from aldqr._input.extras import Extra
+from aldqr._input.rows import Rows
+from aldqr._solvers.jitter import Jitters, average_fit
+
+
+@dataclass(frozen=True)
+class CountEquations(Equations):
+    cases: Cases
+
+    @property
+    def _jitters(self) -> Jitters:
+        return Jitters(self.fit.own["reps"], self.fit.own["seed"])
+
+    @cached_property
+    def _excess(self) -> Array:
+        """The fitted quantile of the jittered count, less q."""
+        return self.cases.extras["exposure"] * np.exp(self.cases.X @ self.fit.params)
+
+    @cached_property
+    def _only_zeros(self) -> Array:
+        """The whitened directions (columns) that no positive count sees."""
+        return null_space(gram(self.design.whitened_rows(np.flatnonzero(self.cases.y))))[1]
+
+    @cached_property
+    def psi(self) -> Array:
+        return self.q - self._jitters.share_below(self.q + self._excess - self.cases.y)
+
+    def _density(self) -> Array:
+        """Return each case's, in the index.
+
+        Noise spreads each count evenly over a unit interval. The density is that interval's
+        overlap with a window around the fit that reaches equally far in chance on both sides.
+        """
+        q, excess, design = self.q, self._excess, self.design
+        gap, root = q + excess - self.cases.y, np.sqrt(excess + 0.1)
+        h = bandwidth_in_range(design.effective_n, q, self.options.bandwidth)
+        resid = (next(self._jitters.draws(len(gap))) - gap) / root
+        low, middle, high = weighted_quantile(resid, [q - h, q, q + h], design.weights.case)
+        below = np.minimum((middle - low) * root, excess + q)
+        above = np.maximum((high - middle) * root, h)
+        overlap = np.clip(gap + above, 0, 1) - np.clip(gap - below, 0, 1)
+        return excess * overlap / (below + above)
+
+    def bread(self) -> Bread:
+        design, only_zeros = self.design, self._only_zeros
+        bread = Bread.of(design, *invert_density(design, self._density()))
+        if not only_zeros.size:
+            return bread
+        text = (
+            "Only zero counts bear on {columns}, so these coefficients mean nothing and have "
+            "no standard errors. Merge or drop those levels."
+        )
+        null = np.hstack([bread.null, design.in_params(only_zeros)])
+        return replace(bread, null=null, why_null=Doubt(text, design.moved_by(only_zeros)))
+
+    def scale_se(self) -> float:
+        return np.nan
+
+    def why_undefined(self) -> None:
+        return None  # every count may be predicted, but not every jittered one
+
+    def ties(self) -> None:
+        return None
+
+    def doubts(self) -> list[Doubt]:
+        floored, reps = self.fit.own["floored"], self.fit.own["reps"]
+        if not floored or self._only_zeros.size:
+            return []
+        text = (
+            f"In {floored} of {reps} jitters some cases' quantile was "
+            "no higher than that of zeros alone, so coefficients and errors are unreliable. "
+            "Choose a higher q, or merge levels that have few positive counts."
+        )
+        return [Doubt(text)]
+
+
+def _check_exposure(values: Array, rows: Rows) -> None:
+    wrong = (values <= 0) | np.isinf(values)
+    if wrong.any():
+        raise ValueError(
+            f"exposure must be positive and finite; see {rows.describe(wrong)}. Pass the amounts "
+            "rather than their logarithms, and drop rows without exposure."
+        )
+
+
+@dataclass(frozen=True)
+class CountEstimator(IndexEstimator):
+    """A fit's own state is its ``reps`` and ``seed``, and how many jitters were ``floored``."""
+
+    name, title = "CountQuantReg", "Count"
+    capabilities = Capabilities(
+        covariances=kinds.by_name(kinds.SANDWICH, kinds.CLUSTER, nid=kinds.SANDWICH),
+        features=frozenset({Feature.SUBSET, Feature.OWN_CASES, Feature.STRATA, Feature.PLOT_FIT}),
+        instead={Feature.LOGLIKE: "It has no likelihood; compare fits by their scale."},
+        likelihood=False,
+        latent=True,
+        like_least_squares=False,
+    )
+    extras = (Extra("exposure", 1.0, check=_check_exposure),)
+
+    reps: int = 50  # these two are for the fits to come
+    seed: int = 0
+
+    @classmethod
+    def checked(cls, cases: Cases) -> Cases:
+        for wrong, fault in ((cases.y < 0, "negative"), (cases.y % 1 != 0, "fractional")):
+            if wrong.any():
+                rows = cases.rows.describe(wrong)
+                raise ValueError(
+                    f"The response must be a count, but is {fault} in {rows}. For a rate, pass "
+                    "the count and its exposure; otherwise use ALDQuantReg."
+                )
+        if not cases.y.any():
+            raise ValueError("The response is zero in every row, so no quantile can be modelled.")
+        return cases
+
+    def solve(self, q: float, controls: Controls) -> Fit:
+        cases, design = self.sample.cases, replace(self.design, removed_y=0.0)
+        offset = np.log(cases.extras["exposure"])
+        average = average_fit(design, cases.y, offset, q, Jitters(self.reps, self.seed))
+        params = design.to_params @ average.coef
+        loss = float(design.weights.apply(check_loss(self.resid_at(q, params), q)).sum())
+        own = {"floored": average.floored, "reps": self.reps, "seed": self.seed}
+        return self.record(
+            q,
+            params,
+            loss,
+            method="jittered simplex",
+            converged=average.converged,
+            pivots=average.pivots,
+            history=own,
+            own=own,
+        )
+
+    def link(self, index: Array, qs: Sequence[float], new: NewCases) -> Array:
+        with np.errstate(over="ignore"):
+            latent = np.exp(index) * new.extras["exposure"][:, None] + qs
+        return latent if new.latent else np.ceil(latent) - 1
+
+    def equations(self, fit: Fit, options: CovOptions) -> CountEquations:
+        return CountEquations(self, fit, options, self.sample.cases)
+
+    def remarks(self, fit: Fit) -> list[str]:
+        exposure = "" if self.schema.extras["exposure"] == 1 else "exposure * "
+        return [
+            f"The quantile of the count plus uniform noise is q + {exposure}exp(x'b); b is the "
+            f"average of {fit.own['reps']:,} jitters."
+        ]

@@ -1,0 +1,255 @@
+"""The passes that fit a grid of quantiles, and sum all that their results need."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from aldqr._base.linalg import EPS, Array, gram, take_rows, weighted_gram, weighted_quantile
+from aldqr._base.loss import check_loss, loss_quantile
+from aldqr._inference.covariance import CovOptions
+from aldqr._inference.density import FORCED, bandwidth_in_range, gap_floor, window_of
+from aldqr._inference.empirical import ScoreSums
+from aldqr._inference.equations import expected_meat, has_expected_meat, psi_on_fit
+from aldqr._inference.kinds import Density
+from aldqr._solvers.partitioned import Block, Optimum, Parts, Scan, Working, solve_parts
+
+_BRACKET = 8  # standard errors of a sample's quantile, within which lies that of all rows
+_SPARE = 50  # further rows of the sample, for quantiles near its ends
+
+
+@dataclass(frozen=True)
+class _Bracket:
+    """Finds an exact quantile in one pass, by keeping the values near the sample's."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def around(cls, values: Array, weights: Array, level: float) -> _Bracket:
+        se = (level * (1 - level) * (weights @ weights)) ** 0.5 / weights.sum()
+        reach = _BRACKET * se + _SPARE / len(values)
+        levels = np.clip([level - reach, level + reach], 0, 1)
+        low, high = weighted_quantile(values, levels, weights / weights.mean())
+        return cls(low if level > reach else -np.inf, high if level + reach < 1 else np.inf)
+
+    def gather(self, values: Array, weights: Array) -> Array:
+        """Return values and their weights as two rows; one mean stands for each outer part."""
+        below, above = values < self.low, values > self.high
+        inside, which = np.unique(values[~(below | above)], return_inverse=True)
+        outer = [
+            (part @ values / total, total)
+            for side in (below, above)
+            if (total := (part := weights * side).sum())
+        ]
+        return np.hstack(
+            [
+                [inside, np.bincount(which, weights[~(below | above)], len(inside))],
+                np.reshape(outer, (-1, 2)).T,
+            ]
+        )
+
+
+@dataclass(frozen=True)
+class _Task:
+    """What the pass that checks one quantile's optimum is to sum."""
+
+    q: float
+    coef: Array
+    response: _Bracket
+    gap: tuple[Array, float, float] | None = None  # the step from q - h to q + h, 2 h, its floor
+    quartiles: Sequence[_Bracket] = ()  # of the residuals
+
+
+@dataclass(frozen=True)
+class Sums:
+    """One quantile's sums over some rows. Those of partitions add up."""
+
+    scores: ScoreSums
+    tied: int
+    density: Array  # X'X with the difference quotients as weights; zero unless asked for
+    moments: Array  # the sums of the residuals and of their squares; likewise
+    gathered: Sequence[Array]  # by the brackets: the response, and any quartiles
+
+    def __add__(self, other: Sums) -> Sums:
+        return Sums(
+            scores=self.scores + other.scores,
+            tied=self.tied + other.tied,
+            density=self.density + other.density,
+            moments=self.moments + other.moments,
+            gathered=[np.hstack(pair) for pair in zip(self.gathered, other.gathered, strict=True)],
+        )
+
+
+@dataclass(frozen=True)
+class Summed:
+    """One quantile's fit, with all that its results need of the data."""
+
+    optimum: Optimum
+    scores: ScoreSums
+    tied: int
+    null_loss: float
+    density: Array  # X'X with each case's density as its weight
+    loss_variance: float  # of the sum of the check losses
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The fits at some quantiles, summed for one kind of covariance."""
+
+    asked: CovOptions
+    options: CovOptions  # the same, with the clusters counted
+    each: Sequence[Summed]
+    meat: Array  # of all quantiles, stacked
+    crossed: int  # rows at which some fits cross
+
+
+def fit_grid(parts: Parts, scan: Scan, qs: Sequence[float], options: CovOptions) -> Grid:
+    """Fit and sum in two passes, and a third if the meat needs each case's score."""
+    hs = [bandwidth_in_range(scan.effective_n, q, options.bandwidth) for q in qs]
+    wanted = list(qs)
+    if options.kind.density is Density.QUOTIENTS:
+        wanted += [q + side * h for q, h in zip(qs, hs, strict=True) for side in (-1, 1)]
+    optima, found = solve_parts(parts, scan, wanted, partial(_summariser, scan, hs, options))
+    sums = [reduce(add, (each[0][i] for each in found)) for i in range(len(qs))]
+    summed = [
+        Summed(
+            optimum=optimum,
+            scores=each.scores,
+            tied=each.tied,
+            null_loss=_null_loss(each.gathered[0], optimum.q),
+            density=each.density,
+            loss_variance=each.scores.loss_squared - each.scores.loss**2 / scan.n,
+        )
+        for optimum, each in zip(optima, sums, strict=False)
+    ]
+    crossed = sum(each[1] for each in found)
+    grid = Grid(options, options, summed, expected_meat(qs, scan.design.rank), crossed)
+    if options.kind.trusts_ald or has_expected_meat(options, scan.sample.weights.sampled):
+        return grid
+    windows = [_window(each, scan.n, q, h) for each, q, h in zip(sums, qs, hs, strict=True)]
+    return _with_scores(parts, scan, grid, windows)
+
+
+def _summariser(scan: Scan, hs: Sequence[float], options: CovOptions, optima: list[Optimum]) -> Any:
+    sample, tasks = scan.sample, []
+    for i, (optimum, h) in enumerate(zip(optima, hs, strict=False)):
+        resid = scan.working.resid(sample, optimum.coef)
+        task = _Task(optimum.q, optimum.coef, _Bracket.around(*_response(sample), optimum.q))
+        if options.kind.density is Density.QUOTIENTS:
+            lower, upper = optima[len(hs) + 2 * i :][:2]
+            floor = gap_floor(resid, h) if resid.any() else 0.0
+            task = replace(task, gap=(upper.coef - lower.coef, 2 * h, floor))
+        elif not options.kind.trusts_ald:
+            case = np.asarray(sample.weights.case)
+            task = replace(task, quartiles=[_Bracket.around(resid, case, p) for p in (0.25, 0.75)])
+        tasks.append(task)
+    return partial(_summarise, scan.working, tasks)
+
+
+def _response(block: Block) -> tuple[Array, Array]:
+    """Return the user's response, and each row's factor in the loss."""
+    values = block.weights.values
+    return block.weights.unscale(block.y), np.ones(len(block.y)) if values is None else values
+
+
+def _summarise(working: Working, tasks: Sequence[_Task], block: Block) -> tuple[list[Sums], int]:
+    found, crossed, last = [], np.zeros(len(block.y), bool), None
+    for task in tasks:
+        resid = working.resid(block, task.coef)
+        found.append(_sum(task, block, resid))
+        if last is not None:
+            crossed |= resid - last > 1e3 * EPS * (
+                working.size @ np.abs(task.coef) + np.abs(block.y)
+            )
+        last = resid
+    return found, int(crossed.sum())
+
+
+def _sum(task: _Task, block: Block, resid: Array) -> Sums:
+    X, weights = block.X, block.weights
+    density, moments = np.zeros((X.shape[1],) * 2), np.zeros(2)
+    gathered = [task.response.gather(*_response(block))]
+    if task.gap is not None:
+        direction, width, floor = task.gap
+        gap = X @ direction
+        wide = gap > floor + 16 * EPS * np.abs(block.y)
+        quotients = np.divide(width, gap, out=np.zeros(len(gap)), where=wide)
+        density = weighted_gram(X, weights.apply(quotients))
+    if task.quartiles:
+        case = weights.apply(np.ones(len(resid)))
+        gathered += [bracket.gather(resid, case) for bracket in task.quartiles]
+        moments = np.array([case @ resid, (case * resid) @ resid])
+    tied = int(np.count_nonzero(resid == 0))
+    return Sums(ScoreSums.of(X, resid, task.q, weights), tied, density, moments, gathered)
+
+
+def _null_loss(response: Array, q: float) -> float:
+    values, weights = response
+    centre = loss_quantile(values, q, weights)
+    return float(weights @ check_loss(values - centre, q))
+
+
+def _window(sums: Sums, n: float, q: float, h: float) -> float:
+    """Return the half-width within which a residual counts for the density; zero for none."""
+    if len(sums.gathered) == 1:
+        return 0.0
+    low, high = (
+        weighted_quantile(values, level, weights)
+        for (values, weights), level in zip(sums.gathered[1:], (0.25, 0.75), strict=True)
+    )
+    mean, square = sums.moments / n
+    return window_of((square - mean**2) ** 0.5, float(high - low), q, h)
+
+
+def _with_scores(parts: Parts, scan: Scan, grid: Grid, windows: Sequence[float]) -> Grid:
+    """Make the pass that sums the scores and the losses, by cluster if there are any."""
+    whiten, tasks = scan.design.whiten, []
+    for each, window in zip(grid.each, windows, strict=True):
+        sums = each.scores
+        lean = np.linalg.lstsq(whiten.T @ sums.on_fit @ whiten, -sums.score @ whiten, rcond=None)[0]
+        tasks.append((each.optimum.q, each.optimum.coef, whiten @ lean, window, sums.loss / scan.n))
+    found = parts.map(partial(_scores, scan.working, tasks), "Summing scores")
+    totals, options = [each[0] for each in found], grid.options
+    if options.kind.needs_groups:
+        joined = pd.concat([each for each in totals if len(each)])
+        by_cluster = joined.groupby(level=0, observed=True, sort=False).sum()
+        if len(by_cluster) < 2:
+            raise ValueError("groups must have at least two clusters.")
+        matrix = gram(by_cluster.to_numpy())
+        options = replace(options, settings=options.settings | {"n_groups": len(by_cluster)})
+    else:
+        matrix = np.sum(totals, axis=0)
+    split, densities = len(tasks) * len(whiten), np.sum([each[1] for each in found], axis=0)
+    variances = matrix.diagonal()[split:]
+    summed = [  # one of the two densities is zero
+        replace(each, density=each.density + density, loss_variance=variance)
+        for each, density, variance in zip(grid.each, densities, variances, strict=True)
+    ]
+    return replace(grid, options=options, each=summed, meat=matrix[:split, :split])
+
+
+def _scores(working: Working, tasks: Sequence[tuple[Any, ...]], block: Block) -> tuple[Any, Array]:
+    block = working(block)
+    whitened, weights = block.X @ working.whiten, block.weights
+    scores, losses, densities = [], [], []
+    for q, coef, lean, window, scale in tasks:
+        resid = working.resid(block, coef)
+        psi, on_fit = q - (resid < 0), np.flatnonzero(resid == 0)
+        psi[on_fit] = psi_on_fit(block.X[on_fit] @ lean, q)
+        near = np.flatnonzero(np.abs(resid) < window)
+        density = np.where((resid[near] == 0) & weights.sampled, FORCED, 1.0) / (2 * window or 1.0)
+        densities.append(weighted_gram(take_rows(block.X, near), weights.apply(density, near)))
+        scores.append(whitened * psi[:, None])
+        losses.append(check_loss(resid, q) - scale)
+    stacked = weights.apply(np.column_stack([*scores, *losses]))
+    if block.groups is None:
+        return gram(stacked), np.array(densities)
+    by_cluster = pd.DataFrame(stacked).groupby(np.asarray(block.groups), sort=False).sum()
+    return by_cluster, np.array(densities)
