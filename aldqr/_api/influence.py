@@ -18,7 +18,6 @@ from aldqr._reports.tables.influence import influence_summary
 from aldqr._reports.tables.layout import Summary
 
 from .influence_plots import InfluencePlots
-from .influence_records import influence_record
 from .overturn import OverturnResults
 from .saving import Loadable
 
@@ -189,4 +188,4 @@ class ALDInfluence(InfluencePlots, Loadable, Generic[_Results]):
         Summary
             At most a page, whatever the number of cases.
         """
-        return influence_summary(influence_record(self._scope))
+        return influence_summary(self._scope)

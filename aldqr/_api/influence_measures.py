@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import fdtrc
 
-from aldqr._base.compat import covariance_mcd
 from aldqr._base.linalg import Array
-from aldqr._base.loss import mixture_constants
 from aldqr._base.options import Seed, check_count, check_fraction
 from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._core.capabilities import Feature
 from aldqr._core.scope import Scope
 from aldqr._influence import envelope
 from aldqr._influence.contamination import contaminate
-from aldqr._influence.leverage import RobustDistance, robust_distance, why_no_distance
+from aldqr._influence.leverage import why_no_distance
 from aldqr._input.labels import Table, Vector
 
 
@@ -30,11 +27,6 @@ class InfluenceMeasures:
 
     def _in_focus(self, values: Array) -> Table:
         return self._labels.attach(values, self._labels.index, self._scope.focal_names)
-
-    @cached_property
-    def _robust(self) -> RobustDistance | None:
-        mcd = covariance_mcd()
-        return mcd and robust_distance(self._scope.predictors(), mcd, self._units.frequencies)
 
     @property
     def w(self) -> Vector:
@@ -47,18 +39,12 @@ class InfluenceMeasures:
     @property
     def distance(self) -> Vector:
         """d_i, the absolute residual over sigma."""
-        return self._labels.per_case(
-            self._units.mean(np.abs(self._measures.resid)) / self._measures.scale, "distance"
-        )
+        return self._labels.per_case(self._measures.distance, "distance")
 
     @property
     def em_weights(self) -> Vector:
         """E[1/U], each case's weight in EM's last step; infinite on interpolated cases."""
-        tau2 = mixture_constants(self._fitted.fit.q)[1]
-        with np.errstate(divide="ignore"):
-            return self._labels.per_case(
-                tau2 / (2 * self._units.mean(np.abs(self._measures.resid))), "em_weights"
-            )
+        return self._labels.per_case(self._measures.em_weights, "em_weights")
 
     @property
     def gd1(self) -> Vector:
@@ -148,10 +134,10 @@ class InfluenceMeasures:
         and needs statsmodels 0.15. Where it is undefined it is NaN, with a warning. The
         report's "far out in x" is a distance of this kind that also allows for skew.
         """
-        if self._robust is None:
+        robust = self._scope.robust
+        if robust is None:
             warn(f"robust_distance is NaN: {why_no_distance()}", InferenceWarning)
-        distance = np.full(self._units.n, np.nan) if self._robust is None else self._robust.distance
-        distance = self._units.mean(distance)
+        distance = np.full(self._units.count, np.nan) if robust is None else robust.distance
         return self._labels.per_case(distance, "robust_distance")
 
     @property
@@ -199,32 +185,19 @@ class InfluenceMeasures:
     def _qq(
         self, alpha: float, reps: int | None, refit: bool, rng: Seed
     ) -> tuple[Array, dict[str, Array]]:
-        alpha, measures = check_fraction(alpha, "alpha"), self._measures
-        n = self._units.count
-        order, observed = envelope.ascending(measures.qq_w)
-        names, case_weights = (
-            ("theoretical", "observed", "lower", "mean", "upper"),
-            measures.design.weights.case,
-        )
-        if reps is not None or refit:
-            self._fitted.estimator.require(Feature.SIMULATED_ENVELOPE)
-        if case_weights is not None and self._units.codes is None:
-            theoretical, *limits = envelope.weighted_envelope(
-                case_weights[order], measures.design.effective_n, alpha
-            )
-            return order, dict(zip(names, (theoretical, observed, *limits), strict=True))
+        alpha = check_fraction(alpha, "alpha")
         if reps is None and not refit:
-            lower, mean, upper = envelope.exact_envelope(n, alpha)
-        else:
-            random = np.random.default_rng(rng)
+            return envelope.qq_table(self._measures, alpha)
+        self._fitted.estimator.require(Feature.SIMULATED_ENVELOPE)
+        random, measures = np.random.default_rng(rng), self._measures
 
-            def draw() -> Array:
-                return measures.simulate_w(random) if refit else random.exponential(size=n)
+        def draw() -> Array:
+            return (
+                measures.simulate_w(random) if refit else random.exponential(size=len(measures.w))
+            )
 
-            count = 100 if reps is None else check_count(reps, "reps", least=2)
-            lower, mean, upper = envelope.simulated_envelope(draw, count, alpha)
-        theoretical = -np.log1p(np.arange(-0.5, -n, -1.0) / n)
-        return order, dict(zip(names, (theoretical, observed, lower, mean, upper), strict=True))
+        count = 100 if reps is None else check_count(reps, "reps", least=2)
+        return envelope.qq_table(measures, alpha, envelope.simulated_envelope(draw, count, alpha))
 
     def contamination(self, case: Any, deltas: ArrayLike | None = None) -> pd.DataFrame:
         """Move one response, and follow this fit and least squares.

@@ -11,7 +11,6 @@ from statsmodels.base.model import LikelihoodModel
 from aldqr._core.lasso import LassoPath
 from aldqr._input.labels import Table, Vector
 from aldqr._reports.plots.lasso import plot_lasso_path
-from aldqr._reports.records import LassoPathRecord
 
 from .regularized import RegularizedResults
 from .saving import Loadable
@@ -65,10 +64,4 @@ class RegularizedPath(Loadable):
         -------
         Figure
         """
-        path = self._path
-        shown, names = np.flatnonzero(path.fits[0].alpha), path.fits[0].estimator.schema.names
-        params = np.array([fit.params[shown] for fit in path.fits])
-        record = LassoPathRecord(
-            path.alphas, [names[j] for j in shown], params, path.cv_loss, path.chosen
-        )
-        return plot_lasso_path(record, ax)
+        return plot_lasso_path(self._path, ax)

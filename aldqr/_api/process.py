@@ -17,7 +17,6 @@ from aldqr._core.scope import read_scope
 from aldqr._input.arrays import is_dask
 from aldqr._input.labels import Table, label
 from aldqr._reports.plots.process import plot_coefficients, plot_fitted_lines
-from aldqr._reports.records import Paths
 from aldqr._reports.tables.layout import Summary
 from aldqr._reports.tables.process import Style, process_summary
 
@@ -25,7 +24,6 @@ from .lazy import predict_lazily
 from .prediction import PredictionResults
 from .process_inference import ProcessInference
 from .process_influence import ProcessInfluence
-from .records import curves_record
 from .results import ALDQuantRegResults, wrapped
 from .saving import Saveable, at_quantile, revive
 
@@ -251,23 +249,9 @@ class QuantileProcess(ProcessInference, Saveable):
             chosen = [
                 labels.column(n, "names") for n in ([names] if np.ndim(names) == 0 else names)
             ]
-        paths = Paths(
-            qs=self.qs,
-            names=[labels.names[j] for j in chosen],
-            params=np.asarray(self.params)[:, chosen],
-            bounds=np.asarray(self.conf_int(alpha, uniform=uniform)).reshape(len(self), -1, 2)[
-                :, chosen
-            ],
-            band=f"{100 * (1 - alpha):g}% "
-            + ("uniform band" if uniform else f"band ({self.cov_type})"),
-            least_squares=process.least_squares[chosen]
-            if ols
-            and process.estimator.capabilities.like_least_squares
-            and process.least_squares is not None
-            else None,
-            weighting=process.estimator.schema.weighting,
-        )
-        return plot_coefficients(paths, ax)
+        bounds = np.asarray(self.conf_int(alpha, uniform=uniform)).reshape(len(self), -1, 2)
+        band = "uniform band" if uniform else f"band ({self.cov_type})"
+        return plot_coefficients(process, chosen, bounds, f"{100 * (1 - alpha):g}% {band}", ols, ax)
 
     def plot_fit(
         self, name: Any, *, at: Mapping[Any, Any] | None = None, ax: Axes | None = None
@@ -287,7 +271,7 @@ class QuantileProcess(ProcessInference, Saveable):
         -------
         Figure
         """
-        return plot_fitted_lines(curves_record(self._process, name, dict(at or {})), ax)
+        return plot_fitted_lines(self._process, name, dict(at or {}), ax)
 
     def remove_data(self) -> None:
         """Drop everything held per case, to make the saved process small.

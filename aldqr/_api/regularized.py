@@ -10,7 +10,6 @@ from statsmodels.base.model import LikelihoodModel
 
 from aldqr._core.lasso import FittedLasso
 from aldqr._input.labels import Vector, label
-from aldqr._reports.records import LassoRecord
 from aldqr._reports.tables.fit import lasso_summary
 from aldqr._reports.tables.layout import Summary
 
@@ -55,7 +54,7 @@ class RegularizedResults(Saveable):
         self.params: Vector = lasso.estimator.labels.per_coefficient(lasso.params)
         self.alpha: Vector = lasso.estimator.labels.per_coefficient(lasso.alpha)
         self.scale, self.converged = lasso.scale, lasso.converged
-        self.objective = lasso.scale + float(lasso.alpha @ np.abs(lasso.params))
+        self.objective = lasso.objective
 
     def __getstate__(self) -> FittedLasso:
         return self._lasso
@@ -92,11 +91,7 @@ class RegularizedResults(Saveable):
         -------
         Summary
         """
-        lasso, schema = self._lasso, self._lasso.estimator.schema
-        return lasso_summary(LassoRecord(
-            str(schema.response), self.q, schema.names, lasso.params, lasso.alpha, self.nobs,
-            self.scale, self.objective, self.converged,
-        ))  # fmt: skip
+        return lasso_summary(self._lasso)
 
     def remove_data(self) -> None:
         """Drop everything held per case. The summary and new predictions keep working."""

@@ -27,6 +27,10 @@ class FittedLasso:
     scale: float
     converged: bool
 
+    @property
+    def objective(self) -> float:
+        return self.scale + float(self.alpha @ np.abs(self.params))
+
 
 def fit_lasso(
     estimator: Estimator, q: float, alpha: Array, start: Array | None = None

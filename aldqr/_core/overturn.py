@@ -7,6 +7,7 @@ from functools import partial
 from typing import Literal
 
 import numpy as np
+from scipy.special import ndtr, stdtr
 
 from aldqr._base.linalg import Array
 from aldqr._base.progress import Report, progress
@@ -35,15 +36,25 @@ class Finding:
     estimate: float
     se: float
     critical: float
+    df: float | None = None  # of Student's t, if the test uses it
 
     @classmethod
     def of(cls, fitted: Fitted, column: int, alpha: float) -> Finding:
         estimate, se = fitted.fit.shown[column], fitted.covariance.bse[column]
-        return cls(float(estimate), float(se), fitted.critical(alpha))
+        return cls(float(estimate), float(se), fitted.critical(alpha), fitted.df_tests)
 
     @property
     def margin(self) -> float:
         return self.critical * self.se
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return self.estimate - self.margin, self.estimate + self.margin
+
+    @property
+    def pvalue(self) -> float:
+        z = -abs(self.estimate) / self.se if self.se > 0 else np.nan
+        return 2 * (ndtr(z) if self.df is None else stdtr(self.df, z))
 
     @property
     def significant(self) -> bool:

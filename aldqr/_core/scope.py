@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from aldqr._base.compat import covariance_mcd
 from aldqr._base.linalg import Array
-from aldqr._base.progress import Report
+from aldqr._base.options import listing
+from aldqr._base.progress import progress
 from aldqr._influence.flags import Flags
+from aldqr._influence.leverage import RobustDistance, robust_distance
 from aldqr._influence.measures import Measures
 from aldqr._influence.outlying import outlyingness
 from aldqr._influence.units import Units
@@ -51,10 +54,24 @@ class Scope:
         return estimator.schema.predictors(estimator.sample.cases, self.focus)
 
     @cached_property
+    def robust(self) -> RobustDistance | None:
+        mcd = covariance_mcd()
+        found = mcd and robust_distance(self.predictors(), mcd, self.units.frequencies)
+        return found and replace(found, distance=self.units.mean(found.distance))
+
+    @cached_property
     def labels(self) -> Labels:
         """The names of the units, and of all coefficients."""
         labels = self.fitted.estimator.labels
         return labels if self.groups is None else replace(labels, index=self.groups)
+
+    @property
+    def flagged(self) -> pd.Index:
+        return self.labels.index[self.flags.table[0]]
+
+    @property
+    def response(self) -> str:
+        return str(self.fitted.estimator.schema.response)
 
     @property
     def focal_names(self) -> list[Any]:
@@ -104,15 +121,43 @@ def read_scope(fitted: Fitted, terms: Any, groups: Any) -> Scope:
     return Scope(fitted, focus, codes, labels)
 
 
-def shifts_across(scopes: Sequence[Scope], report: Report) -> tuple[Array, Array]:
-    """Return each unit's shift at each quantile, and whether it moves the fit there.
+@dataclass(frozen=True)
+class ProcessScope:
+    """The same units and coefficients at several quantiles."""
 
-    The deletions of one quantile are let go before the next one's are found.
-    """
-    shifts, moving = [], []
-    for scope in scopes:
-        flags = replace(scopes[0].flags, measures=replace(scope).measures)
-        shifts.append(flags.measures.shift)
-        moving.append(flags.past_cutoff("cooks_d"))
-        report(1)
-    return np.transpose(shifts), np.transpose(moving)
+    each: Sequence[Scope]
+
+    @property
+    def qs(self) -> pd.Index:
+        return pd.Index([scope.fitted.fit.q for scope in self.each], name="q")
+
+    @cached_property
+    def shifts(self) -> tuple[Array, Array]:
+        """Each unit's shift at each quantile, and whether it moves the fit there.
+
+        The deletions of one quantile are let go before the next one's are found.
+        """
+        shifts, moving = [], []
+        with progress(len(self.each), "Deleting at each quantile") as report:
+            for scope in self.each:
+                flags = replace(self.each[0].flags, measures=replace(scope).measures)
+                shifts.append(flags.measures.shift)
+                moving.append(flags.past_cutoff("cooks_d"))
+                report(1)
+        return np.transpose(shifts), np.transpose(moving)
+
+    @property
+    def count_flagged(self) -> int:
+        return int(np.count_nonzero(self.shifts[1].any(axis=1)))
+
+    def leading(self, count: int) -> tuple[pd.Index, Array, Array]:
+        """Return the labels and `shifts` of the first units: the flagged, then by largest shift."""
+        shifts, moving = self.shifts
+        rows = np.lexsort([-np.nan_to_num(shifts).max(axis=1), ~moving.any(axis=1)])[:count]
+        return self.each[0].labels.index[rows], shifts[rows], moving[rows]
+
+    @property
+    def subject(self) -> str:
+        """What shifts."""
+        first = self.each[0]
+        return "the coefficients" if first.focus is None else listing(first.focal_names, 3)

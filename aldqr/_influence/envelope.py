@@ -11,7 +11,26 @@ from scipy.special import betaincinv, digamma
 from aldqr._base.linalg import Array, row_blocks
 from aldqr._base.progress import progress
 
+from .measures import Measures
+
 _ALL_EXACT = 1_000
+
+
+def qq_table(
+    measures: Measures, alpha: float, simulated: tuple[Array, Array, Array] | None = None
+) -> tuple[Array, dict[str, Array]]:
+    """Return the order of the units by W, and the columns of ``qq_data``."""
+    order, observed = ascending(measures.qq_w)
+    n, design = len(order), measures.design
+    if design.weights.case is not None and measures.units.codes is None:
+        theoretical, *limits = _weighted_envelope(
+            design.weights.case[order], design.effective_n, alpha
+        )
+    else:
+        theoretical = -np.log1p(np.arange(-0.5, -n, -1.0) / n)
+        limits = list(simulated or exact_envelope(n, alpha))
+    names = ("theoretical", "observed", "lower", "mean", "upper")
+    return order, dict(zip(names, (theoretical, observed, *limits), strict=True))
 
 
 def ascending(w: Array) -> tuple[Array, Array]:
@@ -75,7 +94,7 @@ def simulated_envelope(
     return lower, np.mean(samples, axis=0), upper
 
 
-def weighted_envelope(case_weights: Array, n: float, alpha: float) -> tuple[Array, ...]:
+def _weighted_envelope(case_weights: Array, n: float, alpha: float) -> tuple[Array, ...]:
     """Return the exponential quantile, lower limit, mean and upper limit of ordered rows.
 
     They stand for `case_weights` cases each, scaled to a sample of `n`. The limits of a row that

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ _STANDS_OUT = 1.5  # times the 90th percentile of all shifts, which a flagged on
 _SAME_WAY = 0.35  # two steps differ by at most this part of the longer one's length
 _ALIKE, _ALIKE_IN_LEVEL = 5, 3  # so many units with the same step describe the fit instead
 _MOST_NEAR_TIES = 200  # such sets are sought among the largest shifts only
+_MOST_QUEUED = 72  # of each kind; far more than a report or plot can name
+_REPEATS_SHOWN, _FEW_REPEATS = 2, 4  # lines shown of many alike; so few alike are all shown
 
 
 def shift_cutoff(n: float, k: int, q: float) -> float:
@@ -176,3 +179,32 @@ class Flags:
         pairs = [self.against_cutoff(flag) for flag in ("gd1", "cooks_d", "leverage")]
         ratio = np.nan_to_num([values[rows] / cutoff for values, cutoff in pairs])
         return np.column_stack([np.sqrt(ratio[0]), np.sqrt(ratio[1]), ratio[2]])
+
+    @cached_property
+    def reasons(self) -> Array:
+        """For each flagged unit: whether it has a large residual, moves the fit, is far out."""
+        flags = self.table[1]
+        return np.column_stack([flags[:, 0] | flags[:, 1], flags[:, 2], flags[:, 3]])
+
+    def by_prominence(self) -> Array:
+        """Order the flagged units' places so that the worst of each kind come first, in turns.
+
+        The kinds: moves the fit; far out with a large residual; large residual; far out.
+        """
+        rows, reasons = self.table[0], self.reasons
+        large, moving, far = np.where(reasons, self.gravity(rows), 0.0).T
+        queues = [
+            np.argsort(-gravity, kind="stable")[: min(np.count_nonzero(gravity), _MOST_QUEUED)]
+            for gravity in (moving, large * far, large, far)
+        ]
+        # Of many lines that would say the same, only the first few get a turn.
+        moves = np.nan_to_num(self.measures.dfbetas(rows[queues[0]]))
+        lines = [(np.abs(move).argmax(), round(2 * move[np.abs(move).argmax()])) for move in moves]
+        repeats = [
+            lines.count(line) > _FEW_REPEATS and lines[:i].count(line) >= _REPEATS_SHOWN
+            for i, line in enumerate(lines)
+        ]
+        queues[0] = np.delete(queues[0], np.flatnonzero(repeats))
+        queues.append(np.flatnonzero(self.measures.undetermined[rows])[:_REPEATS_SHOWN])
+        turns = [i for turn in zip_longest(*queues) for i in turn if i is not None]
+        return np.array(list(dict.fromkeys([*turns, *range(len(rows))])), dtype=int)

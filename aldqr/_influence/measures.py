@@ -10,7 +10,7 @@ from scipy.linalg import orth
 from scipy.special import gammaincc, gammaln
 
 from aldqr._base.linalg import Array
-from aldqr._base.loss import check_loss
+from aldqr._base.loss import check_loss, mixture_constants
 from aldqr._base.progress import Report, progress
 from aldqr._inference.density import sparsity
 from aldqr._inference.equations import Equations
@@ -128,6 +128,15 @@ class Measures:
     @cached_property
     def qd1(self) -> Array:
         return onestep.q_distance(self.scale_drop, self.n)
+
+    @property
+    def distance(self) -> Array:
+        return self.units.mean(np.abs(self.resid)) / self.scale
+
+    @property
+    def em_weights(self) -> Array:
+        with np.errstate(divide="ignore"):
+            return mixture_constants(self.q)[1] / (2 * self.units.mean(np.abs(self.resid)))
 
     @cached_property
     def case_hat(self) -> Array:

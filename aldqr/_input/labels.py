@@ -82,3 +82,14 @@ def label(values: Array, index: Any, columns: Any = None, name: Any = None) -> A
     if values.ndim == 1:
         return pd.Series(values, index=index, name=name, copy=False)
     return pd.DataFrame(values, index=index, columns=columns, copy=False)
+
+
+def case_text(case: Any) -> str:
+    """Return a case's label as a reader would write it."""
+    return ", ".join(map(_text, case if isinstance(case, tuple) else (case,)))
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return value.date().isoformat()
+    return str(value)

@@ -1,1 +1,1 @@
-"""Tables and plots, from the plain records of `records`."""
+"""Tables and plots, of what `_core` holds."""

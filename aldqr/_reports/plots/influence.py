@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from aldqr._base.linalg import Array
+from aldqr._core.scope import Scope
+from aldqr._influence.leverage import why_no_distance
+from aldqr._input.labels import case_text
 
-from ..records import QQ, EMWeights, LeverageMap, Stems, case_text
 from .canvas import (
     FLAGGED,
     GUIDE,
@@ -31,7 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Panel: TypeAlias = Stems | LeverageMap | QQ | EMWeights
+Painter: TypeAlias = Callable[["Axes"], Callouts]
 
 
 TITLES = {
@@ -49,19 +52,34 @@ _STEMS = 1_000
 _WIDE = 10
 
 
-def draw(records: Sequence[Panel], ax: Any, title: str | None = None) -> Figure:
-    """Draw a panel for each record. The `title` goes on a new figure only."""
-    figure, axes = panels(ax, len(records))
-    painters: dict[type, Any] = {
-        Stems: _index,
-        LeverageMap: _leverage,
-        QQ: _qq,
-        EMWeights: _weights,
-    }
-    callouts = [painters[type(each)](each, axis) for each, axis in zip(records, axes, strict=True)]
+def draw(painters: Sequence[Painter], ax: Any, title: str | None = None) -> Figure:
+    """Draw a panel with each painter. The `title` goes on a new figure only."""
+    figure, axes = panels(ax, len(painters))
+    callouts = [paint(axis) for paint, axis in zip(painters, axes, strict=True)]
     if ax is None and title is not None:
         figure.suptitle(literal(title))
     return finish(figure, callouts)
+
+
+def index_panel(scope: Scope, measure: str) -> Painter:
+    """Find the values, their cut-off and the flagged units before any figure is opened."""
+    measures, flags, paint = scope.measures, scope.flags, partial(_index, scope, measure)
+    if measure in ("cooks_d", "gd1", "qd1"):
+        values, cutoff = flags.against_cutoff(measure)
+        if measure == "gd1" and scope.groups is not None:  # the cut-off grows with a group's size
+            return partial(paint, measures.gd1, None, flags.past_cutoff(measure))
+        return partial(paint, values, cutoff, flags.past_cutoff(measure))
+    if measure == "hat_diag":
+        values, cutoff = measures.hat, 3 * measures.rank / scope.units.count
+        cutoff = min(cutoff, 0.99) if scope.groups is None else cutoff
+    elif measure == "robust_distance":
+        if scope.robust is None:
+            raise ValueError(f"There is no robust distance: {why_no_distance()}")
+        values, cutoff = scope.robust.distance, scope.robust.cutoff
+    else:
+        name = "displacement" if measure == "likelihood_displacement" else measure
+        return partial(paint, getattr(measures, name), None, None)
+    return partial(paint, values, cutoff, values > cutoff)
 
 
 def plot_contamination(changes: pd.DataFrame, case: Any, q: float, ax: Any) -> Figure:
@@ -117,9 +135,11 @@ def _positions(index: pd.Index, ax: Axes, noun: str) -> tuple[Array, str]:
     return np.arange(len(index), dtype=float), "Row number" if noun == "case" else "Group number"
 
 
-def _index(stems: Stems, ax: Axes) -> Callouts:
-    index, values, cutoff, n = stems.index, stems.values, stems.cutoff, len(stems.values)
-    x, across = _positions(index, ax, stems.noun)
+def _index(
+    scope: Scope, measure: str, values: Array, cutoff: float | None, over: Array | None, ax: Axes
+) -> Callouts:
+    index, n = scope.labels.index, len(values)
+    x, across = _positions(index, ax, scope.noun)
     # Neighbouring stems would overprint, so draw the tallest of each run.
     starts = np.arange(0, n, -(-n // _STEMS))
     heights = np.maximum.reduceat(np.nan_to_num(values, posinf=0.0), starts)
@@ -131,26 +151,28 @@ def _index(stems: Stems, ax: Axes) -> Callouts:
             ax.plot([], [], "--", color=GUIDE, label=f"cut-off {cutoff:.2g}, far above")
             ax.legend(fontsize="small", loc="upper right")
         if (
-            stems.measure == "cooks_d"
-            and stems.over is not None
-            and (np.nan_to_num(values[~stems.over]) > cutoff).any()
+            measure == "cooks_d"
+            and over is not None
+            and (np.nan_to_num(values[~over]) > cutoff).any()
         ):
             ax.set_title("Unmarked tall stems are shifts that many have", fontsize="small")
-    callouts = _name(index, ax, x, values, _largest(values, stems.over))
+    callouts = _name(index, ax, x, values, _largest(values, over))
     ax.margins(x=0.03, y=0.1)
     ax.set_ylim(bottom=0)
-    ax.set(xlabel=across, ylabel=TITLES[stems.measure])
+    ax.set(xlabel=across, ylabel=TITLES[measure])
     return callouts
 
 
-def _leverage(record: LeverageMap, ax: Axes) -> Callouts:
-    x, y, moving = record.leverage.values, record.resid, record.moving
+def leverage_panel(scope: Scope, ax: Axes) -> Callouts:
+    (x, cutoff), (rows, flags) = scope.flags.against_cutoff("leverage"), scope.flags.table
+    y, moving = scope.measures.studentized_external, rows[flags[:, 2]]
+    y = np.where(np.isfinite(y), y, scope.measures.studentized)
     if np.nanmax(x) > _WIDE:  # one far case would squeeze all others against the axis
         ax.set_xscale("symlog", linthresh=1, linscale=1.5)
     ax.axhline(0, color=GUIDE, linewidth=0.6)
-    ax.axvline(record.leverage.cutoff or 0, color=GUIDE, linestyle="--", linewidth=1)
+    ax.axvline(cutoff, color=GUIDE, linestyle="--", linewidth=1)
     scatter(ax, x, y)
-    callouts = _name(record.leverage.index, ax, x, y, record.flagged)
+    callouts = _name(scope.labels.index, ax, x, y, rows[scope.flags.by_prominence()])
     if len(moving):
         ax.plot(
             x[moving],
@@ -168,9 +190,10 @@ def _leverage(record: LeverageMap, ax: Axes) -> Callouts:
     return callouts
 
 
-def _qq(record: QQ, ax: Axes) -> Callouts:
-    order, columns, alpha = record.order, record.columns, record.alpha
-    n = len(order)
+def qq_panel(
+    scope: Scope, order: Array, columns: Mapping[str, Array], alpha: float, ax: Axes
+) -> Callouts:
+    n, w = len(order), scope.measures.qq_w
     ranks = np.unique(n - np.geomspace(1, n, min(4 * n, 600)).round().astype(int))
     curve = {name: values[ranks] for name, values in columns.items()}
     ax.fill_between(
@@ -180,20 +203,20 @@ def _qq(record: QQ, ax: Axes) -> Callouts:
     ax.plot(curve["theoretical"], curve["mean"], color=GUIDE, linewidth=1)
     x = np.empty(n)
     x[order] = columns["theoretical"]
-    scatter(ax, x, record.w)
+    scatter(ax, x, w)
     above = (columns["observed"] > columns["upper"])[::-1][:5]
-    callouts = _name(record.index, ax, x, record.w, order[::-1][:5][above])
+    callouts = _name(scope.labels.index, ax, x, w, order[::-1][:5][above])
     ax.margins(0.07)
     ax.set(xlabel="Exponential quantile", ylabel=TITLES["w"])
     ax.legend(fontsize="small", loc="upper left")
     return callouts
 
 
-def _weights(record: EMWeights, ax: Axes) -> Callouts:
-    x, y = record.distance, record.weights
+def weights_panel(scope: Scope, ax: Axes) -> Callouts:
+    x, y = scope.measures.distance, scope.measures.em_weights
     ax.set_yscale("log")
     scatter(ax, x, y, label=f"{np.count_nonzero(x == 0):,} on the fit not shown (infinite weight)")
-    callouts = _name(record.index, ax, x, y, _largest(x))
+    callouts = _name(scope.labels.index, ax, x, y, _largest(x))
     ax.margins(0.08)
     ax.set(xlabel=TITLES["distance"], ylabel="EM weight")
     ax.legend(fontsize="small", loc="upper right", handlelength=0, handletextpad=0, markerscale=0)

@@ -13,9 +13,9 @@ from statsmodels.base.model import LikelihoodModelResults
 from aldqr._base.linalg import Array
 from aldqr._base.options import counted
 from aldqr._core.fitted import Fitted
+from aldqr._core.lasso import FittedLasso
 from aldqr._inference.kinds import SANDWICH
 
-from ..records import LassoRecord
 from .layout import Summary, Summary2, facts_table, number, numbered, table
 
 _TWO_WAY = "allow for correlation within two factors, of {n_groups:,} clusters or more"
@@ -197,15 +197,15 @@ def _notes(fitted: Fitted, names: Sequence[Any]) -> list[str]:
     return found
 
 
-def lasso_summary(res: LassoRecord) -> Summary:
-    params, alpha, names = res.params, res.alpha, res.names
+def lasso_summary(res: FittedLasso) -> Summary:
+    params, alpha, names = res.params, res.alpha, res.estimator.schema.names
     kept = np.flatnonzero(params)
     left = {
-        "Dep. Variable": res.response,
-        "Model": "ALDQuantReg",
+        "Dep. Variable": str(res.estimator.schema.response),
+        "Model": res.estimator.name,
         "Method": "lasso",
         "Converged": str(res.converged),
-        "No. Observations": f"{res.nobs:.0f}",
+        "No. Observations": f"{res.estimator.nobs:.0f}",
     }
     right = {
         "Quantile": f"{res.q:g}",

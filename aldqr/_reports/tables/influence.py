@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from itertools import compress
 from typing import Any
@@ -11,40 +12,50 @@ import pandas as pd
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import counted, listing, short
+from aldqr._core.scope import ProcessScope, Scope
+from aldqr._influence.flags import COEFFICIENT_CUTOFF, NearTie
+from aldqr._input.labels import case_text
 
-from ..records import InfluenceMap, InfluenceRecord, NearTieRecord, case_text
 from .layout import Summary, Table, facts_table, number, numbered, table
 
 _REASONS = ("large residual", "moves the fit", "far out in x")
+_MOST_SHOWN, _MOST_ACROSS = 18, 20  # lines of the report of one fit, and of a process
+_MOST_NEAR_TIES = 3
 _MOST_NAMED = 12
 _MOST_COEFFICIENTS = 6
 _MOST_QUANTILES = 9
 
 
-def influence_summary(infl: InfluenceRecord) -> Summary:
-    left = {"Dep. Variable": infl.response, "Quantile": f"{infl.q:g}"}
-    left |= {"No. Observations": f"{infl.nobs}"}
-    if infl.noun == "group":
-        left |= {"No. Groups": f"{infl.count}"}
+def influence_summary(scope: Scope) -> Summary:
+    measures, flags, cases = scope.measures, scope.flags, scope.flagged
+    left = {"Dep. Variable": scope.response, "Quantile": f"{measures.q:g}"}
+    left["No. Observations"] = f"{int(measures.n)}"
+    if scope.groups is not None:
+        left["No. Groups"] = f"{scope.units.count}"
     right = {
-        reason.capitalize(): counted(int(count), infl.noun)
-        for reason, count in zip(_REASONS, infl.reasons.sum(axis=0), strict=True)
+        reason.capitalize(): counted(int(count), scope.noun)
+        for reason, count in zip(_REASONS, flags.reasons.sum(axis=0), strict=True)
     }
-    tables = [facts_table(left, right, "Influence Report")]
-    notes: list[str] = []
-    if len(infl.cases):
-        together, notes = _deleted_together(infl)
-        tables += [_case_table(infl), *([] if together is None else [together])]
-    rest = infl.cases.delete(infl.shown)
+    tables, notes = [facts_table(left, right, "Influence Report")], []
+    shown = np.sort(flags.by_prominence()[:_MOST_SHOWN])
+    rest = cases.delete(shown)
     if len(rest):
-        more = " and others" * (len(rest) > _MOST_NAMED)
-        notes.insert(
-            0,
-            f"Also flagged: {_named(rest[:_MOST_NAMED])}{more}. "
-            f"flagged() lists all {len(infl.cases):,}.",
-        )
-    findings = [_verdict(infl), *(_near_tie(infl, tie) for tie in infl.near_ties), *_crowds(infl)]
-    return Summary(tables, [*findings, "", *numbered(notes + _reading_notes(infl))])
+        named = _named(rest[:_MOST_NAMED]) + (" and others" if len(rest) > _MOST_NAMED else "")
+        notes.append(f"Also flagged: {named}. flagged() lists all {len(cases):,}.")
+    if len(cases):
+        together, more = _deleted_together(scope)
+        tables += [_case_table(scope, shown), *([] if together is None else [together])]
+        notes += more
+    ties = flags.near_ties[:_MOST_NEAR_TIES]
+    # Further units whose shift is large, but does not stand out.
+    ordinary = int(np.count_nonzero(flags.large_shift & ~flags.past_cutoff("cooks_d")))
+    ordinary -= sum(len(tie.units) for tie in ties)
+    common = bool(ties or ordinary)
+    findings = [_verdict(scope, common), *(_near_tie(scope, tie) for tie in ties)]
+    findings += _crowds(scope, ordinary)
+    if len(cases) or common or scope.focus is not None:
+        notes += _reading_notes(scope)
+    return Summary(tables, [*findings, "", *numbered(notes)])
 
 
 def _named(cases: pd.Index, most: int = _MOST_NAMED) -> str:
@@ -53,21 +64,20 @@ def _named(cases: pd.Index, most: int = _MOST_NAMED) -> str:
     )
 
 
-def _verdict(infl: InfluenceRecord) -> str:
-    noun = infl.noun
+def _verdict(scope: Scope, common: bool) -> str:
+    """`common` tells that ordinary units have large shifts too."""
+    noun, cases, reasons = scope.noun, scope.flagged, scope.flags.reasons
 
     def subject(chosen: pd.Index, one: str, many: str) -> str:
         if len(chosen) == 1:
             return f"{noun.capitalize()} {_named(chosen)} {one}"
         if len(chosen) <= 4:
             return f"{noun.capitalize()}s {_named(chosen)} {many}"
-        return f"{len(chosen):,} {noun}s ({len(chosen) / infl.count:.1%}) {many}"
+        return f"{len(chosen):,} {noun}s ({len(chosen) / scope.units.count:.1%}) {many}"
 
-    moving, far = infl.cases[infl.reasons[:, 1]], infl.cases[infl.reasons[:, 2]]
-    does = (
-        "moves the fit more than others do" if infl.near_ties or infl.ordinary else "moves the fit"
-    )
-    if not len(infl.cases):
+    moving, far = cases[reasons[:, 1]], cases[reasons[:, 2]]
+    does = "moves the fit more than others do" if common else "moves the fit"
+    if not len(cases):
         return f"Nothing stands out: no {noun} has a large residual, {does} or is far out in x."
     if not len(moving) and not len(far):
         return f"Nothing stands out but large residuals: no {noun} {does} or is far out in x."
@@ -83,79 +93,92 @@ def _verdict(infl: InfluenceRecord) -> str:
     return " ".join(sentences)
 
 
-def _most_moved(infl: InfluenceRecord, moves: Array) -> int:
+def _most_moved(scope: Scope, moves: Array) -> int:
+    estimator = scope.fitted.estimator
+    constant = (scope.measures.columns == estimator.sample.constant) & estimator.schema.by_column
     # An intercept mirrors its slopes, which say more.
-    return int((np.abs(moves) * np.where(infl.constant, 0.8, 1.0)).argmax())
+    return int((np.abs(moves) * np.where(constant, 0.8, 1.0)).argmax())
 
 
-def _near_tie(infl: InfluenceRecord, tie: NearTieRecord) -> str:
-    some = f"any one of {len(tie.cases):,} {infl.noun}s ({_named(tie.cases, 3)})"
+def _near_tie(scope: Scope, tie: NearTie) -> str:
+    cases, shift = scope.labels.index[tie.units], scope.measures.shift[tie.units[0]]
+    some = f"any one of {len(cases):,} {scope.noun}s ({_named(cases, 3)})"
     if tie.level is not None:
         factor, level, size = tie.level
         return (
             f"The level {short(factor)} = {short(case_text(level))} ({counted(size, 'case')}) is "
-            f"loosely fitted: deleting {some} moves its fit by {tie.shift:.1f} s.e."
+            f"loosely fitted: deleting {some} moves its fit by {shift:.1f} s.e."
         )
-    j = _most_moved(infl, tie.moves)
+    moves = np.nan_to_num(-scope.measures.dfbetas(tie.units[:1])[0])
+    j = _most_moved(scope, moves)
     return (
         f"The fit is nearly tied with another: deleting {some} tips it the same way, by "
-        f"{tie.shift:.1f} s.e. ({short(str(infl.names[j]))} {tie.moves[j]:+.1f})."
+        f"{shift:.1f} s.e. ({short(str(scope.focal_names[j]))} {moves[j]:+.1f})."
     )
 
 
-def _crowds(infl: InfluenceRecord) -> list[str]:
-    found = []
-    if infl.ordinary > max(0.02 * infl.count, 2):
+def _crowds(scope: Scope, ordinary: int) -> list[str]:
+    found, apart = [], scope.flags.outlying().apart
+    if ordinary > max(0.02 * scope.units.count, 2):
+        others = f"other {scope.noun}s" if scope.flags.near_ties else f"{scope.noun}s"
         found.append(
-            f"Deleting any of {infl.ordinary:,} {'other ' * bool(infl.near_ties)}{infl.noun}s also "
-            "moves the fit past the cut-off, but none stands out: the fit is less certain than "
-            "these standard errors say."
+            f"Deleting any of {ordinary:,} {others} also moves the fit past the cut-off, but none "
+            "stands out: the fit is less certain than these standard errors say."
         )
-    if infl.apart:
+    if apart:
         found.append(
-            f"{infl.apart:,} cases ({infl.apart / infl.nobs:.0%}) lie apart from the rest in x: "
+            f"{apart:,} cases ({apart / scope.measures.n:.0%}) lie apart from the rest in x: "
             "too many for outliers, but the model may not suit both parts."
         )
     return found
 
 
-def _case_table(infl: InfluenceRecord) -> Table:
-    lines = []
+def _case_table(scope: Scope, shown: Array) -> Table:
+    """`shown` are places among the flagged units."""
+    measures, units, lines = scope.measures, scope.flags.table[0][shown], []
     for moves, lost, why, shift in zip(
-        infl.moves, infl.lost, infl.reasons[infl.shown], infl.shift, strict=True
+        np.nan_to_num(-measures.dfbetas(units)),
+        np.isnan(measures.dfbeta(units))[:, measures.columns],
+        scope.flags.reasons[shown],
+        measures.shift[units],
+        strict=True,
     ):
-        j = _most_moved(infl, moves)
-        name, amount = short(str(infl.names[j])), f"{moves[j]:+.2f}"
+        j = _most_moved(scope, moves)
+        name, amount = short(str(scope.focal_names[j])), f"{moves[j]:+.2f}"
         if lost.any() and (np.isnan(shift) or abs(moves[j]) < 0.005):
-            name, amount = short(str(infl.names[np.flatnonzero(lost)[-1]])), "lost"
+            name, amount = short(str(scope.focal_names[np.flatnonzero(lost)[-1]])), "lost"
         elif abs(moves[j]) < 0.005:
             name, amount = "nothing", ""
         texts = [_REASONS[0], f"{_REASONS[1]} ({shift:.1f} s.e.)", _REASONS[2]]
         lines.append([", ".join(compress(texts, why)), name, amount])
-    stubs = [short(case_text(case)) for case in infl.cases[infl.shown]]
+    stubs = [short(case_text(case)) for case in scope.labels.index[units]]
     headers = ["flagged because", "deleting it moves", "by s.e."]
-    title = f"Flagged {infl.noun}s, gravest first"
+    title = f"Flagged {scope.noun}s, gravest first"
     return table(lines, headers, stubs, title, text_columns=[0, 1])
 
 
-def _deleted_together(infl: InfluenceRecord) -> tuple[Table | None, list[str]]:
-    count, names, after = len(infl.cases), infl.names, infl.together
+def _deleted_together(scope: Scope) -> tuple[Table | None, list[str]]:
+    units, names, columns = scope.flags.table[0], scope.focal_names, scope.measures.columns
+    count, after = len(units), scope.params_without(units)
     if after is None:
         return None, ["Too few cases are left to fit without all the flagged ones."]
-    shifts = np.nan_to_num((after - infl.params) / infl.se)
+    before, after, se = scope.fitted.fit.shown[columns], after[columns], scope.measures.se[columns]
+    shifts = np.nan_to_num((after - before) / se)
     size = np.where(np.isnan(after), np.inf, np.abs(shifts))
     size[np.flatnonzero(np.isnan(after))[2:]] = 0.0
     shown = np.sort(np.argsort(-size, kind="stable")[:_MOST_COEFFICIENTS])
     lines = [
-        [number(infl.params[j], infl.se[j])]
+        [number(before[j], se[j])]
         + (
             ["lost", ""]
             if np.isnan(after[j])
-            else [number(after[j], infl.se[j]), f"{round(shifts[j], 2) + 0.0:+.2f}"]
+            else [number(after[j], se[j]), f"{round(shifts[j], 2) + 0.0:+.2f}"]
         )
         for j in shown
     ]
-    title = f"Deleting the {counted(count, 'flagged ' + infl.noun)}" + " together" * (count > 1)
+    title = f"Deleting the {counted(count, 'flagged ' + scope.noun)}"
+    if count > 1:
+        title += " together"
     if len(shown) < len(names):
         title += f": the {len(shown)} largest moves"
     notes = []
@@ -168,31 +191,37 @@ def _deleted_together(infl: InfluenceRecord) -> tuple[Table | None, list[str]]:
     return table(lines, ["all cases", "without", "by s.e."], stubs, title), notes
 
 
-def _reading_notes(infl: InfluenceRecord) -> list[str]:
-    if not (len(infl.cases) or infl.near_ties or infl.ordinary or infl.focused):
-        return []
-    kind = "the ALD's, since ties leave no density estimate" if infl.ties_hide_density else "iid"
-    joint, single = infl.joint_cutoff, infl.single_cutoff
-    what = f"{listing(short(str(name)) for name in infl.names)}" if infl.focused else "coefficients"
-    if len(infl.names) == 1:
-        rule = (
-            f"{what if infl.focused else 'the coefficient'} by over {min(joint, single):.2f} s.e."
-        )
+def _reading_notes(scope: Scope) -> list[str]:
+    measures, flags, focused = scope.measures, scope.flags, scope.focus is not None
+    kind = (
+        "the ALD's, since ties leave no density estimate" if measures.ties_hide_density else "iid"
+    )
+    joint, single = flags.joint_cutoff, COEFFICIENT_CUTOFF
+    what = listing(short(str(name)) for name in scope.focal_names) if focused else "coefficients"
+    if len(scope.focal_names) == 1:
+        rule = f"{what if focused else 'the coefficient'} by over {min(joint, single):.2f} s.e."
     else:
         rule = f"some combination of {what} by over {joint:.2f} s.e."
-        rule += f", or one of them by over {single:.2g}." * (joint > single)
+        if joint > single:
+            rule += f", or one of them by over {single:.2g}."
     notes = [
-        f"s.e. are standard errors ({kind}). A {infl.noun} moves the fit if it stands out from "
+        f"s.e. are standard errors ({kind}). A {scope.noun} moves the fit if it stands out from "
         f"the others, and deleting it shifts {rule}"
     ]
-    if infl.reasons[:, 0].any() and infl.noun == "case":
-        expected = infl.expected_large
+    large, precision = flags.table[0][flags.reasons[:, 0]], measures.design.weights.precision
+    if len(large) and scope.groups is None:
+        cutoff = min(flags.against_cutoff(flag)[1] for flag in ("gd1", "qd1"))
+        expected = measures.n * math.exp(-1 - math.sqrt(1.5 * measures.n * cutoff))
         chance = f"{expected:.1f}" if expected < 10 else f"{expected:,.0f}"
         notes.append(
             f"A large residual passes the cut-off of GD1 or QD1, as about {chance} cases would by "
             "chance under the ALD. Deleting many from one side moves any quantile."
         )
-    if infl.heavy:
+    if (
+        precision is not None
+        and len(large) >= 10
+        and np.median(scope.units.mean(precision)[large]) > 2 * np.median(precision)
+    ):
         notes.append(
             "Most large residuals belong to heavy cases, as weights= multiplies the residuals. "
             "That suits inverse scales; for a survey, pass sampling_weights= instead."
@@ -200,39 +229,42 @@ def _reading_notes(infl: InfluenceRecord) -> list[str]:
     return notes
 
 
-def process_influence_summary(infl: InfluenceMap) -> Summary:
-    left = {"Dep. Variable": infl.response, "Quantiles": f"{len(infl.qs)}"}
-    right = {"No. Observations": f"{infl.nobs}", "Move some fit": counted(infl.flagged, infl.noun)}
+def process_influence_summary(process: ProcessScope) -> Summary:
+    scope, qs, flagged = process.each[0], process.qs, process.count_flagged
+    left = {"Dep. Variable": scope.response, "Quantiles": f"{len(qs)}"}
+    right = {
+        "No. Observations": f"{int(scope.measures.n)}",
+        "Move some fit": counted(flagged, scope.noun),
+    }
     tables = [facts_table(left, right, "Influence Across Quantiles")]
-    if not infl.flagged:
-        return Summary(
-            tables, [f"Nothing stands out: no {infl.noun} moves the fit at any quantile."]
-        )
-    count = min(infl.flagged, len(infl.cases))
-    stubs = [short(case_text(case)) for case in infl.cases[:count]]
-    shifts, moving = infl.shifts[:count], infl.moving[:count]
-    if len(infl.qs) <= _MOST_QUANTILES:
-        headers = [f"q={q:g} " for q in infl.qs]
+    if not flagged:
+        verdict = f"Nothing stands out: no {scope.noun} moves the fit at any quantile."
+        return Summary(tables, [verdict])
+    count = min(flagged, _MOST_ACROSS)
+    cases, shifts, moving = process.leading(count)
+    stubs = [short(case_text(case)) for case in cases]
+    if len(qs) <= _MOST_QUANTILES:
+        headers = [f"q={q:g} " for q in qs]
         lines = [
             [
-                ("lost" if np.isnan(s) else f"{s:.1f}") + "* "[not m]
+                ("lost" if np.isnan(s) else f"{s:.1f}") + ("*" if m else " ")
                 for s, m in zip(*row, strict=True)
             ]
             for row in zip(shifts, moving, strict=True)
         ]
-        note = f"A star marks where the {infl.noun} moves the fit."
+        note = f"A star marks where the {scope.noun} moves the fit."
     else:
         headers = ["largest", "at q", "moves the fit at", "from q", "to q"]
         lines = [
-            [f"{np.nanmax(s):.1f}", f"{infl.qs[np.nanargmax(s)]:g}", f"{m.sum()} of {len(m)}"]
-            + [f"{q:g}" for q in infl.qs[m][[0, -1]]]
+            [f"{np.nanmax(s):.1f}", f"{qs[np.nanargmax(s)]:g}", f"{m.sum()} of {len(m)}"]
+            + [f"{q:g}" for q in qs[m][[0, -1]]]
             for s, m in zip(shifts, moving, strict=True)
         ]
         note = "plot() shows every quantile."
-    tables.append(table(lines, headers, stubs, f"Shift of the fit without each {infl.noun}"))
-    notes = [f"Shifts are of {infl.subject}, in each quantile's iid standard errors. {note}"]
-    if infl.flagged > count:
-        notes.append(f"flagged() lists all {infl.flagged:,}.")
+    tables.append(table(lines, headers, stubs, f"Shift of the fit without each {scope.noun}"))
+    notes = [f"Shifts are of {process.subject}, in each quantile's iid standard errors. {note}"]
+    if flagged > count:
+        notes.append(f"flagged() lists all {flagged:,}.")
     return Summary(tables, numbered(notes))
 
 
@@ -251,7 +283,7 @@ def top_cases_summary(
         move = (
             [short(str(names[j])), f"{-dfbetas[j]:+.3f}"]
             if shift > 0
-            else ["nothing" * bool(shift == 0), ""]
+            else ["nothing" if shift == 0 else "", ""]
         )
         lines.append([f"{w:.1f}", "far" if np.isnan(shift) else f"{shift:.3f}", *move])
     headers, stubs = (
