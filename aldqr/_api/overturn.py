@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -58,7 +58,7 @@ class OverturnResults(Loadable, Generic[_Results]):
         return self._scope.without(self._outcome.search.units)
 
     @cached_property
-    def results(self) -> _Results | None:
+    def results(self) -> _Results | Any:
         """The exact fit without `cases`, with the same kind of covariance; else None."""
         return self._wrap(self._refit) if self.found else None
 

@@ -60,12 +60,12 @@ class RegularizedResults(Saveable):
         return self._lasso
 
     @property
-    def fittedvalues(self) -> Vector | None:
+    def fittedvalues(self) -> Vector:
         """The fitted quantile of each case."""
         return None if self.model.endog is None else self.predict()
 
     @property
-    def resid(self) -> Vector | None:
+    def resid(self) -> Vector:
         """The response less the fit, unweighted."""
         return None if self.model.endog is None else self.model.endog - self.predict()
 

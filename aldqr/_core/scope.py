@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aldqr._base.compat import covariance_mcd
 from aldqr._base.linalg import Array
 from aldqr._base.options import listing
 from aldqr._base.progress import progress
@@ -55,8 +54,7 @@ class Scope:
 
     @cached_property
     def robust(self) -> RobustDistance | None:
-        mcd = covariance_mcd()
-        found = mcd and robust_distance(self.predictors(), mcd, self.units.frequencies)
+        found = robust_distance(self.predictors(), self.units.frequencies)
         return found and replace(found, distance=self.units.mean(found.distance))
 
     @cached_property

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -23,12 +22,14 @@ class RobustDistance:
     cutoff: float
 
 
-def robust_distance(X: Array, mcd: Any, frequencies: Array | None) -> RobustDistance | None:
+def robust_distance(X: Array, frequencies: Array | None) -> RobustDistance | None:
     """Measure each row's distance from the bulk of the continuous columns.
 
-    `mcd` is statsmodels' ``CovDetMCD``. Returns None if no column is continuous, or
-    if the bulk of the cases lies in a plane.
+    Returns None for the reasons of `why_no_distance`.
     """
+    mcd = covariance_mcd()
+    if mcd is None:
+        return None
     n, rows = len(X), subsample(len(X), frequencies)
     columns = continuous_columns(X[rows])
     p = len(columns)

@@ -8,12 +8,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from aldqr._base.linalg import Array, Floats
+from aldqr._base.linalg import Array
 from aldqr._base.options import listing, suggestion
 
-# Outputs carry labels if the input was pandas, and are plain arrays otherwise.
-Vector: TypeAlias = pd.Series | Floats
-Table: TypeAlias = pd.DataFrame | Floats
+# Outputs carry labels if the input was pandas, and are arrays or Dask collections otherwise. A
+# type checker cannot know which, and would reject every use of a label on the full union.
+Vector: TypeAlias = "pd.Series | Any"
+Table: TypeAlias = "pd.DataFrame | Any"
 
 
 @dataclass(frozen=True)

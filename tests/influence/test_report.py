@@ -101,8 +101,7 @@ def test_powers_products_and_splines_do_not_make_the_tails_far_out(frame):
 
 
 def test_without_statsmodels_mcd_far_cases_are_still_flagged(monkeypatch):
-    for module in ("_api.influence_measures", "_influence.leverage"):
-        monkeypatch.setattr(f"aldqr.{module}.covariance_mcd", lambda: None)
+    monkeypatch.setattr("aldqr._influence.leverage.covariance_mcd", lambda: None)
     X, y = linear(100)
     X[3, 1] = 20
     infl = ALDQuantReg(y, X).fit().get_influence()
