@@ -6,17 +6,16 @@ from . import _storage, datasets  # noqa: F401  (importing it registers the save
 from ._api.distribution import ald
 from ._api.influence import ALDInfluence
 from ._api.interval import IntervalResults
+from ._api.lasso import RegularizedPath, RegularizedResults
 from ._api.overturn import OverturnResults
-from ._api.path import RegularizedPath
 from ._api.prediction import PredictionResults
 from ._api.process import QuantileProcess
 from ._api.process_influence import ProcessInfluence
-from ._api.regularized import RegularizedResults
 from ._api.results import ALDQuantRegResults
 from ._base.warnings import DataWarning, InferenceWarning
 from ._models.ald import ALDQuantReg
 from ._models.censored.model import CensoredQuantReg
-from ._models.count.model import CountQuantReg
+from ._models.count import CountQuantReg
 from ._models.partitioned.influence import PartitionedInfluence
 
 quantreg = ALDQuantReg.from_formula

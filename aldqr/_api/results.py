@@ -24,7 +24,7 @@ from aldqr._base.options import column_listing, listing
 from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._core.capabilities import Feature
 from aldqr._core.fitted import Fitted
-from aldqr._core.scope import Scope, read_scope
+from aldqr._core.scope import read_scope
 from aldqr._inference.covariance import blank
 from aldqr._inference.hypotheses import WaldStatistic, critical_value, involves, wald_statistic
 from aldqr._inference.kinds import CovType
@@ -525,7 +525,8 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         if own is not None and terms is None and groups is None:
             self._fitted.require_regular("Influence")
             return own
-        return influence_of(type(self.model), read_scope(self.__getstate__(), terms, groups))
+        scope = read_scope(self.__getstate__(), terms, groups)
+        return ALDInfluence(scope, partial(results_of, type(self.model)))
 
     def summary(
         self,
@@ -604,11 +605,9 @@ class ALDQuantRegResultsWrapper(Stored, LikelihoodResultsWrapper):
 
     def _per_case(self, values: Array | None) -> Vector:
         labels = self._fitted.estimator.labels
-        return (
-            values
-            if values is None or is_dask(values)
-            else label(values, labels.index if labels.pandas else None)
-        )
+        if values is None or is_dask(values):
+            return values
+        return label(values, labels.index if labels.pandas else None)
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Table:
         """Return the covariance of the coefficients; see `ALDQuantRegResults.cov_params`."""
@@ -656,10 +655,6 @@ def announce(model: LikelihoodModel, fitted: Fitted) -> ALDQuantRegResults:
     return wrapped(model, fitted)
 
 
-def influence_of(kind: type[LikelihoodModel], scope: Scope) -> ALDInfluence[ALDQuantRegResults]:
-    """Return diagnostics whose refits are results for a model of this `kind`."""
-    return ALDInfluence(scope, partial(results_of, kind))
-
-
 def results_of(kind: type[LikelihoodModel], fitted: Fitted) -> ALDQuantRegResults:
+    """Return the results of a refit, for a new model of this `kind`."""
     return announce(revive(kind, (fitted.estimator, fitted.fit.q)), fitted)

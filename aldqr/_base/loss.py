@@ -23,6 +23,12 @@ def loss_quantile(values: Array, q: float, weights: Array | None) -> float:
     return float(values[order[total.searchsorted(q * total[-1])]])
 
 
+def constant_loss(values: Array, q: float, weights: Array | None) -> float:
+    """Return that least loss."""
+    loss = check_loss(values - loss_quantile(values, q, weights), q)
+    return float(loss.sum() if weights is None else loss @ weights)
+
+
 def mixture_constants(q: float) -> tuple[float, float]:
     """Return theta and tau squared of the ALD's normal-exponential mixture."""
     return (1 - 2 * q) / (q * (1 - q)), 2 / (q * (1 - q))

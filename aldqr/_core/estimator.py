@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from aldqr._base.linalg import EPS, Array, gram
-from aldqr._base.loss import check_loss, log_likelihood
+from aldqr._base.loss import constant_loss, log_likelihood
 from aldqr._base.options import check_choice
 from aldqr._inference.covariance import CovOptions, Doubt
 from aldqr._inference.doubts import lost_doubt
@@ -25,7 +25,6 @@ from aldqr._inference.fit import Fit
 from aldqr._inference.hypotheses import involves
 from aldqr._inference.kinds import CovKind
 from aldqr._influence.measures import Measures
-from aldqr._influence.units import Units
 from aldqr._input.arrays import Cases
 from aldqr._input.cov_options import read_cov_options
 from aldqr._input.extras import Extra, extra_of_new, with_extras
@@ -77,6 +76,7 @@ class Estimator(ABC):
     title: ClassVar[str] = "ALD"  # the first word of a summary
     capabilities: ClassVar[Capabilities]
     extras: ClassVar[tuple[Extra, ...]] = ()
+    measures: ClassVar[type[Measures]] = Measures  # it is given this model's own `equations`
 
     schema: Schema
     data: Sample | None  # None once removed
@@ -368,10 +368,6 @@ class Estimator(ABC):
 
     # Diagnostics
 
-    def measures(self, equations: Any, units: Units, focus: Array | None) -> Measures:
-        """Return the diagnostics of each unit, from this model's own `equations`."""
-        return Measures(equations, units, focus)
-
     def own_influence(self, fit: Fit) -> Any:
         """Return what ``get_influence()`` gives in place of `ALDInfluence`, if anything."""
         return None
@@ -380,9 +376,7 @@ class Estimator(ABC):
 
     def null_loss(self, fit: Fit) -> float:
         """Return the check loss of the best constant."""
-        sample = self.sample
-        loss = check_loss(sample.cases.y - sample.response_quantile(fit.q), fit.q)
-        return float(loss.sum() if sample.weights.values is None else loss @ sample.weights.values)
+        return constant_loss(self.sample.cases.y, fit.q, self.sample.weights.values)
 
     def least_squares(self) -> Array | None:
         """Return the coefficients of least squares on the columns, if they mean anything."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aldqr._base.linalg import Array
-from aldqr._base.loss import check_loss
+from aldqr._base.loss import check_loss, loss_quantile
 from aldqr._base.progress import Report, progress
 from aldqr._solvers.design import far_centre
 from aldqr._solvers.lasso import lasso
@@ -36,7 +36,7 @@ def fit_lasso(
     estimator: Estimator, q: float, alpha: Array, start: Array | None = None
 ) -> FittedLasso:
     sample = estimator.sample
-    y, weights = sample.cases.y, sample.weights.values
+    y, weights = sample.cases.y, sample.weights
     if not alpha.any():
         estimator.warn_of_redundancy()
     if np.count_nonzero(alpha == 0) >= len(y):
@@ -45,9 +45,7 @@ def fit_lasso(
     if constant is not None and alpha[constant] == 0:
         centre = far_centre(y)
         y = y - centre
-    X, y = (
-        (sample.cases.X, y) if weights is None else (sample.cases.X * weights[:, None], y * weights)
-    )
+    X, y = weights.apply(weights.scale(sample.cases.X)), weights.apply(weights.scale(y))
     if centre and start is not None:
         start = start.copy()
         start[constant] -= centre / sample.cases.X[0, constant]
@@ -101,7 +99,7 @@ def _default_alphas(sample: Sample, q: float, weights: Array, penalised: Array) 
     """Start from a penalty at which every slope is zero."""
     X, resid = sample.cases.X, sample.cases.y
     if sample.constant is not None:
-        resid = resid - sample.response_quantile(q)
+        resid = resid - loss_quantile(resid, q, sample.weights.values)
     pull = weights * (q - (resid < 0)) * (resid != 0)
     if sample.constant is not None:  # the cases on the fit balance the others
         pull[resid == 0] = -pull.sum() * weights[resid == 0] / weights[resid == 0].sum()

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from aldqr._base.linalg import Array
-from aldqr._base.loss import loss_quantile
 from aldqr._base.options import counted
 from aldqr._base.weights import Weights
 from aldqr._input.arrays import Cases
@@ -47,10 +46,6 @@ class Sample:
     @cached_property
     def weights(self) -> Weights:
         return self.cases.weights.normalised()
-
-    def response_quantile(self, q: float) -> float:
-        """Return the constant with the least check loss."""
-        return loss_quantile(self.cases.y, q, self.weights.values)
 
     def coef_of(self, params: Array) -> Array:
         """Return the working coefficients that have the fit of `params`, or nearly."""
@@ -103,16 +98,10 @@ class Sample:
     @cached_property
     def level(self) -> Array | None:
         """Working coefficients that raise every fitted value by one, if any do."""
-        design = self.design
-        if design.weights.precision is None:
-            total, square = design.total, design.n
-        else:
-            total, square = (
-                design.weights.precision @ design.X,
-                float(design.weights.precision @ design.weights.precision),
-            )
-        projection = total @ design.whiten  # of the weighted column of ones
-        return design.whiten @ projection if projection @ projection > (1 - 2e-9) * square else None
+        design, precision = self.design, self.weights.precision
+        if precision is None:
+            return design.level(design.total, design.n)
+        return design.level(precision @ design.X, float(precision @ precision))
 
     @property
     def _blank(self) -> bool:

@@ -15,11 +15,10 @@ from aldqr._base.loss import check_loss
 from aldqr._inference.fit import Fit
 from aldqr._solvers.design import Design
 
-from .covariance import CovOptions, Doubt
+from .covariance import CovOptions, Doubt, variance_of_sums
 from .density import FORCED, invert_density, residual_window, sparsity
 from .empirical import ScoreSums
 from .kinds import Density
-from .meat import variance_of_sums
 from .misfit import Misfit
 from .ties import Ties, ties_advice, too_many_ties
 
@@ -69,7 +68,9 @@ class Equations:
 
     # Whether resamples give exponential weights rather than counts, so that none loses a level.
     keeps_levels: ClassVar[bool] = False
-    refit_cost: ClassVar[int] = 1  # per row, beside a plain refit; it sizes batches and searches
+    refit_cost: ClassVar[int] = (
+        1  # per row, beside a plain refit; it sizes the batches of resamples
+    )
 
     estimator: Refittable
     fit: Fit

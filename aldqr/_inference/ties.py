@@ -45,13 +45,13 @@ def ties_advice(y: Array, tied: Array, case_weights: Array | None = None) -> str
                 "(jittering) before transforming it."
             )
         half = steps.min() / 2
-        return (
+        advice = (
             f"The response's values lie {2 * half:.4g} apart. Add uniform noise as wide as that "
             f"spacing (jittering), as in y + rng.uniform(-{half:.4g}, {half:.4g}, n), "
             "and fit again."
-        ) + " For a count, use CountQuantReg instead." * bool(
-            half == 0.5 and values[0] >= 0 and not (values % 1).any()
         )
+        is_count = half == 0.5 and values[0] >= 0 and not (values % 1).any()
+        return f"{advice} For a count, use CountQuantReg instead." if is_count else advice
     if at == 0:
         return (
             f"The response has a floor: {share:.0%} of the cases equal its minimum, {value}, and "

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from aldqr._base.linalg import Array
@@ -23,7 +25,7 @@ def contaminate(
     for shift in shifts:
         y = design.y.copy()
         y[position] += weight * shift
-        moved.append(design.params(solve(design.with_response(y), q).solution.coef) - params)
+        moved.append(design.params(solve(replace(design, y=y), q).solution.coef) - params)
     return _relative(np.array(moved), params), _relative(np.outer(weight * shifts, pull), ols)
 
 

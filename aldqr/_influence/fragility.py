@@ -39,7 +39,7 @@ def _simulated_count(n: int, k: int, z: float, q: float, share: float | None, se
         X[:, 1] = np.arange(n) < round(share * n)
     design = prepare(X, rng.normal(size=n))
     se = design.unit_bse[1] * np.sqrt(2 * np.pi * q * (1 - q)) * np.exp(ndtri(q) ** 2 / 2)
-    probe = DenseProbe(design, solve(design, q).solution, Units(n), 1, (-1.0) ** seed, z * se)
+    probe = DenseProbe(Units(n), 1, (-1.0) ** seed, z * se, design, solve(design, q).solution)
     found = descend(probe, lambda deleted: True, min(n // 2, n - X.shape[1] - 1), False, 10 * n)
     return len(found.units) if found.found else np.inf
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -92,7 +92,7 @@ class Measures:
         return self.as_exponential(loss / loss.mean())
 
     def _refit_resid(self, y: Array) -> Array:
-        return solve(self.design.with_response(y), self.q).resid
+        return solve(replace(self.design, y=y), self.q).resid
 
     @cached_property
     def case_w(self) -> Array:
@@ -182,7 +182,7 @@ class Measures:
 
     def probe(self, column: int, sign: float, distance: float) -> Probe:
         """Return the refits of a search that lowers ``sign * params[column]`` by `distance`."""
-        return RefitProbe(self.equations, self.units, column, sign, distance)
+        return RefitProbe(self.units, column, sign, distance, self.equations)
 
     def unless_essential(self, values: Array) -> Array:
         """Set to NaN what is undefined for a unit whose deletion loses a coefficient."""

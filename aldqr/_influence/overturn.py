@@ -9,14 +9,17 @@ from __future__ import annotations
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from aldqr._base.linalg import Array
 from aldqr._base.progress import Report
+
+from .units import Units
 
 Confirm: TypeAlias = Callable[[Array], bool]
 
@@ -29,17 +32,21 @@ _RERANKINGS = 6  # at each smaller size
 _NEAR_MISSES = 300  # enumerated sets that may fail the exact refit, on a flat optimum
 
 
-class Probe(Protocol):
-    """A model with one coefficient to be lowered past a target. Units count from zero."""
+@dataclass(frozen=True)
+class Probe(ABC):
+    """The refits of a search that lowers ``sign * params[column]`` by `distance`."""
+
+    units: Units
+    column: int
+    sign: float
+    distance: float
 
     @property
+    @abstractmethod
     def rows(self) -> int:
         """The work of one refit."""
 
-    @property
-    def count(self) -> int:
-        """The number of units."""
-
+    @abstractmethod
     def scores(self, deleted: Array) -> tuple[Array, float]:
         """Hold the coefficient at its target, and fit the rest without `deleted`.
 
@@ -49,7 +56,9 @@ class Probe(Protocol):
 
     def drops(self, deleted: Array) -> Array | None:
         """Return by how much deleting each further unit lowers the coefficient, if known."""
+        return None
 
+    @abstractmethod
     def excess(self, sets: Sequence[Array] | Array) -> Array:
         """Return how far the coefficient stays above its target without each set.
 
@@ -146,7 +155,7 @@ def _smaller_sets(probe: Probe, best: Array) -> Iterator[Sequence[Array]]:
         scores = probe.scores(fewer[start])[0]
         weakest = np.argsort(scores[fewer[start]], kind="stable")[:10]
         scores[fewer[start]] = -np.inf
-        others = np.argsort(-scores, kind="stable")[: min(20, probe.count - size)]
+        others = np.argsort(-scores, kind="stable")[: min(20, probe.units.count - size)]
         yield [np.append(np.delete(fewer[start], i), other) for i in weakest for other in others]
 
 
@@ -164,14 +173,14 @@ def _enumerate(probe: Probe, confirm: Confirm, most: int) -> tuple[Array | None,
     """Return a smallest passing set of up to `most` units, and whether none was overlooked."""
     misses, size = _NEAR_MISSES, 0
     if (
-        sum(math.comb(probe.count, s) for s in range(1, min(most, 3) + 1)) * probe.rows
+        sum(math.comb(probe.units.count, s) for s in range(1, min(most, 3) + 1)) * probe.rows
         > _ENUMERATION
     ):
-        most = min(most, 1) if probe.count * probe.rows <= _ENUMERATION else 0
+        most = min(most, 1) if probe.units.count * probe.rows <= _ENUMERATION else 0
         wanted = most + 1  # the proof is out of reach, but single units are worth a look
     else:
         wanted = most
-    for sets in all_sets(probe.count, most, _ENUMERATION // probe.rows):
+    for sets in all_sets(probe.units.count, most, _ENUMERATION // probe.rows):
         size, excess = sets.shape[1], probe.excess(sets)
         for i in np.argsort(excess, kind="stable")[: np.count_nonzero(excess <= 0)]:
             if confirm(sets[i]):

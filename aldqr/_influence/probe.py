@@ -19,7 +19,7 @@ from aldqr._solvers.resolving.resampling import refit_weighted
 from aldqr._solvers.solution import Solution
 from aldqr._solvers.solve import solve
 
-from .units import Units
+from .overturn import Probe
 
 _CELLS = 1_000_000  # weights built at a time
 _WORK_PER_ROW = 100  # of a whole refit, beside a lane of pivots
@@ -27,22 +27,14 @@ _TILT = 1e-6  # of the loss towards the target, so that a flat optimum shows its
 
 
 @dataclass(frozen=True)
-class RefitProbe:
-    """Lowers ``sign * params[column]`` by `distance`, for any model: each trial is a refit."""
+class RefitProbe(Probe):
+    """For any model: each trial is a refit, and units are ranked by their pull at the full fit."""
 
     equations: Equations
-    units: Units
-    column: int
-    sign: float
-    distance: float
 
     @property
     def rows(self) -> int:
-        return _WORK_PER_ROW * self.equations.refit_cost * self.units.n
-
-    @property
-    def count(self) -> int:
-        return self.units.count
+        return _WORK_PER_ROW * self.units.n
 
     @cached_property
     def _influence(self) -> Array:
@@ -55,9 +47,6 @@ class RefitProbe:
     def scores(self, deleted: Array) -> tuple[Array, float]:
         return self._influence.copy(), float(self.excess([deleted])[0])
 
-    def drops(self, deleted: Array) -> None:
-        return None
-
     def excess(self, sets: Sequence[Array] | Array) -> Array:
         equations, units = self.equations, self.units
         left = (equations.design.weights.without(units.rows(each), units.n) for each in sets)
@@ -66,23 +55,15 @@ class RefitProbe:
 
 
 @dataclass(frozen=True)
-class DenseProbe:
-    """The same for a linear model on a dense design, by batches of pivots."""
+class DenseProbe(Probe):
+    """For a linear model on a dense design, by batches of pivots."""
 
     design: Design
     solution: Solution
-    units: Units
-    column: int
-    sign: float
-    distance: float
 
     @property
     def rows(self) -> int:
-        return len(self.design.y)
-
-    @property
-    def count(self) -> int:
-        return self.units.count
+        return self.units.n
 
     @cached_property
     def _near(self) -> Neighbourhood:
@@ -134,7 +115,7 @@ class DenseProbe:
         else:
             present, codes = np.unique(self.units.codes[kept], return_inverse=True)
             step = delete_groups(design, solution, codes).step
-        drops = np.zeros(self.count)
+        drops = np.zeros(self.units.count)
         drops[present] = -step @ (self._gradient @ design.whitened_to_params)
         return (drops / self.distance).round(9)
 
@@ -144,7 +125,7 @@ class DenseProbe:
         batch = max(_CELLS // self.rows, 1)
         for start in range(0, len(sets), batch):
             part = sets[start : start + batch]
-            weights = np.ones((len(part), self.count))
+            weights = np.ones((len(part), self.units.count))
             if isinstance(part, np.ndarray):
                 np.put_along_axis(weights, part, 0.0, axis=1)
             else:

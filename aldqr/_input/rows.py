@@ -57,7 +57,7 @@ class Rows:
         """Name the first few kept rows that `mask` marks."""
         marked = self.names[mask]
         more = f" and {len(marked) - 5:,} more" if len(marked) > 5 else ""
-        return f"row{'s' * (len(marked) > 1)} {listing(marked[:5])}{more}"
+        return f"{'rows' if len(marked) > 1 else 'row'} {listing(marked[:5])}{more}"
 
     def align(self, values: Any, name: str) -> Any:
         """Return one value per kept row from a column name, a Series or an array."""

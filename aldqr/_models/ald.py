@@ -11,10 +11,9 @@ from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from aldqr._api.interval import IntervalResults
+from aldqr._api.lasso import RegularizedPath, RegularizedResults
 from aldqr._api.model import QuantileModel
-from aldqr._api.path import RegularizedPath
 from aldqr._api.process import QuantileProcess
-from aldqr._api.regularized import RegularizedResults
 from aldqr._api.results import ALDQuantRegResults
 from aldqr._api.saving import at_quantile, revive
 from aldqr._base.linalg import Floats
@@ -28,9 +27,8 @@ from aldqr._base.options import (
 from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._core.capabilities import Feature
 from aldqr._core.estimator import Estimator
-from aldqr._core.interval import fit_interval
+from aldqr._core.interval import fit_interval, rank_of_bound
 from aldqr._core.lasso import fit_lasso, fit_path
-from aldqr._inference.conformal import rank_of_bound
 from aldqr._inference.kinds import CovType
 from aldqr._input.arrays import Cases, Missing, is_dask, read_arrays
 from aldqr._input.formulas.formula import Formula

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,6 @@ from aldqr._inference.fit import Fit
 from aldqr._inference.misfit import Misfit, check_ald
 from aldqr._influence.measures import Measures
 from aldqr._influence.probe import DenseProbe
-from aldqr._influence.units import Units
 from aldqr._solvers.resolving.deletion import Deletions, delete_each, delete_groups
 from aldqr._solvers.resolving.grid import solve_grid
 from aldqr._solvers.resolving.neighbourhood import neighbourhood
@@ -94,7 +92,7 @@ class LinearMeasures(Measures):
 
     def probe(self, column: int, sign: float, distance: float) -> DenseProbe:
         vertex = self.equations.fit.at_vertex
-        return DenseProbe(self.design, vertex, self.units, column, sign, distance)
+        return DenseProbe(self.units, column, sign, distance, self.design, vertex)
 
 
 class LinearEstimator(IndexEstimator):
@@ -112,6 +110,7 @@ class LinearEstimator(IndexEstimator):
         ),
         features=frozenset(Feature),
     )
+    measures = LinearMeasures
 
     def solve(self, q: float, controls: Controls) -> Fit:
         start = None if controls.start is None else self.sample.coef_of(controls.start)
@@ -146,6 +145,3 @@ class LinearEstimator(IndexEstimator):
 
     def equations(self, fit: Fit, options: CovOptions) -> LinearEquations:
         return LinearEquations(self, fit, options, self.sample.cases.X)
-
-    def measures(self, equations: Any, units: Units, focus: Array | None) -> Measures:
-        return LinearMeasures(equations, units, focus)

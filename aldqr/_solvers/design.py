@@ -76,8 +76,19 @@ class Design(Dense):
         """
         if self.inherited_tiebreak is not None:
             return self.inherited_tiebreak
+        return self.tiebreak_for(self.total, self.n)
+
+    def tiebreak_for(self, total: Array, n: float) -> Array:
         irregular = np.cos(np.arange(self.rank)) @ self.whiten.T @ self.gram
-        return self.total / self.n**0.5 + 1e-2 / self.rank * irregular
+        return total / n**0.5 + 1e-2 / self.rank * irregular
+
+    def level(self, cross: Array, square: float) -> Array | None:
+        """Return the coefficients that raise every fit by one, if any do.
+
+        The weighted column of ones has the products `cross` with X, and `square` with itself.
+        """
+        projection = cross @ self.whiten
+        return self.whiten @ projection if projection @ projection > (1 - 2e-9) * square else None
 
     @cached_property
     def multiplied(self) -> Design:
@@ -145,10 +156,6 @@ class Design(Dense):
     def coef(self, fitted: Array) -> Array:
         """Return the coefficients that change the weighted fit by `fitted`, or nearly."""
         return self.whiten @ (self.weights.apply(fitted) @ self.X @ self.whiten)
-
-    def with_response(self, y: Array) -> Design:
-        """Return the design for another response, given in working coordinates."""
-        return replace(self, y=y)
 
     def moved_by(self, directions: Array) -> Array:
         """Mark the user's coefficients that change along whitened `directions` (columns)."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -56,7 +56,7 @@ def average_fit(
     with progress(jitters.reps, f"Jitters at q={q:g}") as report:
         for noise in jitters.draws(len(counts)):
             excess = np.maximum(counts + noise - q, _FLOOR)
-            solution = solve(design.with_response(np.log(excess) - log_exposure), q).solution
+            solution = solve(replace(design, y=np.log(excess) - log_exposure), q).solution
             floored += bool((excess[solution.basis] == _FLOOR).any())
             solutions.append(solution)
             report(1)

@@ -151,10 +151,7 @@ def scan(parts: Parts, sampled: bool) -> Scan:
     n, factor = case.sum() * unit, np.vstack(factors) * unit**0.5
     design = prepare(factor[:, :-1], factor[:, -1])
     total, level = np.sum(totals, axis=0) * unit @ design.to_params
-    irregular = np.cos(np.arange(design.rank)) @ design.whiten.T @ design.gram
-    design = replace(
-        design, total=total, inherited_tiebreak=total / n**0.5 + 1e-2 / design.rank * irregular
-    )
+    design = replace(design, total=total, inherited_tiebreak=design.tiebreak_for(total, n))
     same = np.array_equal(design.to_params, np.eye(len(design.offset)))
     working = Working(
         None if same else design.to_params, design.whiten, np.sqrt(design.gram.diagonal() / n), unit
@@ -163,18 +160,16 @@ def scan(parts: Parts, sampled: bool) -> Scan:
     weights = Weights(case=np.concatenate([s.weights.case for s in samples]), sampled=sampled)
     if samples[0].weights.precision is not None:
         weights = replace(weights, precision=np.concatenate([s.weights.precision for s in samples]))
-    projection = level @ design.whiten
-    spans = projection @ projection > (1 - 2e-9) * level_square.sum() * unit
     return Scan(
-        design,
-        working,
-        working(Block(X, y, weights)),
-        counts.astype(int),
-        supplied.astype(int),
-        float(n),
-        float(case.sum() ** 2 / squares.sum() if sampled else n),
-        float(jacobian.sum()),
-        design.whiten @ projection if spans else None,
+        design=design,
+        working=working,
+        sample=working(Block(X, y, weights)),
+        counts=counts.astype(int),
+        supplied=supplied.astype(int),
+        n=float(n),
+        effective_n=float(case.sum() ** 2 / squares.sum() if sampled else n),
+        jacobian=float(jacobian.sum()),
+        level=design.level(level, level_square.sum() * unit),
     )
 
 

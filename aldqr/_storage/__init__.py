@@ -9,32 +9,25 @@ and must keep reading every earlier `FORMAT_VERSION`.
 from __future__ import annotations
 
 import copyreg
+from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
 from typing import Any
 
 from aldqr._api.influence import ALDInfluence
 from aldqr._api.interval import IntervalResults
+from aldqr._api.lasso import RegularizedPath, RegularizedResults
 from aldqr._api.model import QuantileModel
 from aldqr._api.overturn import OverturnResults
-from aldqr._api.path import RegularizedPath
 from aldqr._api.process import QuantileProcess
 from aldqr._api.process_influence import ProcessInfluence
-from aldqr._api.regularized import RegularizedResults
-from aldqr._api.results import (
-    ALDQuantRegResults,
-    ALDQuantRegResultsWrapper,
-    influence_of,
-    results_of,
-    wrapped,
-)
+from aldqr._api.results import ALDQuantRegResults, ALDQuantRegResultsWrapper, results_of, wrapped
 from aldqr._core.estimator import Estimator
-from aldqr._core.fitted import FittedProcess
-from aldqr._core.interval import FittedInterval
+from aldqr._core.fitted import Fitted, FittedProcess
+from aldqr._core.interval import FittedInterval, Tail
 from aldqr._core.lasso import FittedLasso, LassoPath
 from aldqr._core.overturn import Overturned
 from aldqr._core.scope import Scope
-from aldqr._inference.conformal import Tail
 from aldqr._influence.overturn import Search
 from aldqr._input.formulas.formula import Formula
 
@@ -55,31 +48,32 @@ def restore(state: State) -> Any:
     state = migrate(state)
     model = states.load_model(state["model"])
     estimator = model.__getstate__()[0]
-    if state["kind"] == "model":
-        return model
-    if state["kind"] == "regularized":
-        return RegularizedResults(model, FittedLasso(estimator, model.q, *state["lasso"]))
-    if state["kind"] == "path":
-        lassos = [FittedLasso(estimator, model.q, *parts) for parts in state["lassos"]]
-        return RegularizedPath(model, LassoPath(state["alphas"], lassos, state["cv_loss"]))
-    if state["kind"] == "interval":
-        tails = (Tail(**tail) for tail in state["tails"])
-        return IntervalResults(FittedInterval(estimator, state["coverage"], *tails))
-    if state["kind"] == "process":
-        fits = [states.load_fitted(fit, estimator) for fit in state["fits"]]
-        kept = state["kept"] and states.load_process_statistics(state["kept"])
-        return QuantileProcess(model, FittedProcess(fits, kept))
-    if state["kind"] == "process influence":
-        fits = [states.load_fitted(fit, estimator) for fit in state["fits"]]
-        return ProcessInfluence([Scope(fitted, **state["scope"]) for fitted in fits])
-    fitted = states.load_fitted(state["fit"], estimator)
-    if state["kind"] == "influence":
-        return influence_of(type(model), Scope(fitted, **state["scope"]))
-    if state["kind"] == "overturn":
-        outcome = Overturned(**state["outcome"] | {"search": Search(**state["outcome"]["search"])})
-        wrap = partial(results_of, type(model))
-        return OverturnResults(Scope(fitted, **state["scope"]), outcome, wrap)
-    return wrapped(model, fitted) if state["wrapped"] else ALDQuantRegResults(model, fitted)
+    each = [states.load_fitted(fit, estimator) for fit in state.get("fits", ())]
+    lassos = [FittedLasso(estimator, model.q, *parts) for parts in state.get("lassos", ())]
+    scopes = [Scope(fitted, **state.get("scope", {})) for fitted in each]
+    match state["kind"]:
+        case "results":
+            return (wrapped if state["wrapped"] else ALDQuantRegResults)(model, each[0])
+        case "process":
+            kept = state["kept"] and states.load_process_statistics(state["kept"])
+            return QuantileProcess(model, FittedProcess(each, kept))
+        case "regularized":
+            return RegularizedResults(model, lassos[0])
+        case "path":
+            return RegularizedPath(model, LassoPath(state["alphas"], lassos, state["cv_loss"]))
+        case "interval":
+            tails = (Tail(**tail) for tail in state["tails"])
+            return IntervalResults(FittedInterval(estimator, state["coverage"], *tails))
+        case "influence":
+            return ALDInfluence(scopes[0], partial(results_of, type(model)))
+        case "process influence":
+            return ProcessInfluence(scopes)
+        case "overturn":
+            found = Overturned(
+                **state["outcome"] | {"search": Search(**state["outcome"]["search"])}
+            )
+            return OverturnResults(scopes[0], found, partial(results_of, type(model)))
+    return model
 
 
 def _reduce(kind: str, estimator: Estimator, q: float, **parts: Any) -> tuple[Any, ...]:
@@ -87,38 +81,31 @@ def _reduce(kind: str, estimator: Estimator, q: float, **parts: Any) -> tuple[An
     return restore, ({"format_version": FORMAT_VERSION, "kind": kind, "model": model, **parts},)
 
 
-def _reduce_model(model: QuantileModel) -> tuple[Any, ...]:
-    return _reduce("model", *model.__getstate__())
+def _reduce_fits(kind: str, each: Sequence[Fitted], q: float, **parts: Any) -> tuple[Any, ...]:
+    return _reduce(kind, each[0].estimator, q, fits=[*map(states.dump_fitted, each)], **parts)
 
 
 def _reduce_results(results: Any) -> tuple[Any, ...]:
-    fitted, labelled = results.__getstate__(), isinstance(results, ALDQuantRegResultsWrapper)
-    fit = states.dump_fitted(fitted)
-    return _reduce("results", fitted.estimator, fitted.fit.q, fit=fit, wrapped=labelled)
+    labelled = isinstance(results, ALDQuantRegResultsWrapper)
+    return _reduce_fits("results", [results.__getstate__()], results.q, wrapped=labelled)
 
 
 def _reduce_process(results: QuantileProcess) -> tuple[Any, ...]:
     process = results.__getstate__()
     if process.estimator.capabilities.lazy:  # Dask data are not saved
         process = process.without_data()
-    fits = [states.dump_fitted(each) for each in process.each]
     kept = process.kept and states.dump_process_statistics(process.kept)
-    return _reduce("process", process.estimator, results.model.q, fits=fits, kept=kept)
+    return _reduce_fits("process", process.each, results.model.q, kept=kept)
 
 
-def _reduce_regularized(results: RegularizedResults) -> tuple[Any, ...]:
-    lasso = results.__getstate__()
-    return _reduce("regularized", lasso.estimator, lasso.q, lasso=_parts_of(lasso))
-
-
-def _parts_of(lasso: FittedLasso) -> list[Any]:
-    return [lasso.params, lasso.alpha, lasso.scale, lasso.converged]
+def _reduce_lassos(kind: str, fits: Sequence[FittedLasso], **parts: Any) -> tuple[Any, ...]:
+    lassos = [[fit.params, fit.alpha, fit.scale, fit.converged] for fit in fits]
+    return _reduce(kind, fits[0].estimator, fits[0].q, lassos=lassos, **parts)
 
 
 def _reduce_path(results: RegularizedPath) -> tuple[Any, ...]:
     path = results.__getstate__()
-    parts = {"alphas": path.alphas, "cv_loss": path.cv_loss, "lassos": [*map(_parts_of, path.fits)]}
-    return _reduce("path", path.fits[0].estimator, results.q, **parts)
+    return _reduce_lassos("path", path.fits, alphas=path.alphas, cv_loss=path.cv_loss)
 
 
 def _reduce_interval(results: IntervalResults) -> tuple[Any, ...]:
@@ -127,39 +114,26 @@ def _reduce_interval(results: IntervalResults) -> tuple[Any, ...]:
     return _reduce("interval", found.estimator, 0.5, coverage=found.coverage, tails=tails)
 
 
-def _reduce_scope(kind: str, scope: Scope, **parts: Any) -> tuple[Any, ...]:
-    fitted, what = (
-        scope.fitted,
-        {"focus": scope.focus, "codes": scope.codes, "groups": scope.groups},
-    )
-    parts |= {"fit": states.dump_fitted(fitted), "scope": what}
-    return _reduce(kind, fitted.estimator, fitted.fit.q, **parts)
-
-
-def _reduce_influence(influence: ALDInfluence[Any]) -> tuple[Any, ...]:
-    return _reduce_scope("influence", influence.__getstate__())
+def _reduce_scopes(kind: str, scopes: Sequence[Scope], **parts: Any) -> tuple[Any, ...]:
+    first, each = scopes[0], [scope.fitted for scope in scopes]
+    what = {"focus": first.focus, "codes": first.codes, "groups": first.groups}
+    return _reduce_fits(kind, each, first.fitted.fit.q, scope=what, **parts)
 
 
 def _reduce_overturn(found: OverturnResults[Any]) -> tuple[Any, ...]:
     scope, outcome = found.__getstate__()
-    return _reduce_scope("overturn", scope, outcome=asdict(outcome))
-
-
-def _reduce_process_influence(influence: ProcessInfluence) -> tuple[Any, ...]:
-    scopes = influence.__getstate__()
-    fits = [states.dump_fitted(scope.fitted) for scope in scopes]
-    return _reduce_scope("process influence", scopes[0], fits=fits)
+    return _reduce_scopes("overturn", [scope], outcome=asdict(outcome))
 
 
 # Formulas travel to Dask's workers in the same form.
 copyreg.pickle(Formula, lambda formula: (load_formula, (dump_formula(formula),)))
-copyreg.pickle(ALDInfluence, _reduce_influence)
-copyreg.pickle(OverturnResults, _reduce_overturn)
-copyreg.pickle(ProcessInfluence, _reduce_process_influence)
-copyreg.pickle(QuantileModel, _reduce_model)
+copyreg.pickle(QuantileModel, lambda model: _reduce("model", *model.__getstate__()))
 copyreg.pickle(ALDQuantRegResults, _reduce_results)
 copyreg.pickle(ALDQuantRegResultsWrapper, _reduce_results)
 copyreg.pickle(QuantileProcess, _reduce_process)
-copyreg.pickle(RegularizedResults, _reduce_regularized)
+copyreg.pickle(RegularizedResults, lambda it: _reduce_lassos("regularized", [it.__getstate__()]))
 copyreg.pickle(RegularizedPath, _reduce_path)
 copyreg.pickle(IntervalResults, _reduce_interval)
+copyreg.pickle(ALDInfluence, lambda it: _reduce_scopes("influence", [it.__getstate__()]))
+copyreg.pickle(ProcessInfluence, lambda it: _reduce_scopes("process influence", it.__getstate__()))
+copyreg.pickle(OverturnResults, _reduce_overturn)

@@ -41,12 +41,10 @@ def _from_version_2(state: State) -> State:
     if "cases" in old:
         model["pandas"] = old["rows"]["labels"] is not None
         model["cases"] = {"extras": {}} | old["cases"]
-    state = state | {"model": model}
-    if "fit" in state:
-        state["fit"] = _fit_from_version_2(state["fit"], model)
-    if "fits" in state:
-        state["fits"] = [_fit_from_version_2(fit, model) for fit in state["fits"]]
-    return state
+    fits = state.get("fits", [state["fit"]] if "fit" in state else [])
+    lassos = [state["lasso"]] if "lasso" in state else state.get("lassos", [])
+    fits = [_fit_from_version_2(fit, model) for fit in fits]
+    return state | {"model": model, "fits": fits, "lassos": lassos}
 
 
 def _fit_from_version_2(fit: State, model: State) -> State:

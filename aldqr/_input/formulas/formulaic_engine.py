@@ -46,8 +46,8 @@ class FormulaicEngine:
         try:
             return formulaic.Formula(self.text, _parser=parser, _ordering=ordering)
         except (formulaic.errors.FormulaicError, SyntaxError) as error:
-            hint = " " + FIXED_EFFECTS
-            reason = str(error).partition("\n")[0] + hint * ("|" in self.text)
+            reason = str(error).partition("\n")[0]
+            reason = f"{reason} {FIXED_EFFECTS}" if "|" in self.text else reason
             raise ValueError(f"formula cannot be read: {reason}") from error
 
     def evaluate(self, factor: Factor, columns: Mapping[str, Any]) -> tuple[Value, Any]:

@@ -101,8 +101,9 @@ def _misspelt(code: str, levels: list[Any]) -> str | None:
         spellings[" ".join(str(level).split()).casefold()].append(level)
     blank = spellings.pop("", [])
     alike = [" and ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]
-    found = [f"levels that differ only in case or spaces ({listing(alike, 4)})"] * bool(alike)
-    found += [f"a blank level ({listing(map(repr, blank))})"] * bool(blank)
+    found = [f"levels that differ only in case or spaces ({listing(alike, 4)})"] if alike else []
+    if blank:
+        found.append(f"a blank level ({listing(map(repr, blank))})")
     if not found:
         return None
     return (

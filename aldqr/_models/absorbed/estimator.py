@@ -24,7 +24,6 @@ from aldqr._core.index import IndexEstimator
 from aldqr._inference import kinds
 from aldqr._inference.covariance import CovOptions, Doubt, moved
 from aldqr._inference.fit import Fit
-from aldqr._influence.units import Units
 from aldqr._input.arrays import as_frame
 from aldqr._input.per_case import Grouping, several
 from aldqr._solvers.absorbed.design import AbsorbedDesign, prepare_absorbed
@@ -73,6 +72,7 @@ class AbsorbedEstimator(IndexEstimator):
         other_covariances="cannot be combined with absorb: effects need their own errors",
         methods=("auto", "interior"),
     )
+    measures = AbsorbedMeasures
     spans_constant = True
     is_minimum_norm = False  # what the effects determine is NaN instead
 
@@ -156,9 +156,6 @@ class AbsorbedEstimator(IndexEstimator):
 
     def slopes(self, fit: Fit) -> Array:
         return self.design.params_to_whitened
-
-    def measures(self, equations: Any, units: Units, focus: Array | None) -> AbsorbedMeasures:
-        return AbsorbedMeasures(equations, units, focus)
 
     def effects(self, fit: Fit) -> dict[Hashable, pd.Series]:
         return {

@@ -12,10 +12,10 @@ from scipy.linalg import null_space
 from aldqr._base.linalg import Array
 from aldqr._base.progress import Report
 from aldqr._influence.measures import Measures
+from aldqr._influence.overturn import Probe
 from aldqr._solvers.absorbed.deletion import delete_units
-from aldqr._solvers.absorbed.design import AbsorbedDesign
 from aldqr._solvers.absorbed.levels import Levels
-from aldqr._solvers.absorbed.solve import KeyedVertex, Panel, resolve_panel, solve_panel
+from aldqr._solvers.absorbed.solve import Panel, resolve_panel, solve_panel
 from aldqr._solvers.design import prepare
 from aldqr._solvers.resolving.deletion import Deletions, delete_each, delete_groups
 
@@ -33,29 +33,19 @@ class AbsorbedMeasures(Measures):
     equations: AbsorbedEquations
 
     @property
-    def absorbed(self) -> AbsorbedDesign:
-        return self.equations.absorbed
-
-    @property
-    def panel(self) -> Panel:
-        return self.equations.panel
-
-    @property
-    def vertex(self) -> KeyedVertex:
-        return self.equations.keyed
-
-    @property
     def parameters(self) -> int:
-        return self.absorbed.parameters
+        return self.equations.absorbed.parameters
 
     def _refit_resid(self, y: Array) -> Array:
         y = self.design.weights.unscale(y)
-        return self.design.weights.scale(solve_panel(self.absorbed.panel(self.q, y)).resid)
+        return self.design.weights.scale(
+            solve_panel(self.equations.absorbed.panel(self.q, y)).resid
+        )
 
     @cached_property
     def case_hat(self) -> Array:
         """The leverage of the slopes, of the largest factor and of the minor ones."""
-        design, matrix = self.design, self.absorbed.matrix.without_slopes()
+        design, matrix = self.design, self.equations.absorbed.matrix.without_slopes()
         squares = design.weights.scale(np.ones(self.units.n)) ** 2
         normal, totals, _, means = matrix.eliminated(design.weights.apply(squares))
         rest = 1 / totals[matrix.levels.codes]
@@ -77,23 +67,22 @@ class AbsorbedMeasures(Measures):
         (inverse, null), columns = self.equations.inverse_hessian(), self.equations.profiled[0]
         if null.size:
             return 0.0
-        cross = columns.T * self.panel.positive_weights @ columns
+        cross = columns.T * self.equations.panel.positive_weights @ columns
         level = self.rank / np.trace(np.linalg.solve(cross @ inverse, np.eye(self.rank)))
         return level * float(np.mean(self.design.weights.scale(np.ones(len(columns))) ** 2) ** 0.5)
 
     def probe(self, column: int, sign: float, distance: float) -> AbsorbedProbe:
-        return AbsorbedProbe(self, column, sign, distance)
+        return AbsorbedProbe(self.units, column, sign, distance, self.equations)
 
     def _delete(self, report: Report) -> Deletions:
-        absorbed, units = self.absorbed, self.units
+        absorbed, keyed, units = self.equations.absorbed, self.equations.keyed, self.units
         codes = np.arange(units.n) if units.codes is None else units.codes
         if absorbed.parameters <= _FEW_PARAMETERS:
             step, loss, resid = self._delete_as_columns(report)
         else:
-            taken = (
-                self.panel.weights if units.repeats is None else self.panel.weights / units.repeats
-            )
-            step, loss, resid = delete_units(self.panel, self.vertex, Levels(codes), taken, report)
+            panel = self.equations.panel
+            taken = panel.weights if units.repeats is None else panel.weights / units.repeats
+            step, loss, resid = delete_units(panel, keyed, Levels(codes), taken, report)
             loss, resid = loss * absorbed.loss_weights.mean(), self.design.weights.scale(resid)
         lost = {}
         for unit in np.flatnonzero(units.total(self.design.leverage * self.sampled) > 0.3):
@@ -110,10 +99,10 @@ class AbsorbedMeasures(Measures):
         return Deletions(step * absorbed.gauge, loss, resid, lost)
 
     def _delete_as_columns(self, report: Report) -> tuple[Array, Array, Array]:
-        matrix, within, k = self.absorbed.matrix, self.design, self.rank
+        matrix, within, k = self.equations.absorbed.matrix, self.design, self.rank
         rows = np.arange(self.units.n)
         X = np.hstack([matrix.other_rows(rows), np.eye(matrix.levels.count)[matrix.levels.codes]])
-        design = prepare(X, self.vertex.resid, within.weights)
+        design = prepare(X, self.equations.keyed.resid, within.weights)
         solution = replace(self.equations.fit.at_vertex, coef=np.zeros(design.rank))
         codes = self.units.codes
         found = (
@@ -125,50 +114,38 @@ class AbsorbedMeasures(Measures):
 
 
 @dataclass(frozen=True)
-class AbsorbedProbe:
-    """Lowers ``sign * params[column]`` by `distance`."""
-
-    measures: AbsorbedMeasures
-    column: int
-    sign: float
-    distance: float
+class AbsorbedProbe(Probe):
+    equations: AbsorbedEquations
 
     @property
     def rows(self) -> int:
-        return _WORK_PER_ROW * max(self.measures.units.n, 1_000)
-
-    @property
-    def count(self) -> int:
-        return self.measures.units.count
+        return _WORK_PER_ROW * max(self.units.n, 1_000)
 
     @cached_property
     def _gradient(self) -> Array:
-        measures = self.measures
-        return self.sign * measures.design.whitened_to_params[self.column] * measures.absorbed.gauge
+        absorbed = self.equations.absorbed
+        return self.sign * absorbed.within.whitened_to_params[self.column] * absorbed.gauge
 
     def _without(self, panel: Panel, deleted: Array) -> Panel:
         weights = panel.weights.copy()
-        weights[self.measures.units.rows(deleted)] = 0.0
+        weights[self.units.rows(deleted)] = 0.0
         return replace(panel, weights=weights)
 
     def scores(self, deleted: Array) -> tuple[Array, float]:
-        full, gradient = self.measures.panel, self._gradient
+        full, gradient = self.equations.panel, self._gradient
         own = full.matrix.slopes @ gradient / (gradient @ gradient)
         others = replace(
             full.matrix, slopes=np.asfortranarray(full.matrix.slopes @ null_space(gradient[None]))
         )
-        y = self.measures.vertex.resid + self.distance * own
+        y = self.equations.keyed.resid + self.distance * own
         panel = self._without(replace(full, matrix=others, y=y), deleted)
         vertex = solve_panel(panel, np.zeros(others.width))
         own = others.project(own[:, None], density_weights(panel, vertex.resid)[0])[0][:, 0]
         scores = (full.q - vertex.dual / panel.positive_weights) * own
-        return self.measures.units.total(scores * full.weights), float(scores @ panel.weights)
-
-    def drops(self, deleted: Array) -> None:
-        return None
+        return self.units.total(scores * full.weights), float(scores @ panel.weights)
 
     def excess(self, sets: Sequence[Array] | Array) -> Array:
-        panel, vertex = self.measures.panel, self.measures.vertex
+        panel, vertex = self.equations.panel, self.equations.keyed
         ends = [resolve_panel(self._without(panel, deleted), vertex).coef for deleted in sets]
         steps = (np.array(ends) - vertex.coef)[:, : len(self._gradient)]
         return steps @ self._gradient + self.distance * (1 - 1e-9)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from aldqr._core.index import IndexEstimator
 from aldqr._inference import kinds
 from aldqr._inference.covariance import CovOptions
 from aldqr._inference.fit import Fit
-from aldqr._influence.units import Units
 from aldqr._input.arrays import Cases
 from aldqr._input.extras import Extra
 from aldqr._solvers.censored.descent import Point, polish
@@ -47,6 +45,7 @@ class CensoredEstimator(IndexEstimator):
         features=COMMON - {Feature.SCORE, Feature.OVERTURN} | {Feature.SIMULATED_ENVELOPE},
         latent=True,
     )
+    measures = CensoredMeasures
     extras = (_limit("lower", -np.inf), _limit("upper", np.inf))
 
     @classmethod
@@ -167,9 +166,6 @@ class CensoredEstimator(IndexEstimator):
 
     def equations(self, fit: Fit, options: CovOptions) -> CensoredEquations:
         return CensoredEquations(self, fit, options, self._room)
-
-    def measures(self, equations: Any, units: Units, focus: Array | None) -> CensoredMeasures:
-        return CensoredMeasures(equations, units, focus)
 
     def null_loss(self, fit: Fit) -> float:
         """Return the loss of the best constant, clipped like the fit."""

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from aldqr._base.linalg import EPS, Array, gram, take_rows, weighted_gram, weighted_quantile
-from aldqr._base.loss import check_loss, loss_quantile
+from aldqr._base.loss import check_loss, constant_loss
 from aldqr._inference.covariance import CovOptions
 from aldqr._inference.density import FORCED, bandwidth_in_range, gap_floor, window_of
 from aldqr._inference.empirical import ScoreSums
@@ -123,7 +123,7 @@ def fit_grid(parts: Parts, scan: Scan, qs: Sequence[float], options: CovOptions)
             optimum=optimum,
             scores=each.scores,
             tied=each.tied,
-            null_loss=_null_loss(each.gathered[0], optimum.q),
+            null_loss=constant_loss(each.gathered[0][0], optimum.q, each.gathered[0][1]),
             density=each.density,
             loss_variance=each.scores.loss_squared - each.scores.loss**2 / scan.n,
         )
@@ -188,12 +188,6 @@ def _sum(task: _Task, block: Block, resid: Array) -> Sums:
         moments = np.array([case @ resid, (case * resid) @ resid])
     tied = int(np.count_nonzero(resid == 0))
     return Sums(ScoreSums.of(X, resid, task.q, weights), tied, density, moments, gathered)
-
-
-def _null_loss(response: Array, q: float) -> float:
-    values, weights = response
-    centre = loss_quantile(values, q, weights)
-    return float(weights @ check_loss(values - centre, q))
 
 
 def _window(sums: Sums, n: float, q: float, h: float) -> float:

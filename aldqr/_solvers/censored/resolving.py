@@ -104,7 +104,7 @@ class _Deleter:
             smaller.anchored(self.coef),
             found or Point(self.coef, smaller.loss(self.coef)),
         )
-        for start in [self.coef] * (found is None) + self.rivals:
+        for start in self.rivals if found else [self.coef, *self.rivals]:
             end = polish(anchored, start)
             best = end if end.beats(best) else best
         return best, smaller.hidden(best.coef)

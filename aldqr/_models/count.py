@@ -1,15 +1,23 @@
-"""The average of the fits to jittered counts, and its scores."""
+"""The model of counts, whose jittered quantile is q + exposure * exp(x'b)."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
+from aldqr._api.model import QuantileModel
+from aldqr._api.process import QuantileProcess
+from aldqr._api.results import ALDQuantRegResults
+from aldqr._api.saving import revive
 from aldqr._base.linalg import Array, gram, null_space, weighted_quantile
 from aldqr._base.loss import check_loss
+from aldqr._base.options import Seed, check_count
 from aldqr._core.capabilities import Capabilities, Feature
 from aldqr._core.estimator import Controls, NewCases
 from aldqr._core.index import IndexEstimator
@@ -18,8 +26,11 @@ from aldqr._inference.covariance import CovOptions, Doubt
 from aldqr._inference.density import bandwidth_in_range, invert_density
 from aldqr._inference.equations import Bread, Equations
 from aldqr._inference.fit import Fit
-from aldqr._input.arrays import Cases
+from aldqr._inference.kinds import CovType
+from aldqr._input.arrays import Cases, Missing, read_arrays
 from aldqr._input.extras import Extra
+from aldqr._input.formulas.reader import FormulaCall, read_formula
+from aldqr._input.per_case import PerCase
 from aldqr._input.rows import Rows
 from aldqr._solvers.jitter import Jitters, average_fit
 
@@ -167,3 +178,143 @@ class CountEstimator(IndexEstimator):
             f"The quantile of the count plus uniform noise is q + {exposure}exp(x'b); b is the "
             f"average of {fit.own['reps']:,} jitters."
         ]
+
+
+class CountQuantReg(QuantileModel):
+    """Quantile regression for counts (Machado and Santos Silva, 2005).
+
+    The quantile of the count plus U(0, 1) noise is ``q + exposure * exp(x'b)``, so
+    coefficients read as those of a Poisson regression do. There is no likelihood.
+
+    Parameters
+    ----------
+    endog : array_like of shape (n,)
+        Whole numbers from zero.
+    exog : array_like of shape (n, k)
+        The design matrix. No intercept is added.
+    exposure : float or array_like of shape (n,), optional
+        The positive time or size over which each count was taken; not its logarithm.
+    q, freq_weights, sampling_weights, missing, hasconst
+        As in `ALDQuantReg`.
+
+    Examples
+    --------
+    >>> import aldqr
+    >>> data = {"visits": [0, 2, 2, 2, 5] * 20 + [1, 7, 7, 7, 9] * 20, "ill": [0] * 100 + [1] * 100}
+    >>> res = aldqr.CountQuantReg.from_formula("visits ~ ill", data).fit(0.5, rng=0)
+    >>> res.predict({"ill": [0, 1]}).tolist()
+    [2.0, 7.0]
+    """
+
+    _estimator: CountEstimator
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        *,
+        exposure: ArrayLike | None = None,
+        q: float = 0.5,
+        freq_weights: ArrayLike | None = None,
+        sampling_weights: ArrayLike | None = None,
+        missing: Missing = "none",
+        hasconst: bool | None = None,
+    ) -> None:
+        options = PerCase.of(None, freq_weights, sampling_weights, None)
+        cases = read_arrays(endog, exog, options, missing)
+        self.__setstate__((CountEstimator.of(cases, hasconst, None, exposure=exposure), q))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: pd.DataFrame | Mapping[str, Any],
+        subset: ArrayLike | slice | None = None,
+        *,
+        exposure: ArrayLike | str | None = None,
+        q: float = 0.5,
+        freq_weights: ArrayLike | str | None = None,
+        sampling_weights: ArrayLike | str | None = None,
+        missing: Missing = "drop",
+        hasconst: bool | None = None,
+        eval_env: int | Mapping[str, Any] | None = None,
+        max_design_gb: float = 2.0,
+    ) -> CountQuantReg:
+        """Build the model from a formula.
+
+        Parameters
+        ----------
+        exposure : float, str or array_like, optional
+            A number, a column name, a Series (matched by index) or an array.
+        formula, data, subset, q, freq_weights, sampling_weights
+            As in `ALDQuantReg.from_formula`.
+        missing, hasconst, eval_env, max_design_gb
+            Likewise.
+
+        Returns
+        -------
+        CountQuantReg
+        """
+        options = PerCase.of(None, freq_weights, sampling_weights, None)
+        call = FormulaCall.of(formula, data, subset, missing, eval_env, max_design_gb)
+        cases, parsed = read_formula(call, options)
+        return revive(cls, (CountEstimator.of(cases, hasconst, parsed, exposure=exposure), q))
+
+    def fit(
+        self,
+        q: float | None = None,
+        *,
+        reps: int = 50,
+        rng: Seed = None,
+        cov_type: CovType | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+    ) -> ALDQuantRegResults:
+        """Fit one quantile, as the average of exact fits to jittered counts.
+
+        Parameters
+        ----------
+        q : float, optional
+            The quantile. By default the model's.
+        reps : int, default 50
+            The number of jitters. The errors allow for the noise that remains.
+        rng : int or Generator, optional
+            The source of the jitters. Give it for a result that can be repeated.
+        cov_type : {"sandwich", "cluster"}, optional
+            By default "sandwich", or "cluster" if `cov_kwds` has groups.
+        cov_kwds, use_t
+            As in `ALDQuantReg.fit`. "sandwich" has the options of "nid".
+
+        Returns
+        -------
+        ALDQuantRegResults
+        """
+        return self._fit(self._jittered(reps, rng), q, cov_type, cov_kwds, use_t)
+
+    def fit_process(
+        self,
+        qs: ArrayLike,
+        *,
+        reps: int = 50,
+        rng: Seed = None,
+        cov_type: CovType | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+    ) -> QuantileProcess:
+        """Fit several quantiles, all with the same jitters.
+
+        Parameters
+        ----------
+        qs : array_like
+        reps, rng, cov_type, cov_kwds, use_t
+            As in `fit`.
+
+        Returns
+        -------
+        QuantileProcess
+        """
+        return self._fit_process(self._jittered(reps, rng), qs, cov_type, cov_kwds, use_t)
+
+    def _jittered(self, reps: int, rng: Seed) -> CountEstimator:
+        seed = int(np.random.default_rng(rng).integers(2**63))
+        return replace(self._estimator, reps=check_count(reps, "reps"), seed=seed)

@@ -1,30 +1,29 @@
-"""The results of a lasso fit."""
+"""The results of the lasso, at one penalty or along a range of them."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
-from aldqr._core.lasso import FittedLasso
-from aldqr._input.labels import Vector, label
+from aldqr._core.lasso import FittedLasso, LassoPath
+from aldqr._input.labels import Table, Vector, label
+from aldqr._reports.plots.lasso import plot_lasso_path
 from aldqr._reports.tables.fit import lasso_summary
 from aldqr._reports.tables.layout import Summary
 
-from .saving import Saveable, revive
+from .saving import Loadable, Saveable, revive
 
-_INFERENCE = {
-    "bse",
-    "tvalues",
-    "pvalues",
-    "conf_int",
-    "cov_params",
-    "t_test",
-    "f_test",
-    "wald_test",
-}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_STATISTICS = ("bse", "tvalues", "pvalues", "conf_int", "cov_params")
+_TESTS = ("t_test", "f_test", "wald_test")
 
 
 class RegularizedResults(Saveable):
@@ -99,9 +98,54 @@ class RegularizedResults(Saveable):
         self.model = revive(type(self.model), (self._lasso.estimator, self.q))
 
     def __getattr__(self, name: str) -> Any:
-        if name in _INFERENCE:
+        if name in _STATISTICS + _TESTS:
             raise AttributeError(
                 f"A lasso fit has no {name}: standard errors are not valid after selection. "
                 "Refit the selected columns with fit() on fresh data."
             )
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+
+class RegularizedPath(Loadable):
+    """The results of `ALDQuantReg.fit_regularized_path`.
+
+    Attributes
+    ----------
+    q : float
+    alphas : ndarray
+        The penalties, in decreasing order.
+    params : DataFrame or ndarray
+        The coefficients on all cases, with a row for each penalty.
+    cv_loss : Series or ndarray
+        The mean check loss of held-out cases at each penalty.
+    alpha : float
+        The largest penalty with the lowest `cv_loss`.
+    best : RegularizedResults
+        The fit at that penalty.
+    """
+
+    def __init__(self, model: LikelihoodModel, path: LassoPath) -> None:
+        self._path, self.q, self.alphas = path, model.q, path.alphas.copy()
+        labels, index = path.fits[0].estimator.labels, pd.Index(path.alphas, name="alpha")
+        self.params: Table = labels.attach(
+            np.array([fit.params for fit in path.fits]), index, labels.names
+        )
+        self.cv_loss: Vector = labels.attach(path.cv_loss.copy(), index, labels.names)
+        self.alpha = float(path.alphas[path.chosen])
+        self.best = RegularizedResults(model, path.fits[path.chosen])
+
+    def __getstate__(self) -> LassoPath:
+        return self._path
+
+    def plot(self, ax: Sequence[Axes] | None = None) -> Figure:
+        """Plot the penalised coefficients and the held-out loss against the penalty.
+
+        Parameters
+        ----------
+        ax : list of two Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        return plot_lasso_path(self._path, ax)

@@ -1,1 +1,0 @@
-"""The model of counts, whose jittered quantile is q + exposure * exp(x'b)."""
