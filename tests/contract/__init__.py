@@ -1,0 +1,1 @@
+"""What every model must do. A new model joins by a line in `models.py`."""

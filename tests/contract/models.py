@@ -1,0 +1,190 @@
+"""The models under test, the data that suit them all, and ways to compare their outputs."""
+
+import pickle
+import traceback
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache, partial
+from pathlib import Path
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+import aldqr
+from tests.contract.test_new_model import CalibrationQuantReg
+
+Q = 0.63
+WEIGHTS = {"none": None, "weights": "w", "freq_weights": "copies", "sampling_weights": "w"}
+REPLICATES = [f"replicate{j}" for j in range(8)]
+COVARIANCES = {  # cov_type and cov_kwds
+    "default": (None, {}),
+    **{name: (name, {}) for name in ("empirical", "iid", "robust", "nid", "sandwich", "HAC")},
+    "cluster": ("cluster", {"groups": "firm"}),
+    "two-way": ("cluster", {"groups": ["firm", "year"]}),
+    "strata": ("cluster", {"groups": "firm", "strata": "region"}),
+    "bootstrap": ("bootstrap", {"reps": 6, "rng": 0}),
+    "stratified": ("bootstrap", {"reps": 6, "rng": 0, "groups": "firm", "strata": "region"}),
+    "replicate": ("replicate", {"replicate_weights": REPLICATES, "scale": 0.5}),
+}
+
+
+@dataclass(frozen=True)
+class Model:
+    make: Callable  # from a formula, data and options
+    formula: str = "y ~ x + z + g"
+    fit_options: dict = field(default_factory=dict)
+    weights: tuple = tuple(WEIGHTS)  # the kinds that its signature has
+    units: tuple = ("x", "z", "y")  # the columns whose unit is free
+
+    def build(self, data, weighting="none", formula=None, **options):
+        weights = {} if weighting == "none" else {weighting: WEIGHTS[weighting]}
+        return self.make(formula or self.formula, data, **weights, **options)
+
+    def options(self, covariance, **more):
+        cov_type, cov_kwds = COVARIANCES[covariance]
+        return {"cov_type": cov_type, "cov_kwds": cov_kwds | more, **self.fit_options}
+
+    def fit(self, data, weighting="none", covariance="default", **options):
+        return self.build(data, weighting, **options).fit(Q, **self.options(covariance))
+
+
+def on_dask(formula, data, **options):
+    return aldqr.quantreg(formula, dd.from_pandas(data, 2, sort=False), **options)
+
+
+def censored(formula, data, **options):
+    limit = float(data.y.min() + 0.3 * (data.y.max() - data.y.min()))
+    data = data.assign(y=data.y.clip(lower=limit))
+    return aldqr.CensoredQuantReg.from_formula(formula, data, lower=limit, **options)
+
+
+def count(formula, data, **options):
+    return aldqr.CountQuantReg.from_formula(formula, data.assign(y=data.visits), **options)
+
+
+MODELS = {
+    "plain": Model(aldqr.quantreg),
+    "absorbed": Model(partial(aldqr.quantreg, absorb="firm")),
+    "dask": Model(on_dask),
+    "censored": Model(censored),
+    "count": Model(
+        count,
+        fit_options={"reps": 4, "rng": 0},
+        weights=("none", "freq_weights", "sampling_weights"),
+        units=("x", "z"),
+    ),
+    "calibration": Model(CalibrationQuantReg, "y ~ 0 + x + z"),
+}
+WEIGHTED = [(name, weighting) for name, model in MODELS.items() for weighting in model.weights]
+
+
+def panel(firms=8, years=9, seed=0):
+    rng, n = np.random.default_rng(seed), firms * years
+    data = pd.DataFrame(
+        {
+            "x": rng.uniform(1, 5, n),
+            "z": rng.normal(size=n),
+            "g": rng.choice(["a", "b"], n),
+            "w": rng.uniform(0.5, 2, n),
+            "copies": rng.integers(1, 4, n),
+            "firm": np.arange(n) // years,
+            "year": np.arange(n) % years,
+        },
+        index=pd.Index(100 + np.arange(n), name="case"),
+    )
+    data["region"] = data.firm % 2
+    data["y"] = 1 + data.x - 0.3 * data.z + 0.5 * (data.g == "b") + rng.normal(size=n)
+    data["visits"] = rng.poisson(np.exp(0.5 + 0.4 * data.x))
+    return data.assign(**{name: data.w * rng.uniform(0.5, 1.5, n) for name in REPLICATES})
+
+
+DATA = panel()
+
+
+@cache
+def built(name, weighting="none"):
+    return MODELS[name].build(DATA, weighting)
+
+
+def estimator_of(model):
+    return model.__getstate__()[0]
+
+
+def reloaded(thing):
+    return pickle.loads(pickle.dumps(thing))
+
+
+class Refusal(str):
+    """The sentence with which a call was refused."""
+
+
+def outcome(call):
+    """Return the value of a call, or its refusal. Any other exception passes through."""
+    try:
+        return plain_value(call())
+    except ValueError as error:
+        refusal, frame = Refusal(error), traceback.extract_tb(error.__traceback__)[-1]
+    assert Path(aldqr.__file__).parent in Path(frame.filename).parents, frame
+    assert frame.line.startswith("raise "), frame
+    assert refusal.endswith((".", "?")), refusal
+    return refusal
+
+
+def doubts(call):
+    """Return the text of a call's warnings about standard errors."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", aldqr.InferenceWarning)
+        call()
+    return " ".join(str(each.message) for each in caught)
+
+
+def plain_value(value):
+    """Reduce an output to text, arrays, and lists of them."""
+    if hasattr(value, "compute"):
+        value = value.compute()
+    if isinstance(value, aldqr.ALDQuantRegResults | aldqr.QuantileProcess):
+        value = [value.params, value.bse]
+    elif isinstance(value, ContrastResults):
+        value = [value.statistic, value.pvalue]
+    elif isinstance(value, WaldTestResults):
+        value = value.table
+    elif isinstance(value, aldqr.PredictionResults):
+        value = value.summary_frame()
+    if isinstance(value, pd.DataFrame):
+        return [plain_value(value.index), *(plain_value(each.values) for _, each in value.items())]
+    if isinstance(value, pd.Series):
+        return [plain_value(value.index), plain_value(value.values)]
+    if isinstance(value, dict):
+        return [str(list(value)), *map(plain_value, value.values())]
+    if isinstance(value, list | tuple):
+        return [plain_value(each) for each in value]
+    if (
+        isinstance(value, np.ndarray | float | np.floating)
+        and np.asarray(value).dtype.kind in "fib"
+    ):
+        return np.asarray(value, dtype=float)
+    return str(list(value) if isinstance(value, pd.Index) or hasattr(value, "isna") else value)
+
+
+def assert_same(ours, theirs, label="", rtol=1e-7):
+    """Compare two `plain_value`s."""
+    assert type(ours) is type(theirs), (label, ours, theirs)
+    if isinstance(ours, list):
+        for one, other in zip(ours, theirs, strict=True):
+            assert_same(one, other, label, rtol)
+    elif isinstance(ours, str):
+        assert ours == theirs, label
+    else:
+        assert_allclose(ours, theirs, rtol=rtol, atol=1e-9, err_msg=label)
+
+
+def is_same(ours, theirs):
+    try:
+        assert_same(ours, theirs)
+    except AssertionError:
+        return False
+    return True

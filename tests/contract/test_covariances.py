@@ -1,0 +1,114 @@
+"""Each model's covariances are those that it declares, and they agree with one another."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from aldqr._core.capabilities import Feature
+from tests.contract.models import (
+    COVARIANCES,
+    DATA,
+    MODELS,
+    REPLICATES,
+    WEIGHTED,
+    Q,
+    Refusal,
+    built,
+    doubts,
+    estimator_of,
+    outcome,
+    panel,
+    reloaded,
+)
+
+
+def declared(name, weighting, covariance):
+    estimator, (cov_type, kwds) = estimator_of(built(name, weighting)), COVARIANCES[covariance]
+    weighting = estimator.schema.weighting
+    if isinstance(
+        outcome(lambda: estimator.capabilities.covariance(cov_type, kwds, weighting)), Refusal
+    ):
+        return False
+    if "strata" in kwds:
+        return estimator.offers(Feature.RESAMPLED_STRATA if "reps" in kwds else Feature.STRATA)
+    return covariance != "two-way" or estimator.offers(Feature.OWN_CASES)
+
+
+@pytest.mark.parametrize("covariance", COVARIANCES)
+@pytest.mark.parametrize(("name", "weighting"), WEIGHTED)
+def test_a_covariance_is_given_if_declared(name, weighting, covariance):
+    model, options = built(name, weighting), MODELS[name].options(covariance)
+    if not declared(name, weighting, covariance):
+        assert isinstance(outcome(lambda: model.fit(Q, **options)), Refusal)
+        return
+    process = model.fit_process([Q], **options)
+    res = process[Q]
+    assert np.all((res.bse >= 0) & (res.bse < 2))
+    assert_allclose(res.get_robustcov_results(res.cov_type, **res.cov_kwds).bse, res.bse)
+    if res.cov_type != "empirical":  # for which "nid" stands in
+        assert_allclose(process.cov_params(), res.cov_params(), atol=1e-12)
+
+
+@pytest.mark.parametrize("covariance", ["nid", "cluster", "two-way"])
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "dask"])
+def test_a_process_agrees_with_its_quantiles(name, covariance):
+    process = built(name).fit_process([0.4, Q], **MODELS[name].options(covariance))
+    for each in (process, reloaded(process)):
+        assert_allclose(np.sqrt(np.diag(each.cov_params())), np.ravel(process.bse))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_results_share_no_state(name):
+    model, options = built(name), MODELS[name].options("nid")
+    first, alone = (model.fit_process([0.4, Q], **options) for _ in range(2))
+    expected = alone.cov_params()
+    model.fit_process([0.4, Q], **MODELS[name].options("nid", bandwidth="bofinger"))
+    for res in first:
+        res.history.update(seed=1, reps=1, inside=1)
+    assert_allclose(first.cov_params(), expected)
+    assert_allclose(first[Q].get_robustcov_results("nid").bse, alone[Q].bse)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in MODELS if declared(name, "sampling_weights", "replicate")]
+)
+def test_replicates_are_refits(name):
+    res = MODELS[name].fit(DATA, "sampling_weights", "replicate")
+    refits = [MODELS[name].fit(DATA.assign(w=DATA[w]), "sampling_weights") for w in REPLICATES]
+    deviations = np.array([each.params for each in refits])
+    assert_allclose(res.cov_params(), 0.5 * len(refits) * np.cov(deviations.T, ddof=0))
+
+
+@pytest.mark.parametrize("groups", [None, "year"])
+@pytest.mark.parametrize(
+    ("name", "weighting"),
+    [cell for cell in WEIGHTED if estimator_of(built(cell[0])).offers(Feature.FULL_INFLUENCE)],
+)
+def test_deletion_is_a_refit(name, weighting, groups):
+    model, data = MODELS[name], DATA
+    influence = built(name, weighting).fit(Q).get_influence(groups=groups)
+    unit, gone = (103, data.index == 103) if groups is None else (3, data.year == 3)
+    if weighting == "freq_weights" and groups is None:
+        refit = model.fit(data.assign(copies=data.copies - gone), weighting)
+    else:
+        refit = model.fit(data, weighting, subset=~gone)
+    deleted = influence.delete([unit])
+    assert_allclose([deleted.params, deleted.bse], [refit.params, refit.bse], rtol=1e-6)
+    if groups is not None:
+        assert influence.scale_not_obsi[unit] == pytest.approx(refit.scale)
+
+
+DOUBTS = {  # the data's change, the quantile, any clusters, and what the warning must say
+    "thin tail": ({}, 0.99, None, "Too few cases lie above"),
+    "few clusters": ({}, Q, "region", "has only 2 clusters"),
+    "treated cluster": ({"z": lambda d: 1.0 * (d.firm == 0) * (d.year > 9)}, Q, "firm", "'z'"),
+    "dominant case": ({"z": lambda d: d.z.where(d.index != 105, -60)}, Q, None, "One case carries"),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("doubt", DOUBTS)
+def test_every_model_has_the_same_doubts(name, doubt):
+    model, (change, q, groups, words) = MODELS[name], DOUBTS[doubt]
+    options = model.options("nid") if groups is None else model.options("cluster", groups=groups)
+    assert words in doubts(lambda: model.build(panel(12, 20).assign(**change)).fit(q, **options))

@@ -1,0 +1,234 @@
+"""Every public member gives a value or a declared refusal: live, loaded and without data."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import dask.dataframe as dd
+import numpy as np
+import pytest
+
+import aldqr
+from aldqr._core.capabilities import Feature
+from tests.contract.models import (
+    DATA,
+    MODELS,
+    WEIGHTED,
+    Q,
+    Refusal,
+    assert_same,
+    built,
+    estimator_of,
+    outcome,
+    reloaded,
+)
+
+NEW = DATA[:5]
+# statsmodels' own, which say nothing of the fit, and the ways in and out that other tests take.
+NOT_CALLED = {"data", "initialize", "normalized_cov_params", "model", "from_formula"}
+NOT_CALLED |= {"save", "load", "remove_data"}
+
+
+@dataclass(frozen=True)
+class Use:
+    member: str
+    call: Callable = None  # by default the member is read
+    needs: tuple = ()  # features, in the order in which they are refused
+    data: bool = False  # whether it needs the fit's own cases
+
+    def __call__(self, holder):
+        return outcome(lambda: (self.call or (lambda it: it))(getattr(holder, self.member)))
+
+
+def read(members, **options):
+    return [Use(member, **options) for member in members.split()]
+
+
+def called(members, *args, **options):
+    return [Use(member, lambda method: method(*args), **options) for member in members.split()]
+
+
+def drawn(members, *args, **options):
+    return [Use(each, lambda plot: len(plot(*args).axes), **options) for each in members.split()]
+
+
+OWN = {"needs": (Feature.OWN_CASES,), "data": True}
+RESULTS = [
+    *read("q params bse tvalues pvalues scale bse_scale llf aic bic prsquared nobs k_constant"),
+    *read("df_model df_resid df_resid_inference converged is_unique method iterations history"),
+    *read("cov_type use_t cov_params_default effects"),
+    *read("resid fittedvalues", data=True),
+    *read("empirical_information", needs=(Feature.EMPIRICAL_INFORMATION,)),
+    *called("conf_int cov_params summary summary2"),
+    *called("t_test f_test wald_test", "x = z"),
+    *called("predict", NEW),
+    *called("predict", data=True),
+    *called("predict", dd.from_pandas(NEW, 2), needs=(Feature.DASK_PREDICTION,)),
+    *called("get_prediction", NEW, needs=(Feature.PREDICTION_ERRORS,)),
+    *called("get_prediction", needs=(Feature.PREDICTION_ERRORS, Feature.OWN_CASES), data=True),
+    *called("conf_int_rank", needs=(Feature.RANK_INTERVALS,), data=True),
+    *called("get_robustcov_results", "nid", data=True),
+    Use("cov_kwds", lambda kwds: [kwds.get(name) for name in ("bandwidth", "n_groups")]),
+    Use("wald_test_terms", lambda test: test(scalar=True).table.astype(float)),
+    Use("get_distribution", lambda get: get(NEW).std(), (Feature.DISTRIBUTION,)),
+    Use("get_influence", lambda get: get().gd1, (Feature.INFLUENCE,), data=True),
+]
+PROCESS = [
+    *read("qs params bse tvalues pvalues scale cov_type"),
+    *called("conf_int cov_params summary summary_frame test_equal_slopes"),
+    *called("t_test", f"x[0.4] = x[{Q}]"),
+    *called("predict crossings", NEW),
+    *called("predict crossings", **OWN),
+    *called("get_prediction", NEW, needs=(Feature.PREDICTION_ERRORS,)),
+    Use(
+        "get_influence", lambda get: type(get()), (Feature.INFLUENCE, Feature.FULL_INFLUENCE), True
+    ),
+]
+INFLUENCE = [
+    *read("w distance em_weights gd1 gd1_beta gd1_sigma qd1 params_one scale_one hat_matrix_diag"),
+    *read("params_not_obsi scale_not_obsi dfbeta dfbetas dffits cooks_distance"),
+    *read("likelihood_displacement resid_studentized resid_studentized_external robust_distance"),
+    *called("summary summary_frame flagged qq_data"),
+    *called("delete", [3]),
+    *called("contamination", 103, [0, 2], needs=(Feature.CONTAMINATION,)),
+    Use("qq_data", lambda qq: qq(refit=True, reps=2, rng=0), (Feature.SIMULATED_ENVELOPE,)),
+    Use("overturn", lambda find: find("z", max_cases=1).summary(), (Feature.OVERTURN,)),
+]
+PLOTS = {
+    "process": [*drawn("plot"), *drawn("plot_fit", "x", needs=(Feature.PLOT_FIT,), data=True)],
+    "influence": [
+        *drawn("plot_index plot_influence plot_qq plot_weights plot_diagnostics"),
+        *drawn("plot_contamination", 103, [0, 2], needs=(Feature.CONTAMINATION,)),
+    ],
+}
+
+
+def model_uses(name, params):
+    options = MODELS[name].fit_options
+    return [
+        *read("q nobs k_constant df_model df_resid endog_names exog_names formula hasconst"),
+        *called("loglike loglikeobs", params, needs=(Feature.LOGLIKE,), data=True),
+        *called("score score_obs hessian information", params, needs=(Feature.SCORE,), data=True),
+        *called("predict", params, **OWN),
+        *called("moment_estimates", needs=(Feature.MOMENTS,), data=True),
+        Use("fit", lambda fit: fit(**options), data=True),
+        Use("fit_process", lambda fit: fit([Q], **options), data=True),
+        Use("fit_regularized", lambda fit: fit(alpha=0.01).summary(), (Feature.LASSO,), True),
+        Use(
+            "fit_regularized_path",
+            lambda fit: fit(alphas=[0.1, 0.01], cv=2, rng=0).cv_loss,
+            (Feature.LASSO,),
+            data=True,
+        ),
+        Use("fit_interval", lambda fit: fit().predict(NEW), (Feature.PREDICTION_INTERVALS,), True),
+    ]
+
+
+def refusal(model, use):
+    """Return what the model's declarations say that `use` is refused with, if anything."""
+    estimator = estimator_of(model)
+    reasons = (
+        estimator.capabilities.refusal(feature, estimator.name, estimator.schema.weighting)
+        for feature in use.needs
+    )
+    return next(filter(None, reasons), None)
+
+
+def check(uses, model, live, loaded=None, slim=None):
+    """A loaded holder gives the same; one without data too, or says that it needs them."""
+    lazy = estimator_of(model).capabilities.lazy  # such data are never saved
+    for use in (each for each in uses if each.member in dir(live)):
+        value, declared = use(live), refusal(model, use)
+        assert (value if isinstance(value, Refusal) else None) == declared, use.member
+        for holder, has_data in ((loaded, not lazy), (slim, False)):
+            if holder is None or (lazy and declared):
+                continue
+            other = use(holder)
+            if has_data or not use.data:
+                assert_same(other, value, use.member)
+            else:
+                assert other in ("None", declared) or "remove_data()" in other, use.member
+
+
+def three_states(live):
+    slim = reloaded(live)
+    slim.remove_data()
+    return live, reloaded(live), reloaded(slim)
+
+
+@pytest.mark.parametrize(("name", "weighting"), WEIGHTED)
+def test_results_and_their_model(name, weighting):
+    states = three_states(built(name, weighting).fit(Q, **MODELS[name].fit_options))
+    model = states[0].model
+    check(RESULTS, model, *states)
+    check(model_uses(name, states[0].params), model, *(each.model for each in states))
+
+
+@pytest.mark.parametrize(("name", "weighting"), WEIGHTED)
+def test_a_process(name, weighting):
+    process = built(name, weighting).fit_process([0.4, Q], **MODELS[name].fit_options)
+    check(PROCESS, process.model, *three_states(process))
+
+
+def has_full_influence(name):
+    return estimator_of(built(name)).offers(Feature.FULL_INFLUENCE)
+
+
+@pytest.mark.parametrize(("name", "weighting"), [c for c in WEIGHTED if has_full_influence(c[0])])
+def test_influence_by_group(name, weighting):
+    """By group, there are few deletions to solve. Those of cases are among the refits' tests."""
+    res = built(name, weighting).fit(Q)
+    influence = res.get_influence(groups="year")
+    check(INFLUENCE, res.model, influence, reloaded(influence))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_plots(name, plt):
+    process = built(name).fit_process([0.4, Q], **MODELS[name].fit_options)
+    check(PLOTS["process"], process.model, process)
+    if has_full_influence(name):
+        check(PLOTS["influence"], process.model, process[Q].get_influence(groups="year"))
+
+
+def test_no_public_member_is_left_out():
+    res, process = built("plain").fit(Q), built("plain").fit_process([Q])
+    data = read("endog exog weights freq_weights sampling_weights")  # see the test below
+    for holder, uses in (
+        (res, [*RESULTS, Use("t_test_pairwise")]),
+        (res.model, model_uses("plain", res.params) + data),
+        (process, PROCESS + PLOTS["process"]),
+        (res.get_influence(), INFLUENCE + PLOTS["influence"]),
+    ):
+        public = {member for member in dir(holder) if not member.startswith("_")}
+        assert public - NOT_CALLED == {use.member for use in uses}
+
+
+@pytest.mark.parametrize(("name", "weighting"), WEIGHTED)
+def test_a_model_shows_its_data_and_leaves_the_users_alone(name, weighting):
+    data = DATA.copy()
+    res = MODELS[name].fit(data, weighting)
+    assert data.equals(DATA)
+    if name != "dask":
+        assert len(res.model.endog) == len(res.model.exog) == len(data)
+        for kind in ("weights", "freq_weights", "sampling_weights"):
+            assert (getattr(res.model, kind) is not None) == (kind == weighting)
+    if "g[T.b]" in res.params:
+        assert res.t_test_pairwise("g").result_frame.coef.item() == res.params["g[T.b]"]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_predicts_its_own_fit(name):
+    res = MODELS[name].fit(DATA)
+    predicted = outcome(lambda: res.model.predict(res.params))
+    assert isinstance(predicted, Refusal) or np.allclose(predicted, res.fittedvalues)
+
+
+@pytest.mark.parametrize("base", [aldqr.ALDQuantReg, aldqr.CensoredQuantReg, aldqr.CountQuantReg])
+def test_a_subclass_stays_what_it_was(base):
+    class Mine(base):
+        pass
+
+    model = Mine.from_formula("visits ~ x", DATA)
+    model.note = "mine"
+    twin = copy.deepcopy(model)
+    assert (type(twin), getattr(twin, "note", None)) == (Mine, "mine")
