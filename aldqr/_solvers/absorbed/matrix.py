@@ -16,6 +16,7 @@ from .levels import Levels
 
 MOST_MINOR_LEVELS = 2_000  # they make a dense block, whose cost grows with their cube
 _DENSE_SHARE = 0.05  # of its cells filled, from which a sparse product is slower than a dense one
+_DENSE_CELLS = 200_000  # so few are also held dense, as picking sparse rows has much overhead
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,16 @@ class Absorbing:
         return np.append(product, values @ self.minor) if self.width > self.k else product
 
     def other_rows(self, rows: Array) -> Array:
-        dense = self.slopes[rows]
-        return np.hstack([dense, self.minor[rows].toarray()]) if self.width > self.k else dense
+        if self.width == self.k:
+            return self.slopes[rows]
+        small = self._small_minor
+        return np.hstack(
+            [self.slopes[rows], self.minor[rows].toarray() if small is None else small[rows]]
+        )
+
+    @cached_property
+    def _small_minor(self) -> Array | None:
+        return self.minor.toarray() if len(self.slopes) * self.width <= _DENSE_CELLS else None
 
     def times(self, coef: Array) -> Array:
         product = coef.take(self.levels.codes) + self.others_times(coef[self.levels.count :])
