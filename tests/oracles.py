@@ -4,6 +4,7 @@ import warnings
 from contextlib import contextmanager
 
 import numpy as np
+import pytest
 from scipy.optimize import linprog
 
 KINDS = (
@@ -16,6 +17,11 @@ KINDS = (
     "no intercept",
     "censored",
 )
+
+
+def thorough(*values):
+    """Mark parameters that only the thorough run takes."""
+    return [pytest.param(value, marks=pytest.mark.thorough) for value in values]
 
 
 def loss(resid, q):

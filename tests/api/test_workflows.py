@@ -66,6 +66,7 @@ def test_tests_on_terms(frame, engine):
     assert statistic == pytest.approx(effects @ np.linalg.solve(cov, effects))
 
 
+@pytest.mark.thorough
 def test_results_cross_joblib_workers(frame):
     def squared(values):
         return values**2

@@ -87,16 +87,17 @@ PROCESS = [
 INFLUENCE = [
     *read("w distance em_weights gd1 gd1_beta gd1_sigma qd1 params_one scale_one hat_matrix_diag"),
     *read("params_not_obsi scale_not_obsi dfbeta dfbetas dffits cooks_distance"),
-    *read("likelihood_displacement resid_studentized resid_studentized_external robust_distance"),
+    *read("likelihood_displacement resid_studentized resid_studentized_external"),
     *called("summary summary_frame flagged qq_data"),
     *called("delete", [3]),
     *called("contamination", 103, [0, 2], needs=(Feature.CONTAMINATION,)),
     Use("qq_data", lambda qq: qq(refit=True, reps=2, rng=0), (Feature.SIMULATED_ENVELOPE,)),
     Use("overturn", lambda find: find("z", max_cases=1).summary(), (Feature.OVERTURN,)),
 ]
-PLOTS = {
+SLOW = {  # these are tried live and without weights only
     "process": [*drawn("plot"), *drawn("plot_fit", "x", needs=(Feature.PLOT_FIT,), data=True)],
     "influence": [
+        *read("robust_distance"),
         *drawn("plot_index plot_influence plot_qq plot_weights plot_diagnostics"),
         *drawn("plot_contamination", 103, [0, 2], needs=(Feature.CONTAMINATION,)),
     ],
@@ -183,11 +184,11 @@ def test_influence_by_group(name, weighting):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_plots(name, plt):
+def test_plots_and_other_slow_members(name, plt):
     process = built(name).fit_process([0.4, Q], **MODELS[name].fit_options)
-    check(PLOTS["process"], process.model, process)
+    check(SLOW["process"], process.model, process)
     if has_full_influence(name):
-        check(PLOTS["influence"], process.model, process[Q].get_influence(groups="year"))
+        check(SLOW["influence"], process.model, process[Q].get_influence(groups="year"))
 
 
 def test_no_public_member_is_left_out():
@@ -196,8 +197,8 @@ def test_no_public_member_is_left_out():
     for holder, uses in (
         (res, [*RESULTS, Use("t_test_pairwise")]),
         (res.model, model_uses("plain", res.params) + data),
-        (process, PROCESS + PLOTS["process"]),
-        (res.get_influence(), INFLUENCE + PLOTS["influence"]),
+        (process, PROCESS + SLOW["process"]),
+        (res.get_influence(), INFLUENCE + SLOW["influence"]),
     ):
         public = {member for member in dir(holder) if not member.startswith("_")}
         assert public - NOT_CALLED == {use.member for use in uses}

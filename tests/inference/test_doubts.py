@@ -35,6 +35,7 @@ def test_neighbouring_fits_that_agree_never_give_a_zero_error():
         assert res.bse["x"] > 0.02 or (not res.bse["x"] < 1e-4 and "'x'" in words(message))
 
 
+@pytest.mark.thorough
 def test_dummies_for_the_clusters_are_doubted_alone_and_the_slope_covers():
     covered = []
     for seed in range(100):
@@ -70,6 +71,7 @@ def test_one_cluster_that_carries_the_estimate():
         ALDQuantReg(y, X).fit(cov_type="cluster", cov_kwds={"groups": np.arange(600) // 20})
 
 
+@pytest.mark.thorough
 def test_collapsed_densities_are_named_and_the_bootstrap_covers_there():
     short, warned, covered = [], [], []
     for seed in range(300):
@@ -99,6 +101,7 @@ def test_ordinary_data_seldom_warn(n, q, spread):
 
 
 @pytest.mark.parametrize("spacing", [1, 0.25])
+@pytest.mark.thorough
 def test_jittering_as_advised_keeps_a_tests_level(spacing):
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(1_000), np.arange(1_000) % 2])

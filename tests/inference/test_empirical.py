@@ -65,6 +65,7 @@ def spread_design(kind, rng, n=2_000):
 
 @pytest.mark.parametrize("kind", ["weights", "a noisy group", "noisy at both ends"])
 @pytest.mark.parametrize("q", [0.5, 0.9])
+@pytest.mark.thorough
 def test_the_note_sees_weights_and_unequal_spread(kind, q):
     rng = np.random.default_rng(0)
     fits = [spread_design(kind, rng).fit(q) for _ in range(200)]
@@ -75,6 +76,7 @@ def test_the_note_sees_weights_and_unequal_spread(kind, q):
 
 
 @pytest.mark.parametrize(("n", "k", "q"), [(100, 3, 0.5), (400, 12, 0.8), (3_000, 4, 0.1)])
+@pytest.mark.thorough
 def test_the_note_is_rare_for_weighted_ald_errors(n, k, q):
     rng, shown = np.random.default_rng(0), []
     for seed in range(100):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import aldqr
 from aldqr import ALDQuantReg
-from tests.oracles import linear, words
+from tests.oracles import linear, thorough, words
 
 
 def weak(n, z=4.0, k=3, seed=0):
@@ -63,7 +63,7 @@ def test_small_problems_reach_the_brute_force_minimum(seed):
     assert found.found or "every one was tried" in words(found.summary())
 
 
-@pytest.mark.parametrize("cov_type", ["empirical", "nid", "cluster", "bootstrap"])
+@pytest.mark.parametrize("cov_type", ["empirical", "nid", "cluster", *thorough("bootstrap")])
 @pytest.mark.parametrize(
     ("z", "target"), [(4, "significance"), (0.3, "significance"), (1, "reversal")]
 )

@@ -10,10 +10,12 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import aldqr
+from tests.oracles import thorough
 
 pytestmark = pytest.mark.usefixtures("engine")
 
 N = 150
+SEEDS = [*range(15), *thorough(*range(15, 60))]
 NUMBERS = [
     "x", "z", "count", "np.log(x)", "center(z)", "standardize(count)", "I(x ** 2)",
     "I(count * count)", "bs(x, df=3, lower_bound=0, upper_bound=9)", "x.shift()", "z.diff()",
@@ -71,7 +73,7 @@ def fit(formula, data):
         return aldqr.quantreg(formula, data.assign(row=range(N))).fit(0.3)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_predictions_for_the_data_are_the_fitted_values(seed):
     formula, _, data = generate(seed)
     res = fit(formula, data)
@@ -84,7 +86,7 @@ def test_predictions_for_the_data_are_the_fitted_values(seed):
             assert_allclose(results.predict(given).iloc[rows], fitted, atol=1e-9, err_msg=formula)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_the_design_spans_that_of_statsmodels(seed):
     formula, plain, data = generate(seed)
     model = fit(formula, data).model

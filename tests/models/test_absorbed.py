@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 import aldqr
 from aldqr import ALDQuantReg, DataWarning
-from tests.oracles import loss, only_warning, words
+from tests.oracles import loss, only_warning, thorough, words
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(tied on the fit|carries|Too few cases)")
 SHAPES = (
@@ -75,7 +75,7 @@ def test_the_loss_is_that_of_the_dummies(shape, response, seed, q):
     assert res.nobs - res.df_resid == np.linalg.matrix_rank(dummies)
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("shape", [*SHAPES[:3], *thorough(*SHAPES[3:-1]), SHAPES[-1]])
 @pytest.mark.parametrize(
     ("response", "q"), [("continuous", 0.5), ("continuous", 0.77), ("rounded", 0.5)]
 )

@@ -64,6 +64,7 @@ def test_without_censoring_it_is_the_plain_model(limits, weighting):
 
 
 @quiet
+@pytest.mark.thorough
 def test_tiny_problems_reach_the_global_minimum():
     reached = []
     for seed in range(60):

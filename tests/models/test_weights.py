@@ -146,6 +146,7 @@ def test_the_unit_of_sampling_weights_changes_nothing(frame, cov_type):
     )
 
 
+@pytest.mark.thorough
 def test_a_heavy_sampling_weight_is_no_outlier(plt):
     X, y = linear(1_000, 4, errors="normal")
     heavy = np.arange(1_000) < 95

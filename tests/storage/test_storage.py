@@ -151,12 +151,14 @@ def run(code, folder):
     return subprocess.check_output([sys.executable, "-c", code], cwd=folder, text=True)
 
 
+@pytest.mark.thorough
 def test_a_scripts_own_transforms_and_contrasts_are_saved_as_code(tmp_path):
     saved = run(OWN_OBJECTS + FIT_OWN + SHOW, tmp_path)
     assert "dtype: float64" in saved
     assert run(LOAD_OWN + SHOW, tmp_path) == saved
 
 
+@pytest.mark.thorough
 def test_without_cloudpickle_they_are_looked_up_in_the_loading_script(tmp_path):
     saved = run(NO_CLOUDPICKLE + OWN_OBJECTS + FIT_OWN + SHOW, tmp_path)
     assert run(OWN_OBJECTS + LOAD_OWN + SHOW, tmp_path) == saved
