@@ -202,3 +202,12 @@ def test_version_1_keeps_its_numbers_and_loses_its_faults(ais):
     assert "as wide as that spacing" in words(saved["ties"].summary())
     assert "narrower" not in words(saved["slim ties"].summary())
     assert "times too small" in words(saved["slim"].summary())
+
+
+def test_version_2_keeps_every_kind_of_state():
+    path = Path(__file__).parents[1] / "reference" / "saved_v2_kinds.pickle"
+    saved, expected = pickle.loads(path.read_bytes())
+    for name, results in saved.items():
+        assert str(results.summary()) == expected[name], name
+        if f"joint {name}" in expected:
+            assert_allclose(results.cov_params(), expected[f"joint {name}"], err_msg=name)
