@@ -15,6 +15,17 @@ from aldqr._base.weights import Weights
 from aldqr._input.arrays import Cases
 from aldqr._solvers.design import Design, constant_column, prepare
 
+from .distinct import merge_copies
+
+
+@dataclass(frozen=True)
+class Distinct:
+    """A sample's distinct rows, in an order of their own; see `distinct.py`."""
+
+    sample: Sample
+    first: Array  # for each distinct row, one of the given rows that equal it
+    of_row: Array  # for each given row, its distinct row
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -46,6 +57,11 @@ class Sample:
     @cached_property
     def weights(self) -> Weights:
         return self.cases.weights.normalised()
+
+    @cached_property
+    def distinct(self) -> Distinct:
+        merged, first, of_row = merge_copies(self.cases)
+        return Distinct(Sample(merged), first, of_row)
 
     def coef_of(self, params: Array) -> Array:
         """Return the working coefficients that have the fit of `params`, or nearly."""
