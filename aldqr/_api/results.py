@@ -398,7 +398,8 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
               Options: `reps` (1000), `rng`, `groups`, `n_jobs` (1).
             - "replicate": refits to a survey's own weights. Options: `replicate_weights`
               (a table, or column names), `scale`, and `mse` (False), which takes
-              deviations from the full fit rather than from their mean.
+              deviations from the full fit rather than from their mean. `groups` and
+              `strata`, if known, give the degrees of freedom.
         use_t : bool, optional
             By default as in this fit.
         **cov_kwds
@@ -407,7 +408,10 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
             name, a Series (matched by index) or an array. `rng` is a seed or a NumPy
             Generator. `n_jobs` goes to joblib and does not change the result. For
             "cluster", `groups` may list two crossed factors. "nid", "cluster" and
-            "bootstrap" also take `strata`.
+            "bootstrap" also take a survey's `strata`; `fpc`, the number of clusters (or
+            cases) in each stratum's population, or the share of them sampled; and
+            `single_cluster`, for strata with one: "raise" (default), "center" or
+            "certainty". Rows outside `subset` still belong to the design.
 
         Returns
         -------
@@ -639,6 +643,10 @@ def _per_case_options(fitted: Fitted) -> dict[str, Any]:
         found["strata"] = fitted.estimator.labels.per_case(options.strata)
     if options.replicates is not None:
         found["replicate_weights"] = options.replicates.T.copy()
+    survey = options.survey
+    if survey is not None:  # a domain's design is that of all rows
+        in_part = bool(fitted.estimator.sample.cases.rows.stages)
+        found |= {k: v.copy() for k, v in survey.given.items() if in_part or k not in found}
     return found | options.names
 
 

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
+from scipy.sparse import csr_array
 
 Array: TypeAlias = NDArray[Any]
 Floats: TypeAlias = NDArray[np.float64]
@@ -143,3 +144,8 @@ def weighted_std(values: Array, case_weights: Array | None) -> float:
             )
         )
     )
+
+
+def group_sums(values: Array, groups: Array) -> Array:
+    """Add up the rows of each group, numbered from zero."""
+    return csr_array((np.ones(len(groups)), (groups, np.arange(len(groups))))) @ values

@@ -9,7 +9,7 @@ from typing import Any, get_args
 
 from aldqr._base.options import check_choice
 from aldqr._base.weights import Weighting
-from aldqr._inference.kinds import CovKind, CovType
+from aldqr._inference.kinds import SURVEY_OPTIONS, CovKind, CovType
 
 IN_MEMORY = "Call compute() on a part that fits in memory."
 
@@ -20,8 +20,8 @@ class Feature(Enum):
     SUBSET = "subset", "Filter the frame first."
     ABSORB = "absorb", "Write the factor as C(g)."
     OWN_CASES = "This", IN_MEMORY  # whatever else needs the fit's own rows at hand
-    STRATA = "strata", "Leave them out."
-    RESAMPLED_STRATA = "A bootstrap within strata", 'Use cov_type="cluster".'
+    STRATA = "A design with strata or fpc", "Leave them out."
+    RESAMPLED_STRATA = "A bootstrap with strata or fpc", 'Use cov_type="cluster".'
     LOGLIKE = "The likelihood of other coefficients", "The fit's is llf."
     SCORE = "The likelihood's derivative", "Use the results' cov_params()."
     PREDICTION_ERRORS = "get_prediction", "Use predict()."
@@ -141,7 +141,7 @@ class Capabilities:
         if "groups" in cov_kwds:
             return "cluster"
         name, kind = next(iter(self.covariances.items()))
-        surveyed = weighting == "sampling_weights" or "strata" in cov_kwds
+        surveyed = weighting == "sampling_weights" or not cov_kwds.keys().isdisjoint(SURVEY_OPTIONS)
         return "nid" if kind.trusts_ald and surveyed else name
 
     def _refuse_covariance(self, name: Any) -> None:

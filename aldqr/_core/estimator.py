@@ -23,7 +23,7 @@ from aldqr._inference.doubts import lost_doubt
 from aldqr._inference.equations import Equations
 from aldqr._inference.fit import Fit
 from aldqr._inference.hypotheses import involves
-from aldqr._inference.kinds import CovKind
+from aldqr._inference.kinds import SURVEY_OPTIONS, CovKind
 from aldqr._influence.measures import Measures
 from aldqr._input.arrays import Cases
 from aldqr._input.cov_options import read_cov_options
@@ -175,7 +175,7 @@ class Estimator(ABC):
     def read_options(self, cov_type: str | None, cov_kwds: Mapping[str, Any] | None) -> CovOptions:
         given = dict(cov_kwds or {})
         kind = self.capabilities.covariance(cov_type, given, self.schema.weighting)
-        if given.get("strata") is not None:
+        if any(given.get(name) is not None for name in SURVEY_OPTIONS):
             self.require(Feature.RESAMPLED_STRATA if kind.resamples else Feature.STRATA)
         return self.options_for(kind, given)
 

@@ -13,6 +13,7 @@ import pandas as pd
 from aldqr._base.linalg import Array
 from aldqr._base.options import listing
 from aldqr._base.progress import progress
+from aldqr._inference.covariance import CovOptions
 from aldqr._influence.flags import Flags
 from aldqr._influence.leverage import RobustDistance, robust_distance
 from aldqr._influence.measures import Measures
@@ -114,9 +115,30 @@ def read_scope(fitted: Fitted, terms: Any, groups: Any) -> Scope:
         raise ValueError("groups must be one factor here: the one whose levels are deleted.")
     codes, labels = grouping.codes, grouping.levels
     labels = labels.rename(None) if labels.name == "groups1" else labels
+    codes, labels = _within_strata(fitted.options, codes, labels, rows.positions)
     if rows.count - np.bincount(codes).max() <= len(estimator.schema.names):
         raise ValueError("groups has one group so large that too few cases are left without it.")
     return Scope(fitted, focus, codes, labels)
+
+
+def _within_strata(
+    options: CovOptions, codes: Array, labels: pd.Index, positions: Array | slice
+) -> tuple[Array, pd.Index]:
+    """Tell apart the fit's own clusters, where they were numbered afresh in each stratum."""
+    if options.survey is None or options.strata is None or options.groups is None:
+        return codes, labels
+    clusters, first = np.unique(options.groups, return_index=True)
+    pairs = codes[first] * (options.strata.max() + 1) + options.strata[first]
+    are_own = (codes[first][options.groups] == codes).all() and len(set(pairs)) == len(clusters)
+    if not are_own or len(labels) == len(clusters):
+        return codes, labels
+    given = options.survey.given
+    strata = (given["strata"][positions] if "strata" in given else options.strata)[first]
+    names = [options.names.get("strata", "strata"), labels.name or "groups"]
+    nested, order = pd.MultiIndex.from_arrays(
+        [strata, labels[codes[first]]], names=names
+    ).sortlevel()
+    return order.argsort()[options.groups], nested
 
 
 @dataclass(frozen=True)

@@ -66,12 +66,8 @@ def _draw(weights: Weights, n: int, options: CovOptions, seed: Any) -> Array:
     rng, groups = np.random.default_rng(seed), options.groups
     units = n if groups is None else int(groups.max()) + 1
     counts: Array
-    if options.strata is not None:  # one fewer than each stratum has (Rao and Wu, 1988)
-        strata = options.strata_of_units()
-        sizes, order = np.bincount(strata), strata.argsort(kind="stable")
-        drawn = np.maximum(sizes - 1, 1)
-        picks = np.repeat(sizes.cumsum() - sizes, drawn) + rng.integers(np.repeat(sizes, drawn))
-        counts = np.bincount(order[picks], minlength=units) * (sizes / drawn)[strata]
+    if options.survey is not None:
+        counts = options.survey.draw(options.strata_of_units(units), rng)
     elif case_weights is not None and not weights.sampled and groups is None:
         total = int(case_weights.sum())
         if total > _MOST_DRAWN:

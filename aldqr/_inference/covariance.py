@@ -8,14 +8,14 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy.sparse import csr_array
 
-from aldqr._base.linalg import Array, gram
+from aldqr._base.linalg import Array, gram, group_sums
 from aldqr._base.options import column_listing
 from aldqr._base.weights import Weights
 
 from .kinds import CovKind
+from .survey import Survey
+from .two_way import two_way_variance
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class CovOptions:
     strata: Array | None = None
     replicates: Array | None = None  # a row of weights for each
     names: dict[str, Any] = field(default_factory=dict)  # the columns that these came from
+    survey: Survey | None = None  # without `strata` it has one stratum
 
     def with_counts(self) -> CovOptions:
         """Note in the settings how many clusters, strata and replicates there are."""
@@ -40,15 +41,20 @@ class CovOptions:
             counts["two_way"] = True
         if self.strata is not None:
             counts["n_strata"] = int(self.strata.max()) + 1
+        if self.survey is not None and self.survey.fractions.any():
+            counts["finite"] = True
         if self.replicates is not None:
             counts["n_replicates"] = len(self.replicates)
+            squares = np.linalg.eigvalsh(gram(self.replicates.T))
+            counts["replicate_rank"] = int(np.count_nonzero(squares > 1e-10 * squares[-1]))
         return replace(self, settings=self.settings | counts) if counts else self
 
     @property
     def df(self) -> float | None:
         """The degrees of freedom that the design leaves, if they are not those of the cases."""
-        units = self.settings.get("n_groups", self.settings.get("n_replicates"))
-        return None if units is None else float(units - self.settings.get("n_strata", 1))
+        known = self.settings
+        units = known.get("n_groups", known.get("replicate_rank", known.get("n_replicates")))
+        return None if units is None else max(float(units - known.get("n_strata", 1)), 1.0)
 
     @property
     def maxlags(self) -> int | None:
@@ -61,15 +67,13 @@ class CovOptions:
     @property
     def independent(self) -> bool:
         """Whether there are neither clusters, strata nor lags."""
-        return self.groups is None and self.strata is None and self.maxlags is None
+        return self.groups is None and self.survey is None and self.maxlags is None
 
-    def strata_of_units(self) -> Array:
+    def strata_of_units(self, units: int) -> Array:
         """Return the stratum of each cluster, or of each case if there are no clusters."""
-        strata = np.asarray(self.strata)
-        if self.groups is None:
-            return strata
-        found = np.empty(self.groups.max() + 1, int)
-        found[self.groups] = strata
+        found = np.zeros(units, int)
+        if self.strata is not None:
+            found[slice(None) if self.groups is None else self.groups] = self.strata
         return found
 
     def keep(self, rows: Array) -> CovOptions:
@@ -80,6 +84,8 @@ class CovOptions:
         )
         replicates = None if self.replicates is None else self.replicates[:, rows]
         kept = replace(self, groups=groups, second=second, strata=strata, replicates=replicates)
+        if self.survey is not None and self.strata is not None:
+            kept = replace(kept, survey=self.survey.keep(np.unique(self.strata[rows])))
         return kept.with_counts()
 
     def without_data(self) -> CovOptions:
@@ -158,7 +164,9 @@ def square_root(matrix: Array) -> Array:
     return vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0.0))
 
 
-def variance_of_sums(scores: Array, options: CovOptions, weights: Weights) -> Array:
+def variance_of_sums(
+    scores: Array, options: CovOptions, weights: Weights, quantiles: int = 1
+) -> Array:
     """Return the variance of the sum of the rows of `scores`, each with its case weight."""
     if weights.frequencies is not None and options.groups is None:  # the copies are independent
         scores = scores * np.sqrt(weights.frequencies)[:, None]
@@ -168,18 +176,9 @@ def variance_of_sums(scores: Array, options: CovOptions, weights: Weights) -> Ar
         from statsmodels.stats.sandwich_covariance import S_hac_simple
 
         return S_hac_simple(scores, nlags=options.maxlags)
-    groups, strata = options.groups, options.strata
-    sums = scores if groups is None else _sums(scores, groups)
-    if groups is not None and options.second is not None:  # Cameron, Gelbach and Miller (2011)
-        both = pd.factorize(groups * (int(options.second.max()) + 1) + options.second)[0]
-        return gram(sums) + gram(_sums(scores, options.second)) - gram(_sums(scores, both))
-    if strata is None:
+    if options.groups is not None and options.second is not None:
+        return two_way_variance(scores, options.groups, options.second, quantiles)
+    sums = scores if options.groups is None else group_sums(scores, options.groups)
+    if options.survey is None:
         return gram(sums)
-    strata = options.strata_of_units()
-    sizes = np.bincount(strata)
-    centred = sums - (_sums(sums, strata) / sizes[:, None])[strata]
-    return gram(centred * np.sqrt(sizes / np.maximum(sizes - 1, 1))[strata, None])
-
-
-def _sums(scores: Array, groups: Array) -> Array:
-    return csr_array((np.ones(len(groups)), (groups, np.arange(len(groups))))) @ scores
+    return options.survey.variance(sums, options.strata_of_units(len(sums)))

@@ -26,6 +26,7 @@ _KERNEL_RATIO = 3.4  # a kernel's error over nid's, which counts only if the gap
 _NOISY_RATIO = 1.2  # the error with the gaps widened by their own noise, over nid's
 _STEADY_GAP = 0.2  # of the median; if no gap of many even rows is narrower, none is mostly noise
 _FRAGILE_RATIO = 5.0  # the same ratio, when it counts by itself
+_STRAY_WEIGHTS = 0.05**2  # a variance; calibrating each replicate anew leaves less
 
 
 def sandwich_doubts(equations: Equations, covariance: Covariance, bread: Bread) -> list[Doubt]:
@@ -61,6 +62,8 @@ def resampling_doubts(equations: Equations, covariance: Covariance, absences: Ar
         text = "Ties make bootstrap standard errors unreliable."
         return [_tied(equations, ties, f"{text} {same}" if frozen.any() else text, frozen)]
     found = _design_doubts(equations.design, equations.options, sandwich=False)
+    if equations.options.replicates is not None:
+        found += _replicate_doubts(equations.options.replicates, equations.design.weights.case)
     if frozen.any():
         found.append(Doubt(f"{same} One case or a few tied ones decide it.", frozen))
     rare = absences > 0
@@ -163,6 +166,28 @@ def _design_doubts(design: Design, options: CovOptions, sandwich: bool) -> list[
         return [_few_clusters(count, design.rank)]
     found = [doubt for codes in factors for doubt in _cluster_doubts(design, codes, sandwich)]
     return list({doubt.text: doubt for doubt in found}.values())
+
+
+def _replicate_doubts(replicates: Array, weights: Array | None) -> list[Doubt]:
+    """Each case's replicate weights average to its sampling weight, up to their own noise."""
+
+    def mismatch(factors: Array) -> tuple[float, float]:
+        unit = factors.mean() ** 2
+        noise = np.median(factors.var(axis=0)) / len(factors)
+        return factors.mean(axis=0).var() / unit, noise / unit
+
+    off, noise = mismatch(replicates if weights is None else replicates / weights)
+    as_factors, own_noise = mismatch(replicates)
+    if off < _STRAY_WEIGHTS or (off < 5 * noise and off < 2 * as_factors):
+        return []
+    if weights is None:
+        fault = "Build the model with the survey's sampling_weights."
+    elif as_factors < max(_STRAY_WEIGHTS, 5 * own_noise):
+        fault = "They look like factors: multiply each by the sampling weights."
+    else:
+        fault = "Use the sampling_weights that they were made from."
+    text = "The replicate_weights do not average to the fit's weights, so the errors are wrong. "
+    return [Doubt(text + fault)]
 
 
 def _few_clusters(count: int, free: int) -> Doubt:

@@ -122,7 +122,7 @@ class Equations:
         window = residual_window(design, self.resid, self.resid, self.q, options.bandwidth)
         density = (np.abs(self.resid) < window) / (2 * window or 1.0)
         if design.weights.sampled:
-            density[self.on_fit if self.fit.vertex is None else self.fit.vertex.basis] *= FORCED
+            density[self.on_fit] *= FORCED
         return Bread.of(design, *invert_density(design, density), heavy_rows=design)
 
     def meat(self, each: Sequence[Equations]) -> Array:
@@ -136,7 +136,7 @@ class Equations:
 
         if options.independent and design.weights.case is None:  # never hold all the scores
             return np.asarray(sum(gram(scores(block)) for block in row_blocks(design.X)))
-        return variance_of_sums(scores(slice(None)), options, design.weights)
+        return variance_of_sums(scores(slice(None)), options, design.weights, len(each))
 
     def scale_se(self) -> float:
         """Return the standard error of sigma as a mean of check losses, whatever their law."""
@@ -196,7 +196,7 @@ class Equations:
 
 def has_expected_meat(options: CovOptions, sampled: bool) -> bool:
     """A survey needs the scores themselves, as its weights may depend on the response."""
-    return options.kind.expected_meat and options.strata is None and not sampled
+    return options.kind.expected_meat and options.survey is None and not sampled
 
 
 def expected_meat(qs: Sequence[float], rank: int) -> Array:

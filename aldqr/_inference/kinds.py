@@ -11,6 +11,8 @@ CovType = Literal[
     "empirical", "nid", "robust", "iid", "sandwich", "cluster", "HAC", "bootstrap", "replicate"
 ]
 
+SURVEY_OPTIONS = ("strata", "fpc", "single_cluster")
+
 
 class Family(Enum):
     INFORMATION = auto()  # the inverse of the scores' own variance, which trusts the ALD
@@ -69,7 +71,7 @@ EMPIRICAL = CovKind(
 NID = CovKind(
     "nid",
     Family.SANDWICH,
-    defaults={"bandwidth": "hsheather", "strata": None},
+    defaults={"bandwidth": "hsheather", **dict.fromkeys(SURVEY_OPTIONS)},
     assumption="allow for heteroscedasticity (Hendricks-Koenker sandwich, {bandwidth} bandwidth)",
     density=Density.QUOTIENTS,
     expected_meat=True,
@@ -99,7 +101,7 @@ SANDWICH = CovKind(
 CLUSTER = CovKind(
     "cluster",
     Family.SANDWICH,
-    defaults={"groups": None, "bandwidth": "hsheather", "strata": None},
+    defaults={"groups": None, "bandwidth": "hsheather", **dict.fromkeys(SURVEY_OPTIONS)},
     assumption="allow for correlation within each of {n_groups:,} clusters",
 )
 HAC = CovKind(
@@ -111,13 +113,25 @@ HAC = CovKind(
 BOOTSTRAP = CovKind(
     "bootstrap",
     Family.RESAMPLING,
-    defaults={"reps": 1000, "rng": None, "groups": None, "n_jobs": 1, "strata": None},
+    defaults={
+        "reps": 1000,
+        "rng": None,
+        "groups": None,
+        "n_jobs": 1,
+        **dict.fromkeys(SURVEY_OPTIONS),
+    },
     assumption="come from {reps:,} resamples of {units}",
 )
 REPLICATE = CovKind(
     "replicate",
     Family.RESAMPLING,
-    defaults={"replicate_weights": None, "scale": None, "mse": False},
+    defaults={
+        "replicate_weights": None,
+        "scale": None,
+        "mse": False,
+        "groups": None,
+        "strata": None,
+    },
     assumption="come from {n_replicates:,} sets of replicate weights",
 )
 

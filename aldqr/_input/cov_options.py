@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -13,15 +14,16 @@ from aldqr._base.linalg import Array
 from aldqr._base.options import check_choice, check_count, listing, suggestion
 from aldqr._inference.covariance import CovOptions
 from aldqr._inference.density import BANDWIDTHS, KERNELS
-from aldqr._inference.kinds import CovKind
+from aldqr._inference.kinds import SURVEY_OPTIONS, CovKind
 
 from .arrays import Cases
-from .numbers import as_floats
-from .per_case import Grouping, read_groups, several
+from .per_case import Grouping, are_names, read_groups, several
 from .rows import Rows
+from .surveys import read_replicates, read_survey
 
-_PER_CASE = ("groups", "strata", "replicate_weights")
-_DERIVED = ("n_groups", "n_strata", "n_replicates", "two_way")  # in a result's own cov_kwds
+_PER_CASE = ("groups", "strata", "fpc", "replicate_weights")
+# These are in a result's own cov_kwds.
+_DERIVED = ("n_groups", "n_strata", "n_replicates", "replicate_rank", "two_way", "finite")
 
 
 def read_settings(kind: CovKind, cov_kwds: Mapping[str, Any]) -> dict[str, Any]:
@@ -35,6 +37,7 @@ def read_settings(kind: CovKind, cov_kwds: Mapping[str, Any]) -> dict[str, Any]:
                 f"{listing(kind.defaults) or 'none'}." + suggestion(name, kind.defaults)
             )
     settings = {**kind.defaults, **given}
+    settings = {k: v for k, v in settings.items() if v is not None or k not in SURVEY_OPTIONS}
     for name, choices in (("kernel", KERNELS), ("bandwidth", BANDWIDTHS)):
         if name in settings:
             check_choice(settings[name], name, choices)
@@ -52,18 +55,36 @@ def read_cov_options(
     settings, rows = read_settings(kind, cov_kwds), cases.rows
     if "maxlags" in settings:
         settings["maxlags"] = _read_lags(settings["maxlags"], rows.count)
-    per_case = {name: settings.pop(name) for name in _PER_CASE if name in settings}
+    per_case = {name: settings.pop(name, None) for name in _PER_CASE}
+    given = {name: value for name, value in per_case.items() if value is not None}
     names = {
-        name: value
-        for name, value in per_case.items()
-        if isinstance(value, str) or (_are_names(value) and len(value) != rows.count)
+        name: list(value) if isinstance(value, pd.Index) else value
+        for name, value in given.items()
+        if isinstance(value, str) or (are_names(value) and len(value) != rows.count)
     }
-    if "replicate_weights" in per_case:
-        replicates = _read_replicates(per_case["replicate_weights"], settings, rows)
-        return CovOptions(kind, settings, replicates=replicates, names=names).with_counts()
-    clusters = _read_clusters(kind, per_case.get("groups"), rows, default_groups)
-    design = _read_design(kind, clusters, per_case.get("strata"), cases)
-    return CovOptions(kind, settings, *design, names=names).with_counts()
+    if "single_cluster" in settings and "strata" not in given:
+        raise ValueError("single_cluster says how to treat strata. Give those, or leave it out.")
+    options = CovOptions(kind, settings, names=names)
+    if "replicate_weights" in kind.defaults:
+        return _with_replicates(options, given, rows).with_counts()
+    factors = len(several(given["groups"])) if "groups" in given else 0
+    designed = bool(given.keys() & {"strata", "fpc"})
+    if factors > 2 or (factors == 2 and (kind.resamples or designed)):
+        raise ValueError(
+            'groups may list two factors at most, and only for cov_type="cluster" without strata '
+            "or fpc."
+        )
+    if not (designed or (factors == 1 and cases.weights.sampled)):
+        first, second = _read_clusters(kind, given.get("groups"), rows, default_groups)
+        return replace(options, groups=first, second=second).with_counts()
+    if not factors and default_groups is not None and kind.takes_groups:
+        name = default_groups.name
+        is_column = rows.frame is not None and isinstance(name, str) and name in rows.frame
+        given["groups"] = name if is_column else default_groups.codes
+    if cases.weights.frequencies is not None and "groups" not in given:
+        raise ValueError('With this model, strata and fpc need cov_type="cluster" and groups.')
+    groups, strata, survey = read_survey(given, settings.get("single_cluster", "raise"), rows)
+    return replace(options, groups=groups, strata=strata, survey=survey).with_counts()
 
 
 def _read_lags(lags: Any, n: int) -> int:
@@ -71,10 +92,6 @@ def _read_lags(lags: Any, n: int) -> int:
     if check_count(lags, "maxlags", least=0) >= n:
         raise ValueError(f"maxlags must be below the number of cases, {n:,}.")
     return int(lags)
-
-
-def _are_names(value: Any) -> bool:
-    return isinstance(value, list | tuple) and all(isinstance(each, str) for each in value)
 
 
 def _read_resampling(settings: dict[str, Any], seed: int | None) -> None:
@@ -89,70 +106,30 @@ def _read_resampling(settings: dict[str, Any], seed: int | None) -> None:
         raise ValueError(f"n_jobs must be a positive integer or -1 for all, not {n_jobs!r}.")
 
 
-def _read_clusters(kind: CovKind, groups: Any, rows: Rows, default: Grouping | None) -> list[Array]:
+def _read_clusters(
+    kind: CovKind, groups: Any, rows: Rows, default: Grouping | None
+) -> tuple[Array | None, Array | None]:
     if groups is not None:
-        return [each.codes for each in read_groups(groups, rows, "groups")]
-    if default is None or not kind.takes_groups:
-        return []
-    if len(default.levels) < 2:
-        raise ValueError(
-            f"Standard errors are clustered on {default.name!r}, which has one level; use "
-            'cov_type="nid".'
-        )
-    return [default.codes]
-
-
-def _read_design(
-    kind: CovKind, found: list[Array], strata: Any, cases: Cases
-) -> tuple[Array | None, Array | None, Array | None]:
-    """Return each case's cluster, second cluster and stratum, where there are such."""
-    rows = cases.rows
-    if kind.needs_groups and not found and strata is None:
+        first, *more = read_groups(groups, rows, "groups")
+        return first.codes, more[0].codes if more else None
+    if default is not None and kind.takes_groups:
+        if len(default.levels) < 2:
+            raise ValueError(
+                f"Standard errors are clustered on {default.name!r}, which has one level; use "
+                'cov_type="nid".'
+            )
+        return default.codes, None
+    if kind.needs_groups:
         raise ValueError('cov_type="cluster" needs groups: a column name, a Series or an array.')
-    if len(found) > 2 or (len(found) == 2 and (kind.resamples or strata is not None)):
-        raise ValueError(
-            'groups may list two factors at most, and only for cov_type="cluster" without strata.'
-        )
-    first, second = [*found, None, None][:2]
-    if strata is None:
-        return first, second, None
-    if cases.weights.frequencies is not None and not found:
-        raise ValueError('With this model, strata need cov_type="cluster" and groups.')
-    layer, *more = read_groups(strata, rows, "strata")
-    if more:
-        raise ValueError("strata must be one factor. Join several into one column.")
-    sizes = np.bincount(layer.codes)
-    if first is not None:  # surveys number their clusters afresh in each stratum
-        first, pairs = pd.factorize(first * len(sizes) + layer.codes)
-        sizes = np.bincount(pairs % len(sizes))
-    if sizes.min() < 2:
-        unit = "case" if first is None else "cluster"
-        raise ValueError(
-            f"These strata have only one {unit}, so their variance "
-            f"is unknown: {listing(layer.levels[sizes < 2])}. Merge each with a similar stratum."
-        )
-    return first, None, layer.codes
+    return None, None
 
 
-def _read_replicates(given: Any, settings: dict[str, Any], rows: Rows) -> Array:
-    if given is None or settings["scale"] is None:
-        raise ValueError(
-            "Replicate errors need replicate_weights and their scale, from the survey's manual: "
-            "the factor on the sum of squared deviations, such as 1/R for balanced half samples."
-        )
-    parts = given if _are_names(given) else [values for _, values in several(given)]
-    name = "replicate_weights"
-    weights = np.array([as_floats(rows.align(each, name), name) for each in parts])
-    wrong = ~(weights >= 0) | np.isinf(weights)
-    if len(weights) < 2 or not weights.any(axis=1).all():
-        raise ValueError("replicate_weights must have a column for each replicate, none all zero.")
-    if wrong.any():
-        raise ValueError(
-            "replicate_weights must be finite and not negative; see "
-            f"{rows.describe(wrong.any(axis=0))}."
-        )
-    scale = as_floats(settings["scale"], "scale")
-    if scale.shape not in ((), (len(weights),)) or not (np.isfinite(scale) & (scale > 0)).all():
-        raise ValueError("scale must be a positive number, or one for each replicate.")
-    settings["scale"] = scale.tolist()
-    return weights
+def _with_replicates(options: CovOptions, given: dict[str, Any], rows: Rows) -> CovOptions:
+    """Clusters and strata, where they are known as well, give the degrees of freedom."""
+    replicates = read_replicates(given.pop("replicate_weights", None), options.settings, rows)
+    if "groups" not in given:
+        if given:
+            raise ValueError("With replicate_weights, strata need groups. Give both or neither.")
+        return replace(options, replicates=replicates)
+    groups, strata, survey = read_survey(given, "center", rows)
+    return replace(options, groups=groups, strata=strata, replicates=replicates, survey=survey)

@@ -78,12 +78,18 @@ class PerCase:
         return () if self.absorb is None else read_groupings(self.absorb, rows, "absorb")
 
 
+def are_names(value: Any) -> bool:
+    return isinstance(value, list | tuple | pd.Index) and all(isinstance(v, str) for v in value)
+
+
 def several(given: Any) -> list[tuple[Hashable, Any]]:
     """Split one factor, or a list or table of them, into their names and values."""
     if hasattr(given, "to_pandas") and getattr(given, "columns", None) is not None:
         return [(name, column.array) for name, column in given.to_pandas().items()]
     if isinstance(given, pd.DataFrame | Mapping):
         return list(given.items())
+    if isinstance(given, pd.Index) and len(given) <= 2:
+        given = list(given)
     if isinstance(given, np.ndarray) and given.ndim == 2:
         given = list(given.T)
     # A list of values is long, and one of column names or of columns is short.
@@ -112,7 +118,9 @@ def read_groupings(
     return tuple(found)
 
 
-def read_groups(given: Any, rows: Rows, argument: str, sort: bool = False) -> tuple[Grouping, ...]:
+def read_groups(
+    given: Any, rows: Rows, argument: str, sort: bool = False, least: int = 2
+) -> tuple[Grouping, ...]:
     """Read factors that every kept row must have."""
     found = read_groupings(given, rows, argument, sort)
     for each in found:
@@ -121,6 +129,6 @@ def read_groups(given: Any, rows: Rows, argument: str, sort: bool = False) -> tu
                 f"{argument} is missing in {rows.describe(each.codes < 0)}. "
                 "Drop these rows or give them a group."
             )
-        if len(each.levels) < 2 and argument == "groups":
+        if len(each.levels) < least:
             raise ValueError("groups must have at least two clusters.")
     return found

@@ -88,6 +88,22 @@ class Rows:
             raise ValueError(f"{name} has {len(values):,} values for {supplied:,} rows.")
         return values
 
+    def spread(self, values: Any, name: str) -> pd.Series:
+        """Like `align`, but for all rows supplied; those that `values` do not reach are missing."""
+        kept = pd.Series(self.align(values, name))
+        if not self.stages:
+            return kept
+        supplied, positions = self.stages[0]
+        try:
+            return pd.Series(Rows(supplied, self.labels, self.frame).align(values, name))
+        except ValueError:
+            labelled = isinstance(values, pd.Series) and self.labels is not None
+            if labelled and values.index.is_unique and pd.Index(self.labels).is_unique:
+                return pd.Series(values.reindex(self.labels).array)
+            return kept.set_axis(positions)[~pd.Index(positions).duplicated()].reindex(
+                range(supplied)
+            )
+
     def _by_label(self, values: pd.Series, labels: pd.Index, name: str) -> Any:
         if values.index.equals(labels):
             return values.array[self.positions]

@@ -65,8 +65,18 @@ def _fit_from_version_2(fit: State, model: State) -> State:
         "method": vertex["route"],
         "iterations": vertex["pivots" if "simplex" in vertex["route"] else "steps"],
         "own": own,
+        "options": fit["options"] | {"survey": _survey_of_kept_rows(fit["options"])},
         "vertex": vertex if "cases" in model and model["name"] != "CountQuantReg" else None,
     }
+
+
+def _survey_of_kept_rows(options: State) -> State | None:
+    """Version 2 counted each stratum's units among the rows of the fit."""
+    strata, groups = options.get("strata"), options["groups"]
+    if strata is None:
+        return None
+    sizes = np.bincount(strata if groups is None else strata[np.unique(groups, True)[1]])
+    return {"sizes": sizes, "fractions": 0.0 * sizes, "centre_single": False, "given": {}}
 
 
 def _from_version_1(state: State) -> State:

@@ -19,6 +19,7 @@ from aldqr._core.schema import Schema, Sizes
 from aldqr._inference.covariance import Covariance, CovOptions, Doubt
 from aldqr._inference.fit import Fit
 from aldqr._inference.misfit import Misfit
+from aldqr._inference.survey import Survey
 from aldqr._input.arrays import Cases
 from aldqr._input.per_case import Grouping
 from aldqr._input.rows import Rows
@@ -41,6 +42,7 @@ _VERTEX = (
     "q", "loss", "basis", "interpolated", "dual", "converged", "unique", "route", "steps", "pivots",
 )  # fmt: skip
 _OPTIONS = ("settings", "groups", "second", "strata", "replicates")
+_SURVEY = ("sizes", "fractions", "centre_single", "given")
 
 
 def dump_model(estimator: Estimator, q: float) -> State:
@@ -105,7 +107,8 @@ def _load_cases(state: State) -> Cases:
 def dump_fitted(fitted: Fitted) -> State:
     fitted = fitted.without_data() if fitted.estimator.capabilities.lazy else fitted
     fit, options = fitted.fit, fitted.options
-    named = {"kind": options.kind.name, "names": options.without_data().names}
+    named: State = {"kind": options.kind.name, "names": options.without_data().names}
+    named["survey"] = options.survey and _pick(options.survey, _SURVEY)
     return _pick(fit, _FIT) | {
         "vertex": fit.vertex and _pick(fit.vertex, _VERTEX),
         "options": _pick(options, _OPTIONS) | named,
@@ -119,7 +122,8 @@ def load_fitted(state: State, estimator: Estimator) -> Fitted:
     vertex = state["vertex"] and Solution(coef=np.empty(0), **state["vertex"])
     fit = estimator.restored(Fit(vertex=vertex, **{field: state[field] for field in _FIT}))
     kind = estimator.capabilities.covariances[state["options"]["kind"]]
-    options, kept = CovOptions(**state["options"] | {"kind": kind}), state["statistics"]
+    survey, kept = state["options"].get("survey"), state["statistics"]
+    options = CovOptions(**state["options"] | {"kind": kind, "survey": survey and Survey(**survey)})
     if kept is not None:
         misfit = kept["misfit"] and Misfit(**kept["misfit"])
         kept = Statistics(kept["prsquared"], kept["information"], misfit)

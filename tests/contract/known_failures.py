@@ -2,7 +2,6 @@
 
 _PREDICT = "predict ignores it"
 KNOWN_FAILURES = {
-    "test_a_process_agrees_with_its_quantiles(*-two-way)": "negative variances are clipped twice",
     "test_replicates_are_refits(censored)": "a resample's fit is only a local descent",
     "test_every_model_has_the_same_doubts(treated cluster-dask)": "the clusters are not examined",
     "test_every_model_has_the_same_doubts(dominant case-absorbed)": "leverage is not examined",
@@ -10,7 +9,6 @@ KNOWN_FAILURES = {
     "test_every_model_has_the_same_doubts(dominant case-count)": "leverage is not examined",
     "test_row_order(absorbed-*weights-*)": "the density follows the solver's choice of vertex",
     "test_row_order(count-*)": "jitters go by position",
-    "test_the_order_of_two_clusters(absorbed)": "the small-sample factor is the first factor's",
     "test_frequencies_are_repeated_rows(absorbed-*)": "the density's window counts rows",
     "test_frequencies_are_repeated_rows(censored-*)": "all copies of a basic row are discounted",
     "test_frequencies_are_repeated_rows(count-*)": "all copies share a jitter",

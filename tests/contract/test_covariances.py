@@ -112,3 +112,27 @@ def test_every_model_has_the_same_doubts(name, doubt):
     model, (change, q, groups, words) = MODELS[name], DOUBTS[doubt]
     options = model.options("nid") if groups is None else model.options("cluster", groups=groups)
     assert words in doubts(lambda: model.build(panel(12, 20).assign(**change)).fit(q, **options))
+
+
+SURVEYED = [name for name in MODELS if declared(name, "sampling_weights", "strata")]
+
+
+@pytest.mark.parametrize("name", SURVEYED)
+def test_a_domain_keeps_the_whole_design(name):
+    """Its variance is that of the same clusters in strata that have others without any score."""
+    inside = ~DATA.firm.isin(DATA.groupby("region").firm.first())
+    options, build = MODELS[name].options("strata"), MODELS[name].build
+    domain = build(DATA, "sampling_weights", subset=inside).fit_process([Q], **options)
+    zeros = build(DATA.assign(w=DATA.w * inside), "sampling_weights").fit(Q, **options)
+    alone = build(DATA[inside], "sampling_weights").fit(Q, **options)
+    assert_allclose(zeros.cov_params(), domain[Q].cov_params())
+    assert_allclose(reloaded(domain).cov_params(), zeros.cov_params())
+    assert not np.allclose(alone.bse, zeros.bse, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", SURVEYED)
+def test_one_stratum_is_no_strata_and_a_finite_population_shrinks_errors(name):
+    model, options = built(name, "sampling_weights"), MODELS[name].options
+    plain = model.fit(Q, **options("cluster")).bse
+    assert_allclose(model.fit(Q, **options("cluster", strata=np.zeros(len(DATA)))).bse, plain)
+    assert_allclose(model.fit(Q, **options("cluster", fpc=0.75)).bse, plain / 2)

@@ -189,3 +189,15 @@ def test_nid_on_many_rows_equals_its_formula_from_separate_fits(kind):
         assert_allclose(
             model.fit(0.8, cov_type="nid").cov_params(), 0.16 * bread @ X.T @ X @ bread, rtol=1e-6
         )
+
+
+def test_two_way_errors_of_noise_are_never_tiny():
+    """Clipping a negative variance left a quarter of such samples with an error near zero."""
+    rng, factors = np.random.default_rng(0), list(np.divmod(np.arange(256) % 64, 8))
+    ratios = []
+    for _ in range(60):
+        X = np.column_stack([np.ones(256), rng.normal(size=256)])
+        res = ALDQuantReg(rng.normal(size=256), X).fit(cov_kwds={"groups": factors})
+        ratios.append(res.bse / np.sqrt(np.pi / 2 / 256))
+    assert np.min(ratios) > 0.3
+    assert 0.85 < np.median(ratios) < 1.15

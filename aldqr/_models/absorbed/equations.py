@@ -104,10 +104,10 @@ class AbsorbedEquations(Equations):
         return self.profiled[0][rows] * self.psi[rows, None]
 
     def meat(self, each: Sequence[Equations]) -> Array:
-        groups, meat = self.options.groups, super().meat(each)
-        if groups is None or self.options.strata is not None:
+        count, meat = self.options.settings.get("n_groups"), super().meat(each)
+        if count is None or self.options.survey is not None:
             return meat
-        return meat * ((groups.max() + 1) / groups.max())
+        return meat * (count / (count - 1))
 
     def resampler(self) -> Resampler:
         return partial(_refit_resamples, self.panel, self.keyed.coef, self.absorbed.gauge)

@@ -195,7 +195,6 @@ class PartitionedEstimator(IndexEstimator):
     def options_for(self, kind: kinds.CovKind, given: Mapping[str, Any]) -> CovOptions:
         """The groups stay where they are, so only their name is kept."""
         settings = read_settings(kind, given)
-        settings.pop("strata", None)
         if not kind.needs_groups:
             return CovOptions(kind, settings)
         groups = settings.pop("groups")

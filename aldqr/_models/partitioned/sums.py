@@ -18,6 +18,7 @@ from aldqr._inference.density import FORCED, bandwidth_in_range, gap_floor, wind
 from aldqr._inference.empirical import ScoreSums
 from aldqr._inference.equations import expected_meat, has_expected_meat, psi_on_fit
 from aldqr._inference.kinds import Density
+from aldqr._inference.survey import Survey
 from aldqr._solvers.partitioned import Block, Optimum, Parts, Scan, Working, solve_parts
 
 _BRACKET = 8  # standard errors of a sample's quantile, within which lies that of all rows
@@ -216,7 +217,10 @@ def _with_scores(parts: Parts, scan: Scan, grid: Grid, windows: Sequence[float])
         by_cluster = joined.groupby(level=0, observed=True, sort=False).sum()
         if len(by_cluster) < 2:
             raise ValueError("groups must have at least two clusters.")
-        matrix = gram(by_cluster.to_numpy())
+        sums, count = by_cluster.to_numpy(), len(by_cluster)
+        one_stratum = Survey(np.array([count]), np.zeros(1), False, {})
+        sampled = scan.sample.weights.sampled
+        matrix = one_stratum.variance(sums, np.zeros(count, int)) if sampled else gram(sums)
         options = replace(options, settings=options.settings | {"n_groups": len(by_cluster)})
     else:
         matrix = np.sum(totals, axis=0)

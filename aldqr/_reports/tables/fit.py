@@ -20,6 +20,10 @@ from .layout import Summary, Summary2, facts_table, number, numbered, table
 
 _TWO_WAY = "allow for correlation within two factors, of {n_groups:,} clusters or more"
 _WEIGHTS = {"freq_weights": "frequency", "sampling_weights": "sampling"}
+_SINGLE = {
+    "center": " (a stratum's only unit is centred on all)",
+    "certainty": " (a stratum's only unit adds no variance)",
+}
 _FEW_CLUSTERS = 30
 TIED = (
     "Many cases are tied on the fit, which no continuous distribution allows, so do not trust "
@@ -149,6 +153,10 @@ def assumption(fitted: Fitted) -> str:
     text = f"Standard errors {text.format(units=units, **settings)}"
     if strata is not None:
         text += f", in {strata:,} {'stratum' if strata == 1 else 'strata'}"
+    if settings.get("finite"):
+        text += ", from a finite population"
+    if settings.get("single_cluster") in _SINGLE:
+        text += _SINGLE[settings["single_cluster"]]
     sampled = fitted.estimator.schema.weighting == "sampling_weights"
     text += ", with the sampling weights." if sampled else "."
     if clusters is not None and clusters < _FEW_CLUSTERS:

@@ -1,0 +1,119 @@
+"""Read a survey's design: its strata, clusters and population sizes, or its replicates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from aldqr._base.linalg import Array
+from aldqr._base.options import check_choice, listing
+from aldqr._inference.survey import Survey
+
+from .numbers import as_floats
+from .per_case import are_names, read_groups, several
+from .rows import Rows
+
+_SINGLE_CLUSTER = ("raise", "center", "certainty")
+
+
+def read_survey(
+    given: Mapping[str, Any], single_cluster: Any, rows: Rows
+) -> tuple[Array | None, Array | None, Survey]:
+    """Return each kept row's cluster and stratum, if there are such, and the whole design."""
+    check_choice(single_cluster, "single_cluster", _SINGLE_CLUSTER)
+    whole = {name: _factor(given[name], rows, name) for name in given.keys() & {"strata", "groups"}}
+    supplied = rows.stages[0][0] if rows.stages else rows.count
+    layers, labels = pd.factorize(whole.get("strata", np.zeros(supplied)))
+    units = pd.factorize(whole["groups"])[0] if "groups" in whole else np.arange(supplied)
+    # Surveys number their clusters afresh in each stratum.
+    nested = units * len(labels) + layers
+    distinct = pd.unique(nested[(units >= 0) & (layers >= 0)])
+    strata, present = pd.factorize(layers[rows.positions])
+    sizes, names = np.bincount(distinct % len(labels))[present], pd.Index(labels)[present]
+    groups = pd.factorize(nested[rows.positions])[0] if "groups" in whole else None
+    if groups is not None and not groups.any():
+        raise ValueError("groups must have at least two clusters.")
+
+    unit, fractions = "case" if groups is None else "cluster", np.zeros(len(sizes))
+    if "fpc" in given:
+        fpc = given["fpc"]
+        fpc = np.full(supplied, fpc) if np.ndim(fpc) == 0 and not isinstance(fpc, str) else fpc
+        whole["fpc"] = rows.spread(fpc, "fpc")
+        fractions = _fractions(as_floats(whole["fpc"], "fpc"), rows, strata, sizes, unit)
+    single = (sizes < 2) & (fractions < 1)
+    if single.any() and single_cluster == "raise":
+        raise ValueError(
+            f"These strata have only one {unit}, so their variance is unknown: "
+            f"{listing(names[single], 12)}. Merge each with a similar stratum, or add "
+            'single_cluster="center" (cautious) or "certainty" (they were not sampled by chance).'
+        )
+    arrays = {name: values.to_numpy(copy=True) for name, values in whole.items()}
+    survey = Survey(sizes, fractions, single_cluster == "center", arrays)
+    if not survey.factors.any():
+        raise ValueError(
+            f"By fpc and single_cluster, every {unit} was certain to be sampled, so there is no "
+            "sampling error. Leave them out for errors that treat the population as a sample."
+        )
+    return groups, strata if "strata" in whole else None, survey
+
+
+def _factor(given: Any, rows: Rows, name: str) -> pd.Series:
+    """Return a factor for all rows supplied. Only the kept ones must have a level."""
+    if len(read_groups(given, rows, name, least=1)) > 1:
+        raise ValueError(f"{name} must be one factor. Join several into one column.")
+    return rows.spread(several(given)[0][1], name)
+
+
+def _fractions(fpc: Array, rows: Rows, strata: Array, sizes: Array, unit: str) -> Array:
+    """Read `fpc` as populations' sizes if any exceeds one, and else as sampling fractions."""
+    kept, found = fpc[rows.positions], np.empty(len(sizes))
+    wrong = np.asarray(np.isnan(kept) | (kept < 0))
+    if wrong.any():
+        raise ValueError(f"fpc is missing or negative in {rows.describe(wrong)}. Correct these.")
+    found[strata[::-1]] = kept[::-1]
+    varies = ~np.isclose(kept, found[strata], rtol=1e-6, atol=0)
+    if varies.any():
+        raise ValueError(
+            f"fpc must be the same throughout a stratum; see {rows.describe(varies)}. Give the "
+            f"number of {unit}s in the stratum's population, or the share of them sampled."
+        )
+    if not (fpc > 1).any():
+        return found
+    small = (found < sizes)[strata]
+    if small.any():
+        raise ValueError(
+            f"fpc is below the number of {unit}s sampled in the stratum of "
+            f"{rows.describe(small)}. Give populations' sizes throughout, or shares up to one."
+        )
+    return sizes / found
+
+
+def read_replicates(given: Any, settings: dict[str, Any], rows: Rows) -> Array:
+    """Return a row of weights for each replicate, and check their ``scale`` in `settings`."""
+    if given is None or settings["scale"] is None:
+        raise ValueError(
+            "Replicate errors need replicate_weights and their scale, from the survey's manual: "
+            "the factor on the sum of squared deviations, such as 1/R for balanced half samples."
+        )
+    parts = given if are_names(given) else [values for _, values in several(given)]
+    name = "replicate_weights"
+    weights = np.array([as_floats(rows.align(each, name), name) for each in parts])
+    if not np.isfinite(weights).all():
+        wrong = rows.describe(~np.isfinite(weights).all(axis=0))
+        raise ValueError(f"replicate_weights must be finite; see {wrong}.")
+    if (weights < 0).any():
+        raise ValueError(
+            "replicate_weights must be finite and not negative; see "
+            f"{rows.describe((weights < 0).any(axis=0))}. No fit exists under negative weights. "
+            "If they are few and small, as calibration leaves them, use .clip(lower=0)."
+        )
+    if len(weights) < 2 or not weights.any(axis=1).all():
+        raise ValueError("replicate_weights must have a column for each replicate, none all zero.")
+    scale = as_floats(settings["scale"], "scale")
+    if scale.shape not in ((), (len(weights),)) or not (np.isfinite(scale) & (scale > 0)).all():
+        raise ValueError("scale must be a positive number, or one for each replicate.")
+    settings["scale"] = scale.tolist()
+    return weights
