@@ -51,10 +51,12 @@ class Weights:
         """The precision weights' term in the log-likelihood."""
         return 0.0 if self.precision is None else float(self.apply(np.log(self.precision)).sum())
 
-    def normalised(self) -> Weights:
-        """Sampling weights have no unit, so make them average one."""
+    def normalised(self, cases: int | None = None) -> Weights:
+        """Sampling weights have no unit, so make them average one over the rows, or `cases`."""
         sampling = self.sampling
-        return self if sampling is None else replace(self, case=sampling / sampling.mean())
+        if sampling is None:
+            return self
+        return replace(self, case=sampling / (sampling.sum() / (cases or len(sampling))))
 
     def times(self, factors: Array | float) -> Weights:
         """Multiply the case weights; rows without any have a weight of one."""

@@ -32,6 +32,7 @@ class Sample:
     """Cases, and what is computed from them once for all quantiles."""
 
     cases: Cases
+    merged_from: int | None = None  # the number of rows, if equal ones were merged
 
     @cached_property
     def constant(self) -> int | None:
@@ -56,12 +57,12 @@ class Sample:
 
     @cached_property
     def weights(self) -> Weights:
-        return self.cases.weights.normalised()
+        return self.cases.weights.normalised(self.merged_from)
 
     @cached_property
     def distinct(self) -> Distinct:
         merged, first, of_row = merge_copies(self.cases)
-        return Distinct(Sample(merged), first, of_row)
+        return Distinct(Sample(merged, len(of_row)), first, of_row)
 
     def coef_of(self, params: Array) -> Array:
         """Return the working coefficients that have the fit of `params`, or nearly."""
@@ -72,7 +73,7 @@ class Sample:
     @cached_property
     def nobs(self) -> float:
         return float(
-            len(self.cases.y)
+            self.merged_from or len(self.cases.y)
             if self.weights.frequencies is None
             else self.weights.frequencies.sum()
         )

@@ -21,6 +21,7 @@ from aldqr._base.options import Seed, check_count
 from aldqr._core.capabilities import Capabilities, Feature
 from aldqr._core.estimator import Controls, NewCases
 from aldqr._core.index import IndexEstimator
+from aldqr._core.sample import Distinct, Sample
 from aldqr._inference import kinds
 from aldqr._inference.covariance import CovOptions, Doubt
 from aldqr._inference.density import bandwidth_in_range, invert_density
@@ -32,46 +33,65 @@ from aldqr._input.extras import Extra
 from aldqr._input.formulas.reader import FormulaCall, read_formula
 from aldqr._input.per_case import PerCase
 from aldqr._input.rows import Rows
-from aldqr._solvers.jitter import Jitters, average_fit
+from aldqr._solvers.jitter import Jitters, average_fit, uniform_quantiles
+
+_SHARP = 1e-6  # the least blur, in counts
 
 
 @dataclass(frozen=True)
 class CountEquations(Equations):
-    cases: Cases
-
-    @property
-    def _jitters(self) -> Jitters:
-        return Jitters(self.fit.own["reps"], self.fit.own["seed"])
+    sample: Sample
+    distinct: Distinct  # the rows that were jittered
+    jitters: Jitters
 
     @cached_property
     def _excess(self) -> Array:
-        """The fitted quantile of the jittered count, less q."""
-        return self.cases.extras["exposure"] * np.exp(self.cases.X @ self.fit.params)
+        """The fitted quantile of the jittered count, less q, in each distinct row."""
+        cases = self.distinct.sample.cases
+        return cases.extras["exposure"] * np.exp(cases.X @ self.fit.params)
+
+    @cached_property
+    def _gap(self) -> Array:
+        """How far that quantile lies above the count."""
+        return self.q + self._excess - self.distinct.sample.cases.y
 
     @cached_property
     def _only_zeros(self) -> Array:
         """The whitened directions (columns) that no positive count sees."""
-        return null_space(gram(self.design.whitened_rows(np.flatnonzero(self.cases.y))))[1]
+        return null_space(gram(self.design.whitened_rows(np.flatnonzero(self.sample.cases.y))))[1]
 
     @cached_property
     def psi(self) -> Array:
-        return self.q - self._jitters.share_below(self.q + self._excess - self.cases.y)
+        return self.q - self.jitters.share_below(self._gap)[self.distinct.of_row]
+
+    def _resid_quantiles(self, unit: Array, levels: list[float]) -> Array:
+        weights = self.distinct.sample.weights.apply(np.ones(len(unit)))
+        return uniform_quantiles(-self._gap / unit, 1 / unit, weights, levels)
+
+    def _chance_error(self) -> Array | float:
+        """Return the standard error of each row's fit, in units of probability."""
+        design, variance = self.design, self.q * (1 - self.q)
+        return np.sqrt(
+            variance * design.n / design.effective_n * design.leverage[self.distinct.first]
+        )
 
     def _density(self) -> Array:
         """Return each case's, in the index.
 
         Noise spreads each count evenly over a unit interval. The density is that interval's
         overlap with a window around the fit that reaches equally far in chance on both sides.
+        Its edges are blurred by the fit's own error, or else a case of high leverage would fall
+        in or out with the seed.
         """
-        q, excess, design = self.q, self._excess, self.design
-        gap, root = q + excess - self.cases.y, np.sqrt(excess + 0.1)
-        h = bandwidth_in_range(design.effective_n, q, self.options.bandwidth)
-        resid = (next(self._jitters.draws(len(gap))) - gap) / root
-        low, middle, high = weighted_quantile(resid, [q - h, q, q + h], design.weights.case)
+        q, excess, gap, distinct = self.q, self._excess, self._gap, self.distinct
+        h = bandwidth_in_range(self.design.effective_n, q, self.options.bandwidth)
+        root = np.sqrt(excess + 0.1)
+        low, middle, high = self._resid_quantiles(root, [q - h, q, q + h])
         below = np.minimum((middle - low) * root, excess + q)
         above = np.maximum((high - middle) * root, h)
-        overlap = np.clip(gap + above, 0, 1) - np.clip(gap - below, 0, 1)
-        return excess * overlap / (below + above)
+        blur = self._chance_error() * (below + above) / (2 * h) + _SHARP
+        overlap = _share_under(gap + above, blur) - _share_under(gap - below, blur)
+        return (excess * overlap / (below + above))[distinct.of_row]
 
     def bread(self) -> Bread:
         design, only_zeros = self.design, self._only_zeros
@@ -106,6 +126,30 @@ class CountEquations(Equations):
         return [Doubt(text)]
 
 
+class _EquationsByPosition(CountEquations):
+    """Those of a fit saved in format 2, whose errors stay as they were."""
+
+    def _resid_quantiles(self, unit: Array, levels: list[float]) -> Array:
+        resid = (next(self.jitters.draws())[0] - self._gap) / unit
+        return weighted_quantile(resid, levels, self.design.weights.case)
+
+    def _chance_error(self) -> float:
+        return 0.0
+
+
+def _share_under(limits: Array, blur: Array) -> Array:
+    """Return the share of (0, 1) under each limit, averaged over `blur` to either side of it."""
+    near = np.clip(limits, -blur, 1 + blur)
+    low, high = (
+        np.clip(t, 0, 1) ** 2 / 2 + np.maximum(t - 1, 0) for t in (near - blur, near + blur)
+    )
+    return np.asarray((high - low) / (2 * blur))
+
+
+def _jitters(sample: Sample, reps: int, seed: int) -> Jitters:
+    return Jitters(reps, seed, np.bincount(sample.distinct.of_row, sample.weights.frequencies))
+
+
 def _check_exposure(values: Array, rows: Rows) -> None:
     wrong = (values <= 0) | np.isinf(values)
     if wrong.any():
@@ -117,7 +161,7 @@ def _check_exposure(values: Array, rows: Rows) -> None:
 
 @dataclass(frozen=True)
 class CountEstimator(IndexEstimator):
-    """A fit's own state is its ``reps`` and ``seed``, and how many jitters were ``floored``."""
+    """A fit's state: ``reps``, ``seed``, the jitters ``floored``, and if rows were ``merged``."""
 
     name, title = "CountQuantReg", "Count"
     capabilities = Capabilities(
@@ -147,11 +191,11 @@ class CountEstimator(IndexEstimator):
         return cases
 
     def solve(self, q: float, controls: Controls) -> Fit:
-        cases, design = self.sample.cases, replace(self.design, removed_y=0.0)
-        offset = np.log(cases.extras["exposure"])
-        average = average_fit(design, cases.y, offset, q, Jitters(self.reps, self.seed))
+        distinct, jitters = self.sample.distinct.sample, _jitters(self.sample, self.reps, self.seed)
+        cases, design = distinct.cases, replace(distinct.design, removed_y=0.0)
+        average = average_fit(design, cases.y, np.log(cases.extras["exposure"]), q, jitters)
         params = design.to_params @ average.coef
-        loss = float(design.weights.apply(check_loss(self.resid_at(q, params), q)).sum())
+        loss = float(self.sample.weights.apply(check_loss(self.resid_at(q, params), q)).sum())
         own = {"floored": average.floored, "reps": self.reps, "seed": self.seed}
         return self.record(
             q,
@@ -161,7 +205,7 @@ class CountEstimator(IndexEstimator):
             converged=average.converged,
             pivots=average.pivots,
             history=own,
-            own=own,
+            own=own | {"merged": True},
         )
 
     def link(self, index: Array, qs: Sequence[float], new: NewCases) -> Array:
@@ -170,7 +214,13 @@ class CountEstimator(IndexEstimator):
         return latent if new.latent else np.ceil(latent) - 1
 
     def equations(self, fit: Fit, options: CovOptions) -> CountEquations:
-        return CountEquations(self, fit, options, self.sample.cases)
+        sample, reps, seed = self.sample, fit.own["reps"], fit.own["seed"]
+        if fit.own.get("merged"):
+            jitters = _jitters(sample, reps, seed)
+            return CountEquations(self, fit, options, sample, sample.distinct, jitters)
+        rows = np.arange(len(sample.cases.y))
+        each, jitters = Distinct(sample, rows, rows), Jitters(reps, seed, np.ones(len(rows)))
+        return _EquationsByPosition(self, fit, options, sample, each, jitters)
 
     def remarks(self, fit: Fit) -> list[str]:
         exposure = "" if self.schema.extras["exposure"] == 1 else "exposure * "
@@ -183,8 +233,8 @@ class CountEstimator(IndexEstimator):
 class CountQuantReg(QuantileModel):
     """Quantile regression for counts (Machado and Santos Silva, 2005).
 
-    The quantile of the count plus U(0, 1) noise is ``q + exposure * exp(x'b)``, so
-    coefficients read as those of a Poisson regression do. There is no likelihood.
+    The quantile of the count plus U(0, 1) noise is ``q + exposure * exp(x'b)``, so a
+    coefficient is the log of a ratio of such quantiles, less q. There is no likelihood.
 
     Parameters
     ----------
@@ -194,6 +244,8 @@ class CountQuantReg(QuantileModel):
         The design matrix. No intercept is added.
     exposure : float or array_like of shape (n,), optional
         The positive time or size over which each count was taken; not its logarithm.
+        The quantile is taken to grow in proportion to it. That of a Poisson count does
+        not, so where exposures differ a coefficient need not be a difference in rates.
     q, freq_weights, sampling_weights, missing, hasconst
         As in `ALDQuantReg`.
 

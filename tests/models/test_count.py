@@ -8,7 +8,7 @@ from scipy import stats
 
 import aldqr
 from aldqr import CountQuantReg
-from aldqr._solvers.jitter import Jitters
+from aldqr._solvers.jitter import Jitters, uniform_quantiles
 
 
 @pytest.fixture
@@ -21,15 +21,47 @@ def data():
 def test_it_is_the_average_of_plain_fits_to_jittered_logarithms(data):
     model = CountQuantReg.from_formula("y ~ x", data, exposure="years")
     res = model.fit(0.7, reps=6, rng=1)
-    noise = np.array(list(Jitters(6, res.history["seed"]).draws(500)))
-    logs = np.log(np.maximum(data.y.to_numpy() + noise - 0.7, 1e-5) / data.years.to_numpy())
+    jitters = Jitters(6, res.history["seed"], np.ones(500))
+    noise = np.array([each for each, _ in jitters.draws()])
+    ranks = np.lexsort([data.x, data.y]).argsort()  # rows are jittered in the order of their values
+    logs = np.log(
+        np.maximum(data.y.to_numpy() + noise[:, ranks] - 0.7, 1e-5) / data.years.to_numpy()
+    )
     fits = [aldqr.ALDQuantReg(each, model.exog).fit(0.7).params for each in logs]
     assert_allclose(res.params, np.mean(fits, axis=0))
     assert stats.kstest(noise[3], "uniform").pvalue > 0.01
     limits = np.linspace(-0.2, 1.2, 500)
+    assert_allclose(jitters.share_below(limits), (noise < limits).mean(axis=0))
+
+
+@pytest.mark.parametrize("times", [1, 10**5])
+def test_a_table_of_counts_has_the_quantiles_of_its_spread_out_rows(times):
+    table = pd.DataFrame({"y": [0, 1, 2, 5] * 2, "g": np.repeat([0, 1], 4)})
+    copies = times * np.array([300, 400, 200, 100, 100, 100, 600, 200])
+    res = CountQuantReg.from_formula("y ~ g", table, freq_weights=copies).fit(0.45, rng=0)
+    exact = np.log(np.array([1 + 0.15 / 0.4, 2 + 0.25 / 0.6]) - 0.45)
+    assert np.all(np.abs(res.params - [exact[0], exact[1] - exact[0]]) < 0.2 * res.bse)
+
+
+def test_the_quantiles_of_spread_out_residuals_are_those_of_many_draws():
+    rng = np.random.default_rng(0)
+    starts, widths, copies = rng.normal(size=30), rng.uniform(0.1, 1, 30), rng.integers(1, 4, 30)
+    draws = (starts + widths * np.linspace(0, 1, 2_001)[:, None]).repeat(copies, axis=1)
+    levels = [0.21, 0.52, 0.83]
     assert_allclose(
-        Jitters(6, res.history["seed"]).share_below(limits), (noise < limits).mean(axis=0)
+        uniform_quantiles(starts, widths, copies, levels), np.quantile(draws, levels), atol=1e-3
     )
+
+
+def test_a_case_of_high_leverage_does_not_flip_the_error():
+    """As its count moves through the edge of the window, the error changes by small steps."""
+    rng = np.random.default_rng(0)
+    x = np.append(rng.exponential(size=150), [14, 25, 30])
+    y, errors = np.append(rng.poisson(np.exp(1 + 0.3 * x[:-3])), [0, 50, 10**7]), []
+    for y[-3] in range(150, 260, 4):
+        model = CountQuantReg(y, np.column_stack([np.ones(153), x]))
+        errors.append(model.fit(0.75, reps=4, rng=0).bse[1])
+    assert np.abs(np.diff(np.log(errors))).max() < 0.3
 
 
 @pytest.mark.parametrize(("mean", "q"), [(0.9, 0.7), (4.0, 0.5), (150.0, 0.25)])
