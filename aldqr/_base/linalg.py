@@ -99,8 +99,12 @@ def squared_row_norms(X: Array, transform: Array) -> Array:
     return norms
 
 
-def order_statistic(values: Array, fraction: float) -> float:
-    """Return the value with about `fraction` of the others below it."""
+def order_statistic(values: Array, fraction: float, copies: Array | None = None) -> float:
+    """Return the value with about `fraction` of the others, or of their `copies`, below it."""
+    if copies is not None:
+        order = values.argsort()
+        ends = copies[order].cumsum()
+        return float(values[order[ends[:-1].searchsorted(int(fraction * ends[-1]), "right")]])
     rank = min(int(fraction * len(values)), len(values) - 1)
     ranked = values.copy()
     ranked.partition(rank)

@@ -139,6 +139,15 @@ class Fitted:
         )
 
 
+def _as_saved(found: Covariance, saved: Covariance) -> Covariance:
+    """Scale a bread to give the saved errors, which an earlier release may have estimated."""
+    if found.bread is None:
+        return found
+    now, then = (np.linalg.norm(each.root, axis=1) for each in (found, saved))
+    factors = np.divide(then, now, out=np.ones(len(now)), where=now > 0)
+    return replace(found, bread=found.bread * factors[:, None])
+
+
 @dataclass(frozen=True)
 class Joint:
     """What inference across quantiles needs of the data."""
@@ -199,7 +208,8 @@ class FittedProcess:
         options = estimator.read_options("nid", None) if stands_in else options
         fits = estimator.prepared(self.fits, options)
         if any(covariance.bread is None for covariance in covariances):  # it is not saved
-            covariances = [estimate(estimator.equations(fit, options)) for fit in fits]
+            found = [estimate(estimator.equations(fit, options)) for fit in fits]
+            covariances = found if stands_in else list(map(_as_saved, found, covariances))
         if stands_in:
             doubt = doubts_across(self.qs, covariances, estimator.schema.names)
         each = [estimator.equations(fit, options) for fit in fits]

@@ -37,7 +37,7 @@ def _estimators() -> Any:
     return quantile_regression
 
 
-def _half_width(n: float, q: float, rule: str) -> float:
+def half_width(n: float, q: float, rule: str) -> float:
     if rule == "bofinger":
         z = ndtri(q)
         return float((4.5 * (np.exp(-z * z) / (2 * np.pi)) ** 2 / (2 * z * z + 1) ** 2 / n) ** 0.2)
@@ -48,7 +48,7 @@ def _half_width(n: float, q: float, rule: str) -> float:
 
 def bandwidth_in_range(n: float, q: float, rule: str = "hsheather", margin: float = 1.0) -> float:
     """Return a half-width in quantile units, halved until it fits inside (0, 1), as R does."""
-    h = _half_width(n, q, rule)
+    h = half_width(n, q, rule)
     while h >= margin * min(q, 1 - q):
         h /= 2
     return h

@@ -102,12 +102,12 @@ def read_replicates(given: Any, settings: dict[str, Any], rows: Rows) -> Array:
     name = "replicate_weights"
     weights = np.array([as_floats(rows.align(each, name), name) for each in parts])
     if not np.isfinite(weights).all():
-        wrong = rows.describe(~np.isfinite(weights).all(axis=0))
+        wrong = rows.describe((~np.isfinite(weights)).sum(axis=0) > 0)
         raise ValueError(f"replicate_weights must be finite; see {wrong}.")
     if (weights < 0).any():
         raise ValueError(
             "replicate_weights must be finite and not negative; see "
-            f"{rows.describe((weights < 0).any(axis=0))}. No fit exists under negative weights. "
+            f"{rows.describe(weights.min(axis=0) < 0)}. No fit exists under negative weights. "
             "If they are few and small, as calibration leaves them, use .clip(lower=0)."
         )
     if len(weights) < 2 or not weights.any(axis=1).all():

@@ -280,3 +280,19 @@ def test_a_response_that_is_all_but_an_exact_function(slips):
         res = ALDQuantReg(y, X, absorb=factors).fit(0.4)
     assert res.converged
     assert np.count_nonzero(res.resid) == slips
+
+
+@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
+@pytest.mark.parametrize("q", [0.5, 0.9])
+@pytest.mark.parametrize("absorb", ["unit", ["unit", "year"]])
+def test_errors_do_not_follow_the_choice_among_optimal_effects(absorb, q):
+    rng, (unit, year) = np.random.default_rng(1), np.divmod(np.arange(200), 10)
+    data = pd.DataFrame(rng.integers(6, size=(200, 3)), columns=["y", "x", "z"])
+    data = data.assign(y=data.y + data.x + rng.normal(size=200).round(1), unit=unit, year=year)
+    fits = [
+        aldqr.quantreg("y ~ x + z", data.sample(frac=1, random_state=seed), absorb=absorb).fit(q)
+        for seed in range(3)
+    ]
+    for res in fits[1:]:
+        assert_allclose([res.params, res.bse], [fits[0].params, fits[0].bse], rtol=1e-7, atol=1e-12)
+        assert_allclose(res.fittedvalues.sort_index(), fits[0].fittedvalues.sort_index())

@@ -15,28 +15,32 @@ from typing import Any
 import numpy as np
 
 from aldqr._base.linalg import Array, null_space, order_statistic
-from aldqr._inference.density import bandwidth_in_range, bell
+from aldqr._inference.density import bandwidth_in_range, bell, half_width
 from aldqr._inference.equations import Bread, Draw, Equations, Refits, Resampler
 from aldqr._inference.fit import Fit
 from aldqr._solvers.absorbed.design import AbsorbedDesign
 from aldqr._solvers.absorbed.solve import KeyedVertex, Panel, solve_panel
 
 _WINDOW = 0.8  # times n ** (-1/5) of the residuals: wider is steadier, and flattens the density
+_APART = 1e-7
 _PRIOR_ROWS = 10  # in smaller levels the density's weights count for little, being mostly noise
 
 
-def density_weights(panel: Panel, resid: Array) -> tuple[Array, float]:
+def density_weights(
+    panel: Panel, resid: Array, copies: Array | None = None, rule: str = "hsheather"
+) -> tuple[Array, float]:
     """Return weights that favour the rows near the fit, and the window that they have."""
     size, q, levels = np.abs(resid), panel.q, panel.matrix.levels
-    free = size[size > 0]
-    width = (
-        order_statistic(free, _WINDOW * len(free) ** -0.2 * (4 * q * (1 - q)) ** 0.5)
-        if len(free)
-        else 1.0
-    )
-    return panel.positive_weights * (
-        bell(size / width) + _PRIOR_ROWS / levels.sizes[levels.codes]
-    ), width
+    sizes = levels.sizes if copies is None else levels.sum(copies)
+    free, width = np.flatnonzero(size), 1.0
+    if len(free):
+        counts = None if copies is None else copies[free]
+        n = len(free) if counts is None else counts.sum()
+        share = _WINDOW * n**-0.2 * (4 * q * (1 - q)) ** 0.5
+        if rule != "hsheather":
+            share *= half_width(n, q, rule) / half_width(n, q, "hsheather")
+        width = order_statistic(size[free], share, counts)
+    return panel.positive_weights * (bell(size / width) + _PRIOR_ROWS / sizes[levels.codes]), width
 
 
 @dataclass(frozen=True)
@@ -67,7 +71,8 @@ class AbsorbedEquations(Equations):
     @cached_property
     def profiled(self) -> tuple[Array, float]:
         """The slopes' columns, less what the effects follow near the fit; and that window."""
-        matrix, (near, width) = self.panel.matrix, density_weights(self.panel, self.keyed.resid)
+        matrix, copies = self.panel.matrix, self.design.weights.frequencies
+        near, width = density_weights(self.panel, self.keyed.resid, copies, self.options.bandwidth)
         return matrix.without_slopes().project(matrix.slopes, near)[0], width
 
     def inverse_hessian(self) -> tuple[Array, Array]:
@@ -75,11 +80,14 @@ class AbsorbedEquations(Equations):
         panel, (columns, width) = self.panel, self.profiled
         levels, weights = panel.matrix.levels, panel.positive_weights
         hessian = np.empty((panel.matrix.k,) * 2)
+        # Rows that tie along one column are told apart by the others, and not by their order.
+        mixed = columns @ np.cos(np.arange(len(hessian)))
+        resid = self.keyed.resid + _APART * width * mixed / np.abs(mixed).max()
         for j, column in enumerate(columns.T):
             squares = column * column
             step = width * np.sqrt(3 * (weights @ squares) / (weights @ squares**2))
             up, down = (
-                levels.quantiles(self.keyed.resid - side * column, weights, self.q)[1]
+                levels.quantiles(resid - side * column, weights, self.q)[1]
                 for side in (step, -step)
             )
             hessian[j] = (up - down) @ columns / (2 * step)
@@ -114,7 +122,7 @@ class AbsorbedEquations(Equations):
 
     def heavily_tied(self, count: int) -> bool:
         """Every effect puts a row on the fit, so only the rows beyond those count."""
-        n, extra = len(self.resid), len(self.on_fit) - self.absorbed.parameters
+        n, extra = self.n, count - self.absorbed.parameters
         return bool(extra > max(2 * n * bandwidth_in_range(n, self.q) / 3, 5))
 
 

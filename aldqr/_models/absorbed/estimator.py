@@ -21,13 +21,14 @@ from aldqr._base.warnings import DataWarning, warn
 from aldqr._core.capabilities import Capabilities, Feature
 from aldqr._core.estimator import Controls, NewCases
 from aldqr._core.index import IndexEstimator
+from aldqr._core.sample import Sample
 from aldqr._inference import kinds
 from aldqr._inference.covariance import CovOptions, Doubt, moved
 from aldqr._inference.fit import Fit
 from aldqr._input.arrays import as_frame
 from aldqr._input.per_case import Grouping, several
 from aldqr._solvers.absorbed.design import AbsorbedDesign, prepare_absorbed
-from aldqr._solvers.absorbed.solve import settle_slopes, solve_panel
+from aldqr._solvers.absorbed.solve import for_copies, settle_slopes, solve_panel
 from aldqr._solvers.design import Design
 
 from .equations import AbsorbedEquations, keyed_vertex
@@ -78,9 +79,12 @@ class AbsorbedEstimator(IndexEstimator):
 
     @cached_property
     def absorbed(self) -> AbsorbedDesign:
-        cases = self.sample.cases
-        factors = [factor.codes for factor in cases.absorbed]
-        return prepare_absorbed(cases.X, cases.y, factors, self.sample.weights)
+        return _prepared(self.sample)
+
+    @cached_property
+    def _distinct(self) -> AbsorbedDesign:
+        """Effects are seldom unique, and errors follow their choice; so these rows make it."""
+        return _prepared(self.sample.distinct.sample)
 
     @property
     def design(self) -> Design:
@@ -126,10 +130,11 @@ class AbsorbedEstimator(IndexEstimator):
 
     def solve(self, q: float, controls: Controls) -> Fit:
         absorbed, redundant = self.absorbed, self.design.redundant
-        panel = absorbed.panel(q)
+        panel, distinct = absorbed.panel(q), self.sample.distinct
         with progress(None, f"Fitting q={q:g}") as report:
-            watched = replace(panel, report=report)
-            keyed = settle_slopes(watched, solve_panel(watched))
+            merged = replace(self._distinct.panel(q), report=report)
+            found = settle_slopes(merged, solve_panel(merged))
+        keyed = for_copies(merged, found, panel, distinct.first, distinct.of_row)
         vertex = absorbed.describe(keyed, q)
         effects = absorbed.effects(self.design.params(vertex.coef), keyed.resid)
         return self.record_vertex(
@@ -244,3 +249,9 @@ class AbsorbedEstimator(IndexEstimator):
             )
         predicted[apart] = np.nan
         return predicted
+
+
+def _prepared(sample: Sample) -> AbsorbedDesign:
+    cases = sample.cases
+    factors = [factor.codes for factor in cases.absorbed]
+    return prepare_absorbed(cases.X, cases.y, factors, sample.weights)

@@ -156,6 +156,21 @@ def settle_slopes(panel: Panel, vertex: KeyedVertex) -> KeyedVertex:
     return replace(lowest, pivots=vertex.pivots + lowest.pivots, steps=vertex.steps, unique=False)
 
 
+def for_copies(
+    merged: Panel, vertex: KeyedVertex, panel: Panel, first: Array, of_row: Array
+) -> KeyedVertex:
+    """Turn a vertex of `merged` into one of `panel`, which has its rows repeated or reordered."""
+    keys, basis, resid = first[vertex.keys], first[vertex.basis], vertex.resid[of_row]
+    keys[panel.matrix.levels.codes[keys]] = keys.copy()
+    if len(basis) == panel.matrix.width:
+        coef = _through(panel, panel.y, keys, basis)[0]
+    else:
+        fitted = (panel.y - resid)[:, None]
+        coef = panel.matrix.project(fitted, np.ones(len(resid)))[1][len(keys) :, 0]
+    dual = (vertex.dual / merged.positive_weights)[of_row] * panel.positive_weights
+    return replace(vertex, coef=coef, keys=keys, basis=basis, resid=resid, dual=dual)
+
+
 def _keys(panel: Panel, y: Array, coef: Array) -> Array:
     rest = y - panel.matrix.others_times(coef)
     return panel.matrix.levels.quantiles(rest, panel.positive_weights, panel.q)[0]
