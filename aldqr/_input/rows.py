@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -62,17 +63,7 @@ class Rows:
     def align(self, values: Any, name: str) -> Any:
         """Return one value per kept row from a column name, a Series or an array."""
         if isinstance(values, str):
-            if self.frame is None:
-                raise ValueError(
-                    f"{name}={values!r} is a column name, which needs a model built from a "
-                    "formula. Pass the values themselves."
-                )
-            if values not in self.frame.columns:
-                raise ValueError(
-                    f"{name}={values!r} is not a column of the data."
-                    + suggestion(values, self.frame.columns)
-                )
-            values = self.frame[values]
+            values = self._named(values, name)
         if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
             values = values.iloc[:, 0]
         if isinstance(values, pd.Series) and self.labels is not None:
@@ -87,6 +78,23 @@ class Rows:
             supplied = self.stages[0][0] if self.stages else self.count
             raise ValueError(f"{name} has {len(values):,} values for {supplied:,} rows.")
         return values
+
+    def _named(self, column: str, name: str) -> Any:
+        """Return a column of all rows supplied, or else a level of their index."""
+        if self.frame is not None and column in self.frame.columns:
+            return self.frame[column]
+        if self.labels is not None and column in self.labels.names:
+            return self.labels.get_level_values(column).to_series(index=self.labels)
+        if self.frame is None:
+            raise ValueError(
+                f"{name}={column!r} is a column name, which needs a model built from a "
+                "formula. Pass the values themselves."
+            )
+        known = [*self.frame.columns, *filter(None, self.frame.index.names)]
+        raise ValueError(
+            f"{name}={column!r} is not a column of the data."
+            + (_spelled_out(column, name, known) or suggestion(column, known))
+        )
 
     def spread(self, values: Any, name: str) -> pd.Series:
         """Like `align`, but for all rows supplied; those that `values` do not reach are missing."""
@@ -117,3 +125,12 @@ class Rows:
         if (found < 0).any():
             raise ValueError(f"{name} has no value for {self.describe(found < 0)}. {advice}")
         return values.array[found]
+
+
+def _spelled_out(text: str, name: str, known: list[Any]) -> str:
+    """Say how to write the factors that other packages take as ``a^b`` or ``a + b``."""
+    parts = re.split(r"\s*[\^:#*+, ]+\s*", text.strip())
+    if len(parts) < 2 or not all(part in known for part in parts):
+        return ""
+    cells = f"for one level to each combination, {name}=data.groupby({parts}).ngroup()"
+    return f" For separate factors write {name}={parts}; {cells}."

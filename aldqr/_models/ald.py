@@ -26,7 +26,7 @@ from aldqr._base.options import (
 )
 from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._core.capabilities import Feature
-from aldqr._core.estimator import Estimator
+from aldqr._core.estimator import Estimator, NewCases
 from aldqr._core.interval import fit_interval, rank_of_bound
 from aldqr._core.lasso import fit_lasso, fit_path
 from aldqr._inference.kinds import CovType
@@ -268,7 +268,7 @@ class ALDQuantReg(QuantileModel):
         return self._fit_process(self._estimator, qs, cov_type, cov_kwds, use_t, method=method)
 
     def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> Floats:
-        """Return the quantiles ``exog @ params``.
+        """Return the quantiles ``exog @ params``. With `absorb` they need a fit's effects.
 
         Parameters
         ----------
@@ -285,7 +285,8 @@ class ALDQuantReg(QuantileModel):
         coefficients = self._read_params(params)
         if coefficients.shape != X.shape[-1:]:
             raise ValueError(f"exog must have {len(coefficients)} columns, not shape {X.shape}.")
-        return X @ coefficients
+        new = NewCases(X.reshape(-1, len(coefficients)))
+        return self._estimator.quantile(self.q, coefficients, new).reshape(X.shape[:-1])[()]
 
     def fit_regularized(self, q: float | None = None, *, alpha: ArrayLike) -> RegularizedResults:
         """Fit the exact lasso: minimise mean check loss + sum of ``alpha_j * abs(beta_j)``.

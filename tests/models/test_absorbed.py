@@ -1,6 +1,7 @@
 """Absorbed factors against HiGHS on their dummies."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -296,3 +297,27 @@ def test_errors_do_not_follow_the_choice_among_optimal_effects(absorb, q):
     for res in fits[1:]:
         assert_allclose([res.params, res.bse], [fits[0].params, fits[0].bse], rtol=1e-7, atol=1e-12)
         assert_allclose(res.fittedvalues.sort_index(), fits[0].fittedvalues.sort_index())
+
+
+def test_levels_of_the_index_are_factors_too(frame):
+    data = frame.assign(year=np.arange(121) % 3)
+    expected = aldqr.quantreg("y ~ x", data, absorb=["school", "year"]).fit()
+    data = data.set_index(["school", "year"])
+    by_formula = aldqr.quantreg("y ~ x", data, absorb=["school", "year"])
+    for model in (by_formula, ALDQuantReg(data.y, data[["x"]], absorb=["school", "year"])):
+        res = model.fit(cov_kwds={"groups": "school"})
+        assert_allclose([res.params, res.bse], [expected.params, expected.bse])
+        assert_allclose(res.predict(data), expected.fittedvalues)
+
+
+@pytest.mark.parametrize("text", ["school^g", "school + g", "school#g"])
+def test_other_packages_spelling_of_factors(frame, text):
+    frame["school"] %= 4
+    with pytest.raises(ValueError, match="For separate factors") as caught:
+        aldqr.quantreg("y ~ x", frame, absorb=text)
+    advice = re.findall(r"absorb=(\[.*?\]|data.*ngroup\(\))", str(caught.value))
+    for absorb, dummies in zip(advice, ["C(school) + g", "C(school):g"], strict=True):
+        res = aldqr.quantreg("y ~ x", frame, absorb=eval(absorb, {"data": frame}))
+        res = res.fit(0.4, cov_type="nid")
+        expected = aldqr.quantreg(f"y ~ x + {dummies}", frame).fit(0.4)
+        assert res.scale == pytest.approx(expected.scale)

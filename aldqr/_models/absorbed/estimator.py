@@ -204,6 +204,10 @@ class AbsorbedEstimator(IndexEstimator):
         known = self.schema.absorbed
         if absorb is None:
             frame = pd.DataFrame() if isinstance(exog, np.ndarray) else as_frame(exog, ())
+            named = [name for name in frame.index.names if name is not None]
+            frame = {name: frame.index.get_level_values(name) for name in named} | dict(
+                frame.items()
+            )
             absent = [repr(levels.name) for levels in known if levels.name not in frame]
             if absent:
                 raise ValueError(
@@ -231,6 +235,12 @@ class AbsorbedEstimator(IndexEstimator):
                 DataWarning,
             )
         return codes
+
+    def quantile(self, q: float, params: Array, new: NewCases) -> Array:
+        raise ValueError(
+            "Coefficients alone predict nothing with absorb, as the effects belong to a fit. Use "
+            "the results' predict()."
+        )
 
     def predict(self, fits: Sequence[Fit], new: NewCases) -> Array:
         predicted = self.quantiles(fits, new)
