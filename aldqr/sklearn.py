@@ -33,6 +33,9 @@ class ALDQuantileRegressor(RegressorMixin, BaseEstimator):
     Fits give no warnings of collinearity or about standard errors, which predictions do
     not depend on. The notes of ``results_.summary()`` have both.
 
+    ``score`` is R², as for any regressor, and would tune a quantile towards the mean. Give
+    searches and cross-validation the pinball loss instead, as in the example.
+
     Parameters
     ----------
     quantile : float, default 0.5
@@ -46,6 +49,18 @@ class ALDQuantileRegressor(RegressorMixin, BaseEstimator):
     intercept_ : float
     results_ : ALDQuantRegResults or RegularizedResults
         The fit, with any intercept as its first column.
+
+    Examples
+    --------
+    >>> from sklearn.metrics import make_scorer, mean_pinball_loss
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from aldqr.datasets import load_ais
+    >>> from aldqr.sklearn import ALDQuantileRegressor
+    >>> pinball = make_scorer(mean_pinball_loss, alpha=0.9, greater_is_better=False)
+    >>> model, ais = ALDQuantileRegressor(quantile=0.9), load_ais()
+    >>> search = GridSearchCV(model, {"alpha": [0, 0.1, 10]}, scoring=pinball)
+    >>> search.fit(ais[["LBM"]], ais.BMI).best_estimator_.coef_.round(1)
+    array([0.2])
     """
 
     def __init__(

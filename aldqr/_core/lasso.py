@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,13 +10,16 @@ import numpy as np
 from aldqr._base.linalg import Array
 from aldqr._base.loss import check_loss, loss_quantile
 from aldqr._base.progress import Report, progress
+from aldqr._base.warnings import DataWarning, InferenceWarning, warn
 from aldqr._solvers.design import far_centre
 from aldqr._solvers.lasso import lasso
 
 from .estimator import Estimator
 from .sample import Sample
 
-_ALPHAS = 30
+_ALPHAS, _FURTHER, _MOST_ALPHAS = 30, 10, 200  # of the default grid: at first, in a round, in all
+_FAR = 1e-4  # of the last penalty: one so much smaller is tried, to see past a plateau
+_UNLIKE = 30  # a column that varies so many times as much as another is in other units
 
 
 @dataclass(frozen=True)
@@ -66,33 +70,98 @@ class LassoPath:
     def chosen(self) -> int:
         return int(np.argmax(self.cv_loss <= self.cv_loss.min() * (1 + 1e-12)))
 
+    @property
+    def doubt(self) -> str | None:
+        """Say so if a penalty beyond the grid may be better."""
+        best, alpha = self.fits[self.chosen], self.alphas[self.chosen]
+        if len(self.alphas) == 1:
+            return None
+        if self.chosen == len(self.alphas) - 1:
+            end, beyond = "smallest", "smaller"
+        elif self.chosen == 0 and best.params[best.alpha > 0].any():
+            end, beyond = "largest", "larger"
+        else:
+            return None
+        return (
+            f"The held-out loss is lowest at the {end} penalty tried, {alpha:.3g}, so a {beyond} "
+            f"one may be better. Pass alphas with {beyond} values."
+        )
+
 
 def fit_path(
     estimator: Estimator, q: float, alphas: Array | None, folds: int, rng: np.random.Generator
 ) -> LassoPath:
-    """Fit at each of the decreasing `alphas`, on all cases and without each fold of rows."""
+    """Fit at each of the decreasing `alphas`, on all cases and without each fold of rows.
+
+    The default grid goes on for as long as a smaller penalty may be better.
+    """
     sample = estimator.sample
     cases, n = sample.cases, len(sample.cases.y)
     penalised = 1.0 * (np.arange(cases.X.shape[1]) != sample.constant)
     if not penalised.any():
         raise ValueError("The path needs a predictor besides the intercept.")
     weights = np.ones(n) if cases.weights.values is None else cases.weights.values
-    alphas = _default_alphas(sample, q, weights, penalised) if alphas is None else alphas
+    fold = rng.permutation(n) % folds
+    ends: dict[int, Array] = {}  # the last coefficients without each fold, and with all
 
-    def follow(on: Estimator, report: Report) -> list[FittedLasso]:
-        fits: list[FittedLasso] = []
-        for alpha in alphas:
-            fits.append(fit_lasso(on, q, alpha * penalised, fits[-1].params if fits else None))
+    def follow(on: Estimator, part: int, grid: Array, report: Report) -> Iterator[FittedLasso]:
+        for alpha in grid:
+            fit = fit_lasso(on, q, alpha * penalised, ends.get(part))
+            ends[part] = fit.params
             report(1)
-        return fits
+            yield fit
 
-    fold, total = rng.permutation(n) % folds, np.zeros(len(alphas))
-    with progress((folds + 1) * len(alphas), "Lasso path") as report:
-        for held in (fold == each for each in range(folds)):
-            rest = replace(estimator, data=Sample(cases.keep(np.flatnonzero(~held))))
-            params = np.array([fit.params for fit in follow(rest, report)])
-            total += check_loss(cases.y[held] - params @ cases.X[held].T, q) @ weights[held]
-        return LassoPath(alphas, follow(estimator, report), total / weights.sum())
+    def extended(path: LassoPath, grid: Array) -> LassoPath:
+        total = np.zeros(len(grid))
+        with progress((folds + 1) * len(grid), "Lasso path") as report:
+            for part in range(folds):
+                held = fold == part
+                rest = replace(estimator, data=Sample(cases.keep(np.flatnonzero(~held))))
+                params = np.array([fit.params for fit in follow(rest, part, grid, report)])
+                total += check_loss(cases.y[held] - params @ cases.X[held].T, q) @ weights[held]
+            fits = [*path.fits, *follow(estimator, folds, grid, report)]
+        loss = np.append(path.cv_loss, total / weights.sum())
+        return LassoPath(np.append(path.alphas, grid), fits, loss)
+
+    grid = _default_alphas(sample, q, weights, penalised) if alphas is None else alphas
+    # The loss can lie flat for decades, until a column in small units or a near copy enters.
+    reach = grid[-1] / _check_units(estimator)
+    path = extended(LassoPath(np.empty(0), [], np.empty(0)), grid)
+    far_loss = np.inf
+    if alphas is None and n > 2 * len(penalised):
+        far_loss = extended(path, np.array([_FAR * reach])).cv_loss[-1]
+    while alphas is None and len(path.alphas) < _MOST_ALPHAS:
+        better_ahead = far_loss < 0.99 * path.cv_loss.min() and path.alphas[-1] > _FAR * reach
+        if not (better_ahead or path.chosen == len(path.alphas) - 1 or path.alphas[-1] > reach):
+            break
+        path = extended(path, path.alphas[-1] * (grid[1] / grid[0]) ** np.arange(1, _FURTHER + 1))
+    if path.doubt is not None:
+        warn(path.doubt, InferenceWarning)
+    return path
+
+
+def _check_units(estimator: Estimator) -> float:
+    """Warn of columns in very different units, and return their ratio; without any, one.
+
+    Only the rows that leave a column's median count, so that a rare dummy is in units of one.
+    """
+    spreads = []
+    for name, column in zip(estimator.schema.names, estimator.sample.cases.X.T, strict=True):
+        away = column - np.median(column)
+        if away.any():
+            spreads.append((float(np.linalg.norm(away) / np.count_nonzero(away) ** 0.5), str(name)))
+    (least, small), (most, large) = min(spreads, default=(1, "")), max(spreads, default=(1, ""))
+    if most <= _UNLIKE * least:
+        return 1.0
+    advice = "Divide the columns other than dummies by their standard deviations."
+    if estimator.schema.formula is not None:
+        advice = "Write standardize(x) for each numeric predictor x."
+    warn(
+        f"The columns are in very different units: {large!r} varies {most / least:,.0f} times as "
+        f"much as {small!r}, which one penalty therefore shrinks far harder. {advice}",
+        DataWarning,
+    )
+    return most / least
 
 
 def _default_alphas(sample: Sample, q: float, weights: Array, penalised: Array) -> Array:

@@ -341,7 +341,9 @@ class ALDQuantReg(QuantileModel):
         alphas : array_like, optional
             Positive penalties, each for every column but the intercept. By default 30,
             from one that zeroes all slopes down to a thousandth of it (a hundredth
-            if there are no more rows than columns).
+            if there are no more rows than columns). That grid goes on while smaller
+            penalties do better, and far enough for columns in small units to enter.
+            There is a warning of such columns, and of a best penalty at the grid's end.
         cv : int, default 5
             The number of random folds of rows.
         rng : int or Generator, optional

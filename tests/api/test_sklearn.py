@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import QuantileRegressor
+from sklearn.metrics import make_scorer, mean_pinball_loss
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
@@ -46,3 +47,18 @@ def test_results_keep_the_labels(frame):
     res = ALDQuantileRegressor().fit(frame[["x", "z"]], frame.y).results_
     assert res.params.index.tolist() == ["const", "x", "z"]
     assert res.get_influence().gd1.index.equals(frame.index)
+
+
+def test_pinball_scoring_finds_the_quantiles_slope_where_r_squared_does_not():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 4, 1_000)
+    y = x * rng.normal(size=1_000)  # the mean is flat, and the upper decile is 1.28 x
+    pinball = make_scorer(mean_pinball_loss, alpha=0.9, greater_is_better=False)
+    advised, default = (
+        GridSearchCV(ALDQuantileRegressor(0.9), {"alpha": [0, 0.1, 1]}, scoring=scoring, cv=3)
+        .fit(x[:, None], y)
+        .best_estimator_.coef_[0]
+        for scoring in (pinball, None)
+    )
+    assert advised == pytest.approx(1.28, abs=0.15)
+    assert default < 0.9
