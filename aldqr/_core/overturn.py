@@ -14,7 +14,7 @@ from aldqr._base.progress import Report, progress
 from aldqr._base.weights import UNWEIGHTED
 from aldqr._influence.fragility import clean_count, first_order_count
 from aldqr._influence.measures import Measures
-from aldqr._influence.overturn import Search, all_sets, search
+from aldqr._influence.overturn import Probe, Search, all_sets, prune, search
 from aldqr._influence.units import Units
 
 from .fitted import Fitted
@@ -25,6 +25,9 @@ Target = Literal["sign", "significance", "reversal"]
 
 _TRIES = 8  # searches, each with the standard error that defeated the last one's answer
 _SHORTENINGS = 20  # refits of ever shorter parts of an answer
+_SINGLES = 1_500_000  # rows solved, to try single units with the error estimated again
+_FEWEST_SINGLES, _MOST_SINGLES = 3, 250
+_REMOTE = 15  # units; if the search needed more, only the fewest singles are tried
 _MOST_COPIES = 2_000_000
 _FEW_UNITS, _REFITS = 30, 1_500  # so few units get so many exact refits, to try every small set
 
@@ -110,6 +113,9 @@ class _Goal:
             return False
         return bool(self.sign * self.fitted.refit_without(rows).shown[self.column] <= level)
 
+    def holds(self, units: Array) -> bool:
+        return self.met(self.refit(units))
+
     def met(self, after: Finding) -> bool:
         """A coefficient or an error that is undefined overturns nothing."""
         if self.target != "significance":
@@ -182,16 +188,42 @@ def _search_for_significance(goal: _Goal, measures: Measures, most: int, report:
         level = float(
             np.fmin(min(level, goal.level(after.margin)) if after.se > 0 else level, reached)
         )
-    found = replace(found, minimal=found.found and len(found.units) == 1)
-    if measures.units.count > _FEW_UNITS or goal.fitted.options.kind.is_random:
+    options = goal.fitted.options
+    resamples = options.settings.get("reps", options.settings.get("n_replicates", 1))
+    rows = probe.rows * (resamples if options.kind.resamples else 1)  # of a refit with its error
+    if found.found:
+        found = Search(prune(found.units, goal.holds, rows), True)
+    if found.found and len(found.units) == 1:
+        return replace(found, minimal=True)
+    remote = found.found and len(found.units) > _REMOTE
+    tries = int(np.clip(0 if remote else _SINGLES // rows, _FEWEST_SINGLES, _MOST_SINGLES))
+    singles = _likeliest(goal, measures, probe, tries if most > 0 else 0)
+    for units in singles[:, None]:
+        if goal.holds(units):
+            return Search(units, True, True)
+    wanted = len(found.units) - 1 if found.found else most
+    found = replace(found, minimal=wanted == 1 and len(singles) == measures.units.count)
+    if found.minimal or measures.units.count > _FEW_UNITS or options.kind.is_random:
         return found
-    size, wanted = 0, len(found.units) - 1 if found.found else most
+    size = 0
     for sets in all_sets(measures.units.count, wanted, _REFITS):
         size = sets.shape[1]
         for units in sets:
-            if goal.met(goal.refit(units)):
+            if goal.holds(units):
                 return Search(units, True, True)
     return replace(found, minimal=size == wanted)
+
+
+def _likeliest(goal: _Goal, measures: Measures, probe: Probe, count: int) -> Array:
+    """Return `count` units, in turns by their pull, by how far they move it, and by leverage.
+
+    A unit of much leverage may change the error, even if it leaves the estimate alone.
+    """
+    rankings = [probe.scores(np.empty(0, int))[0], measures.hat]
+    if count > _FEWEST_SINGLES:  # the data are small enough to delete every unit
+        rankings.insert(0, np.nan_to_num(goal.sign * measures.dfbeta()[:, goal.column]))
+    turns = np.column_stack([np.argsort(-each, kind="stable")[:count] for each in rankings])
+    return np.array(list(dict.fromkeys(turns.ravel()))[:count], dtype=int)
 
 
 def _shortest_that_holds(goal: _Goal, units: Array) -> Search:
@@ -206,7 +238,7 @@ def _shortest_that_holds(goal: _Goal, units: Array) -> Search:
         return Search(units, False)
     cuts = np.unique(np.geomspace(1, len(units), _SHORTENINGS).round().astype(int))[:-1]
     for size in len(units) - cuts:
-        if goal.met(goal.refit(units[:size])):
+        if goal.holds(units[:size]):
             best = size
         elif best is not None:
             break

@@ -28,6 +28,9 @@ _SINGLE_STEPS = 400_000  # a path deletes one unit at a time while its refits st
 _EXACT_RANKING = 20_000  # rows; beyond, the scores are as good and far cheaper
 _SHRINKING = 3_000_000  # for putting units back and exchanging them
 _ENUMERATION = 6_000_000  # for trying every smaller set
+_PRUNING = 1_500_000  # for one round of putting back each unit of the answer
+_ALWAYS_PRUNED = 12  # units; so small a set is pruned to the end, whatever that costs
+_TOKEN_TRIALS = 3  # of the weakest units, in a set too large for that
 _RERANKINGS = 6  # at each smaller size
 _NEAR_MISSES = 300  # enumerated sets that may fail the exact refit, on a flat optimum
 
@@ -81,6 +84,8 @@ def search(probe: Probe, confirm: Confirm, most: int, report: Report, prove: boo
         paths.append(descend(probe, confirm, most, exact=True))
     report(1)
     found = [_shrink(probe, confirm, path.units) for path in paths if path.found]
+    if prove:  # otherwise the caller has a further test, and prunes by that
+        found = [_prune_by_probe(probe, confirm, each) for each in found]
     best = min(found, key=len, default=None)
     report(1)
     minimal = best is not None and len(best) == 1
@@ -132,6 +137,24 @@ def _shrink(probe: Probe, confirm: Confirm, best: Array) -> Array:
             break
         best = smaller
     return best
+
+
+def prune(units: Array, holds: Confirm, rows: int) -> Array:
+    """Put back units, the last first, until none can be spared; one trial costs `rows`."""
+    budget, place, needed = _TOKEN_TRIALS, 0, 0
+    affordable = max(_PRUNING // rows, _ALWAYS_PRUNED)
+    while needed < len(units) > 1 and (budget > 0 or len(units) <= affordable):
+        place, budget = (place - 1) % len(units), budget - 1
+        fewer = np.delete(units, place)
+        units, needed = (fewer, 0) if holds(fewer) else (units, needed + 1)
+    return units
+
+
+def _prune_by_probe(probe: Probe, confirm: Confirm, units: Array) -> Array:
+    units = units[np.argsort(-probe.scores(units)[0][units], kind="stable")]
+    if len(units) <= _ALWAYS_PRUNED:  # on a flat optimum the probe may miss a set that passes
+        return prune(units, confirm, probe.rows)
+    return prune(units, lambda fewer: probe.excess([fewer])[0] <= 0 and confirm(fewer), probe.rows)
 
 
 def _smaller_sets(probe: Probe, best: Array) -> Iterator[Sequence[Array]]:
