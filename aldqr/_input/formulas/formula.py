@@ -20,6 +20,7 @@ from ..numbers import as_floats
 from ..rows import Rows
 from .columns import conform, frame_of, unseen_levels
 from .factors import Engine, Source, complete_values, evaluate, open_engine, outside_sizes
+from .faults import formula_faults
 from .terms import Factor
 from .values import Value, stack
 
@@ -79,7 +80,8 @@ class Formula:
 
     def design(self, data: Any) -> tuple[Array, pd.Index]:
         """Return the design matrix of new data, NaN in incomplete rows, and its labels."""
-        source = self._read(data)
+        with formula_faults(self.engine):
+            source = self._read(data)
         frame, absent = source.frame, np.zeros(source.count, bool)
         for gap in source.gaps(self._factors).values():
             absent |= gap
@@ -91,7 +93,8 @@ class Formula:
                 DataWarning,
             )
         rows = np.flatnonzero(~absent)
-        values, rows = self._evaluate(source, rows)
+        with formula_faults(self.engine):
+            values, rows = self._evaluate(source, rows)
         return finite_or_missing(
             self._spread(values, rows, len(frame)), list(self.spec.column_names)
         ), frame.index

@@ -14,6 +14,7 @@ import pandas as pd
 from aldqr._base.compat import formulaic_ordering
 from aldqr._base.linalg import Array
 
+from .faults import check_dot, formula_faults
 from .terms import FIXED_EFFECTS, LEARNERS, Factor, Terms, read_terms
 from .values import Value, as_value, skipping_gaps
 
@@ -27,7 +28,9 @@ class FormulaicEngine:
     spec: Any = None  # a ModelSpec, which formulaic itself could apply to a frame
     _state: dict[str, Any] = field(default_factory=dict)
 
+    @formula_faults("formulaic", parsing=True)
     def parse(self) -> Terms:
+        check_dot(self.text)
         parsed = self._formula("none")
         left, right = (
             [
@@ -93,6 +96,7 @@ class FormulaicEngine:
         """Take the intercept out of the spec, and leave the factors coded as they are."""
         self.spec = self.spec.subset(list(self.spec.formula)[1:], ordering="none")
 
+    @formula_faults("formulaic")
     def encode(self, values: Mapping[Factor, Value], count: int) -> Array:
         """Return the design matrix of `count` complete rows."""
         from formulaic import ModelSpec

@@ -16,6 +16,7 @@ from patsy.util import SortAnythingKey
 from aldqr._base.linalg import Array
 
 from .columns import kind_of, unseen_levels
+from .faults import check_dot, formula_faults
 from .terms import Factor, Terms, read_terms
 from .values import Value, as_value, skipping_gaps
 
@@ -31,7 +32,9 @@ class PatsyEngine:
     spec: Any = None  # a DesignInfo, which patsy itself could apply to a frame
     _states: dict[str, dict[str, Any]] = field(default_factory=dict)
 
+    @formula_faults("patsy", parsing=True)
     def parse(self) -> Terms:
+        check_dot(self.text)
         try:
             parsed = patsy.ModelDesc.from_formula(self.text)
         except patsy.PatsyError as error:
@@ -84,6 +87,7 @@ class PatsyEngine:
         """Take the intercept out of the spec, and leave the factors coded as they are."""
         self.spec = self.spec.subset(self.spec.terms[1:])
 
+    @formula_faults("patsy")
     def encode(self, values: Mapping[Factor, Value], count: int) -> Array:
         """Return the design matrix of `count` complete rows."""
         if self.spec is None:

@@ -27,6 +27,7 @@ from ..per_case import Grouping, PerCase
 from ..rows import Rows
 from .columns import frame_of, kind_of
 from .factors import Engine, Source, complete_values, evaluate, open_engine, outside_sizes
+from .faults import formula_faults
 from .formula import Formula, Seen, fingerprint
 from .pitfalls import check_bit_operators, check_levels, check_size
 from .terms import Factor, Terms, check_quoting
@@ -80,7 +81,8 @@ def read_formula(call: FormulaCall, options: PerCase) -> tuple[Cases, Formula]:
     require_memory(call.data)
     text, missing = call.text, call.missing
     data = private_copy(as_frame(call.data, ()))
-    check_quoting(text, data.columns)
+    with formula_faults(formula_engine()):
+        check_quoting(text, data.columns)
     namespace: dict[str, Any] = {}
     engine = open_engine(formula_engine(), text, namespace)
     terms = engine.parse()
@@ -99,7 +101,8 @@ def read_formula(call: FormulaCall, options: PerCase) -> tuple[Cases, Formula]:
             "data has no rows left after subset, missing values and zero weights."
             + (f" Always missing: {empty}." if empty else "")
         )
-    values = {factor: evaluate(engine, factor, source, complete) for factor in terms.factors()}
+    with formula_faults(formula_engine()):
+        values = {factor: evaluate(engine, factor, source, complete) for factor in terms.factors()}
     for factor, value in values.items():
         check_bit_operators(factor, frame, namespace)
         _explain_gaps(factor, value, rows, complete, missing)
