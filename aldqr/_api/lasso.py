@@ -16,7 +16,7 @@ from aldqr._reports.plots.lasso import plot_lasso_path
 from aldqr._reports.tables.fit import lasso_summary
 from aldqr._reports.tables.layout import Summary
 
-from .saving import Loadable, Saveable, revive
+from .saving import Loadable, Saveable, remade
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,7 +95,7 @@ class RegularizedResults(Saveable):
     def remove_data(self) -> None:
         """Drop everything held per case. The summary and new predictions keep working."""
         self._lasso = replace(self._lasso, estimator=self._lasso.estimator.without_data())
-        self.model = revive(type(self.model), (self._lasso.estimator, self.q))
+        self.model = remade(self.model, (self._lasso.estimator, self.q))
 
     def __getattr__(self, name: str) -> Any:
         if name in _STATISTICS + _TESTS:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copyreg
 from abc import ABC, abstractmethod
+from functools import cached_property
 from os import PathLike
 from typing import IO, Any, TypeVar
 
@@ -24,6 +25,23 @@ def revive(cls: type[_T], state: Any) -> _T:
     made: Any = cls.__new__(cls)
     made.__setstate__(state)
     return made
+
+
+def added_attributes(model: object, bare: object) -> dict[str, Any]:
+    """Return what a user set on `model`: all but caches, and what its revived twin `bare` has."""
+    return {
+        name: value
+        for name, value in vars(model).items()
+        if name not in vars(bare)
+        and not isinstance(getattr(type(model), name, None), cached_property)
+    }
+
+
+def remade(model: _T, state: Any) -> _T:
+    """Return a model of the same class and with the user's attributes, from another state."""
+    twin = revive(type(model), state)
+    vars(twin).update(added_attributes(model, twin))
+    return twin
 
 
 def shallow_copy(original: _T) -> _T:

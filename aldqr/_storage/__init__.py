@@ -2,8 +2,9 @@
 
 A pickle of a model or of results holds a call to `restore` with plain containers,
 NumPy arrays and the user's own pandas objects. It names no other part of this package
-and nothing of statsmodels, so both are free to change. `restore` must keep its name,
-and must keep reading every earlier `FORMAT_VERSION`.
+and nothing of statsmodels, so both are free to change; a user's subclass and attributes
+are pickled apart within it. `restore` must keep its name, and must
+keep reading every earlier `FORMAT_VERSION`.
 """
 
 from __future__ import annotations
@@ -32,6 +33,7 @@ from aldqr._influence.overturn import Search
 from aldqr._input.formulas.formula import Formula
 
 from . import states
+from .additions import dump_additions
 from .formula import dump_formula, load_formula
 from .migrations import State, migrate
 
@@ -76,8 +78,11 @@ def restore(state: State) -> Any:
     return model
 
 
-def _reduce(kind: str, estimator: Estimator, q: float, **parts: Any) -> tuple[Any, ...]:
-    model = states.dump_model(estimator, q)
+def _reduce(
+    kind: str, estimator: Estimator, q: float, like: Any = None, **parts: Any
+) -> tuple[Any, ...]:
+    """`like` is the model that the user holds, if the saved object has one."""
+    model = states.dump_model(estimator, q) | ({} if like is None else dump_additions(like))
     return restore, ({"format_version": FORMAT_VERSION, "kind": kind, "model": model, **parts},)
 
 
@@ -87,7 +92,8 @@ def _reduce_fits(kind: str, each: Sequence[Fitted], q: float, **parts: Any) -> t
 
 def _reduce_results(results: Any) -> tuple[Any, ...]:
     labelled = isinstance(results, ALDQuantRegResultsWrapper)
-    return _reduce_fits("results", [results.__getstate__()], results.q, wrapped=labelled)
+    each = [results.__getstate__()]
+    return _reduce_fits("results", each, results.q, like=results.model, wrapped=labelled)
 
 
 def _reduce_process(results: QuantileProcess) -> tuple[Any, ...]:
@@ -95,7 +101,7 @@ def _reduce_process(results: QuantileProcess) -> tuple[Any, ...]:
     if process.estimator.capabilities.lazy:  # Dask data are not saved
         process = process.without_data()
     kept = process.kept and states.dump_process_statistics(process.kept)
-    return _reduce_fits("process", process.each, results.model.q, kept=kept)
+    return _reduce_fits("process", process.each, results.model.q, like=results.model, kept=kept)
 
 
 def _reduce_lassos(kind: str, fits: Sequence[FittedLasso], **parts: Any) -> tuple[Any, ...]:
@@ -105,7 +111,8 @@ def _reduce_lassos(kind: str, fits: Sequence[FittedLasso], **parts: Any) -> tupl
 
 def _reduce_path(results: RegularizedPath) -> tuple[Any, ...]:
     path = results.__getstate__()
-    return _reduce_lassos("path", path.fits, alphas=path.alphas, cv_loss=path.cv_loss)
+    like = results.best.model
+    return _reduce_lassos("path", path.fits, like=like, alphas=path.alphas, cv_loss=path.cv_loss)
 
 
 def _reduce_interval(results: IntervalResults) -> tuple[Any, ...]:
@@ -127,11 +134,13 @@ def _reduce_overturn(found: OverturnResults[Any]) -> tuple[Any, ...]:
 
 # Formulas travel to Dask's workers in the same form.
 copyreg.pickle(Formula, lambda formula: (load_formula, (dump_formula(formula),)))
-copyreg.pickle(QuantileModel, lambda model: _reduce("model", *model.__getstate__()))
+copyreg.pickle(QuantileModel, lambda model: _reduce("model", *model.__getstate__(), like=model))
 copyreg.pickle(ALDQuantRegResults, _reduce_results)
 copyreg.pickle(ALDQuantRegResultsWrapper, _reduce_results)
 copyreg.pickle(QuantileProcess, _reduce_process)
-copyreg.pickle(RegularizedResults, lambda it: _reduce_lassos("regularized", [it.__getstate__()]))
+copyreg.pickle(
+    RegularizedResults, lambda it: _reduce_lassos("regularized", [it.__getstate__()], like=it.model)
+)
 copyreg.pickle(RegularizedPath, _reduce_path)
 copyreg.pickle(IntervalResults, _reduce_interval)
 copyreg.pickle(ALDInfluence, lambda it: _reduce_scopes("influence", [it.__getstate__()]))

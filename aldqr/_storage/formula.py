@@ -77,12 +77,12 @@ def dump_formula(formula: Formula) -> dict[str, Any]:
     spec = io.BytesIO()
     pickler = _SpecPickler(spec)
     pickler.dump(formula.spec)
-    namespace = {name: _dump_variable(value) for name, value in formula.namespace.items()}
+    namespace = {name: dump_variable(value) for name, value in formula.namespace.items()}
     return {
         "text": formula.text,
         "engine": formula.engine,
         "spec": spec.getvalue(),
-        "foreign": [(_maker(each).__name__, _dump_variable(each)) for each in pickler.foreign],
+        "foreign": [(_maker(each).__name__, dump_variable(each)) for each in pickler.foreign],
         "variables": formula.variables,
         "namespace": namespace | {name: {} for name in formula.lost},
         "seen": dict(vars(formula.seen)),
@@ -93,7 +93,7 @@ def load_formula(state: dict[str, Any]) -> Formula:
     namespace, lost = {}, []
     for name, ways in state["namespace"].items():
         try:
-            namespace[name] = _load_variable(ways)
+            namespace[name] = load_variable(ways)
         except LookupError:
             if hasattr(sys.modules["__main__"], name):
                 namespace[name] = getattr(sys.modules["__main__"], name)
@@ -102,7 +102,7 @@ def load_formula(state: dict[str, Any]) -> Formula:
     foreign = []
     for name, ways in state["foreign"]:
         try:
-            foreign.append(_load_variable(ways))
+            foreign.append(load_variable(ways))
         except LookupError:
             foreign.append(None)
             lost.append(name)
@@ -128,7 +128,7 @@ def _dumps(value: Any, base: Any) -> bytes:
     return file.getvalue()
 
 
-def _dump_variable(value: Any) -> dict[str, Any]:
+def dump_variable(value: Any) -> dict[str, Any]:
     """Return the ways in which `value` can be saved; there may be none."""
     if isinstance(value, ModuleType):
         return {"module": value.__name__}
@@ -144,7 +144,7 @@ def _dump_variable(value: Any) -> dict[str, Any]:
     return ways
 
 
-def _load_variable(ways: dict[str, Any]) -> Any:
+def load_variable(ways: dict[str, Any]) -> Any:
     """Load a variable in the first way that works; raise LookupError if none does."""
     with contextlib.suppress(Exception):  # one stale function must not keep results shut
         if "module" in ways:

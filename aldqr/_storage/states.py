@@ -25,6 +25,7 @@ from aldqr._input.per_case import Grouping
 from aldqr._input.rows import Rows
 from aldqr._solvers.solution import Solution
 
+from .additions import load_attributes, load_subclass
 from .formula import dump_formula, load_formula
 from .migrations import State
 
@@ -77,7 +78,9 @@ def load_model(state: State) -> QuantileModel:
         estimator = kind(schema, Sample(_load_cases(state)), **state["settings"])
     else:
         estimator = kind(schema, None, Sizes(**state["counts"]), **state["settings"])
-    return revive(model, (estimator, state["q"]))
+    loaded = revive(load_subclass(state, model), (estimator, state["q"]))
+    load_attributes(state, loaded)
+    return loaded
 
 
 def _subclass(base: Any, name: str, wanted: Callable[[Any], bool]) -> Any:
