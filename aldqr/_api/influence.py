@@ -46,7 +46,8 @@ class ALDInfluence(Loadable, Generic[_Results]):
     `summary` puts them together, and `overturn` tells what one finding rests on.
 
     Per-case measures carry the labels of pandas input, and use weighted residuals.
-    Shifts are measured in "iid" standard errors, whatever the fit's `cov_type`.
+    Shifts are measured in "iid" standard errors, whatever the fit's `cov_type`. Where the
+    spread varies so that those overstate them, `summary` uses a sandwich's and says so.
 
     With ``groups``, read "group" for "case". Exact deletion and the one-step measures
     are of the whole group, `hat_matrix_diag` is a sum, and `w` is the sum of W put back

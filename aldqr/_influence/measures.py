@@ -118,12 +118,24 @@ class Measures:
             return np.where(tail > 1e-300, 0.0 - np.log(tail), far)
 
     @cached_property
+    def _excess(self) -> Array:
+        """Each unit's sum of W - 1, in which a sampled case counts as one of average weight.
+
+        A few heavy cases on the fit can make sigma so small that a unit would then take away more
+        loss than there is. In such a fit, light cases count for their own weight only.
+        """
+        excess = self.units.total(self.case_w - 1)
+        if excess.max() < self.n:
+            return excess
+        return self.units.total((self.case_w - 1) * np.minimum(self.sampled, 1.0))
+
+    @cached_property
     def scale_drop(self) -> Array:
-        return onestep.scale_drop(self.units.total(self.case_w - 1), self.n)
+        return onestep.scale_drop(self._excess, self.n)
 
     @cached_property
     def gd1(self) -> Array:
-        return onestep.cook_distance(self.units.total(self.case_w - 1), self.n)
+        return onestep.cook_distance(self._excess, self.n)
 
     @cached_property
     def qd1(self) -> Array:

@@ -17,6 +17,7 @@ from aldqr._influence.flags import COEFFICIENT_CUTOFF, NearTie
 from aldqr._input.labels import case_text
 
 from .layout import Summary, Table, facts_table, number, numbered, table
+from .yardstick import Yardstick, wider_yardstick
 
 _REASONS = ("large residual", "moves the fit", "far out in x")
 _MOST_SHOWN, _MOST_ACROSS = 18, 20  # lines of the report of one fit, and of a process
@@ -24,6 +25,7 @@ _MOST_NEAR_TIES = 3
 _MOST_NAMED = 12
 _MOST_COEFFICIENTS = 6
 _MOST_QUANTILES = 9
+_DOMINANT = 0.25  # of all sampling weight
 
 
 def influence_summary(scope: Scope) -> Summary:
@@ -42,19 +44,22 @@ def influence_summary(scope: Scope) -> Summary:
     if len(rest):
         named = _named(rest[:_MOST_NAMED]) + (" and others" if len(rest) > _MOST_NAMED else "")
         notes.append(f"Also flagged: {named}. flagged() lists all {len(cases):,}.")
-    if len(cases):
-        together, more = _deleted_together(scope)
-        tables += [_case_table(scope, shown), *([] if together is None else [together])]
-        notes += more
     ties = flags.near_ties[:_MOST_NEAR_TIES]
+    moving = flags.table[0][shown[flags.reasons[shown, 1]]]
+    told = np.array([*moving, *(tie.units[0] for tie in ties)], dtype=int)
+    wider = wider_yardstick(scope, told, -measures.dfbeta(told), measures.shift[told])
+    if len(cases):
+        together, more = _deleted_together(scope, wider)
+        tables += [_case_table(scope, shown, wider), *([] if together is None else [together])]
+        notes += more
     # Further units whose shift is large, but does not stand out.
     ordinary = int(np.count_nonzero(flags.large_shift & ~flags.past_cutoff("cooks_d")))
     ordinary -= sum(len(tie.units) for tie in ties)
     common = bool(ties or ordinary)
-    findings = [_verdict(scope, common), *(_near_tie(scope, tie) for tie in ties)]
-    findings += _crowds(scope, ordinary)
+    findings = [_verdict(scope, common, wider), *(_near_tie(scope, tie, wider) for tie in ties)]
+    findings += _crowds(scope, ordinary if wider is None else 0)
     if len(cases) or common or scope.focus is not None:
-        notes += _reading_notes(scope)
+        notes += _reading_notes(scope, wider)
     return Summary(tables, [*findings, "", *numbered(notes)])
 
 
@@ -64,7 +69,18 @@ def _named(cases: pd.Index, most: int = _MOST_NAMED) -> str:
     )
 
 
-def _verdict(scope: Scope, common: bool) -> str:
+def _moves(scope: Scope, units: Array, wider: Yardstick | None) -> tuple[Array, Array]:
+    """Return how many errors each deletion moves the coefficients in focus, and them jointly."""
+    measures = scope.measures
+    changes, shifts = -measures.dfbeta(units)[:, measures.columns], measures.shift[units]
+    if wider is None:
+        return np.nan_to_num(changes / measures.se[measures.columns]), shifts
+    return np.nan_to_num(changes / wider.se), np.where(
+        np.isnan(shifts), np.nan, wider.shift(changes)
+    )
+
+
+def _verdict(scope: Scope, common: bool, wider: Yardstick | None) -> str:
     """`common` tells that ordinary units have large shifts too."""
     noun, cases, reasons = scope.noun, scope.flagged, scope.flags.reasons
 
@@ -82,10 +98,19 @@ def _verdict(scope: Scope, common: bool) -> str:
     if not len(moving) and not len(far):
         return f"Nothing stands out but large residuals: no {noun} {does} or is far out in x."
     sentences = [f"No single {noun} {does}."]
+    if len(moving) and wider is not None:
+        moves, shifts = _moves(scope, scope.flags.table[0][reasons[:, 1]], wider)
+        moving = moving[
+            (shifts > scope.flags.joint_cutoff) | (np.abs(moves) > COEFFICIENT_CUTOFF).any(axis=1)
+        ]
+        sentences = [f"No single {noun} moves the fit by over {shifts.max():.1f} s.e."]
     if len(moving):
         sentences = [
             subject(moving, "moves the fit on its own.", "each move the fit on their own.")
         ]
+    if wider is not None and len(moving) < reasons[:, 1].sum():
+        which = "The others" if len(moving) else "Those"
+        sentences.append(f"{which} flagged for it pass the cut-off in iid errors only.")
     if len(far):
         sentences.append(
             subject(far, "is far out in x.", "are far out in x and may hide each other.")
@@ -100,8 +125,8 @@ def _most_moved(scope: Scope, moves: Array) -> int:
     return int((np.abs(moves) * np.where(constant, 0.8, 1.0)).argmax())
 
 
-def _near_tie(scope: Scope, tie: NearTie) -> str:
-    cases, shift = scope.labels.index[tie.units], scope.measures.shift[tie.units[0]]
+def _near_tie(scope: Scope, tie: NearTie, wider: Yardstick | None) -> str:
+    cases, ((moves,), (shift,)) = scope.labels.index[tie.units], _moves(scope, tie.units[:1], wider)
     some = f"any one of {len(cases):,} {scope.noun}s ({_named(cases, 3)})"
     if tie.level is not None:
         factor, level, size = tie.level
@@ -109,7 +134,6 @@ def _near_tie(scope: Scope, tie: NearTie) -> str:
             f"The level {short(factor)} = {short(case_text(level))} ({counted(size, 'case')}) is "
             f"loosely fitted: deleting {some} moves its fit by {shift:.1f} s.e."
         )
-    moves = np.nan_to_num(-scope.measures.dfbetas(tie.units[:1])[0])
     j = _most_moved(scope, moves)
     return (
         f"The fit is nearly tied with another: deleting {some} tips it the same way, by "
@@ -133,14 +157,13 @@ def _crowds(scope: Scope, ordinary: int) -> list[str]:
     return found
 
 
-def _case_table(scope: Scope, shown: Array) -> Table:
+def _case_table(scope: Scope, shown: Array, wider: Yardstick | None) -> Table:
     """`shown` are places among the flagged units."""
     measures, units, lines = scope.measures, scope.flags.table[0][shown], []
-    for moves, lost, why, shift in zip(
-        np.nan_to_num(-measures.dfbetas(units)),
+    for moves, shift, lost, why in zip(
+        *_moves(scope, units, wider),
         np.isnan(measures.dfbeta(units))[:, measures.columns],
         scope.flags.reasons[shown],
-        measures.shift[units],
         strict=True,
     ):
         j = _most_moved(scope, moves)
@@ -157,12 +180,16 @@ def _case_table(scope: Scope, shown: Array) -> Table:
     return table(lines, headers, stubs, title, text_columns=[0, 1])
 
 
-def _deleted_together(scope: Scope) -> tuple[Table | None, list[str]]:
+def _deleted_together(scope: Scope, wider: Yardstick | None) -> tuple[Table | None, list[str]]:
     units, names, columns = scope.flags.table[0], scope.focal_names, scope.measures.columns
-    count, after = len(units), scope.params_without(units)
+    try:
+        count, after = len(units), scope.params_without(units)
+    except ValueError:  # such as when no predictor varies within the absorbed factors any more
+        after = None
     if after is None:
         return None, ["Too few cases are left to fit without all the flagged ones."]
-    before, after, se = scope.fitted.fit.shown[columns], after[columns], scope.measures.se[columns]
+    before, after = scope.fitted.fit.shown[columns], after[columns]
+    se = scope.measures.se[columns] if wider is None else wider.se
     shifts = np.nan_to_num((after - before) / se)
     size = np.where(np.isnan(after), np.inf, np.abs(shifts))
     size[np.flatnonzero(np.isnan(after))[2:]] = 0.0
@@ -191,7 +218,7 @@ def _deleted_together(scope: Scope) -> tuple[Table | None, list[str]]:
     return table(lines, ["all cases", "without", "by s.e."], stubs, title), notes
 
 
-def _reading_notes(scope: Scope) -> list[str]:
+def _reading_notes(scope: Scope, wider: Yardstick | None) -> list[str]:
     measures, flags, focused = scope.measures, scope.flags, scope.focus is not None
     kind = (
         "the ALD's, since ties leave no density estimate" if measures.ties_hide_density else "iid"
@@ -204,9 +231,15 @@ def _reading_notes(scope: Scope) -> list[str]:
         rule = f"some combination of {what} by over {joint:.2f} s.e."
         if joint > single:
             rule += f", or one of them by over {single:.2g}."
+    lead = f"s.e. are standard errors ({kind}). A"
+    if wider is not None:
+        lead = (
+            f"s.e. are standard errors ({wider.name}), since iid ones overstate these shifts, as "
+            "they do where the spread varies. The flags and cooks_distance keep to iid errors: a"
+        )
     notes = [
-        f"s.e. are standard errors ({kind}). A {scope.noun} moves the fit if it stands out from "
-        f"the others, and deleting it shifts {rule}"
+        f"{lead} {scope.noun} moves the fit if it stands out from the others, and deleting it "
+        f"shifts {rule}"
     ]
     large, precision = flags.table[0][flags.reasons[:, 0]], measures.design.weights.precision
     if len(large) and scope.groups is None:
@@ -216,6 +249,13 @@ def _reading_notes(scope: Scope) -> list[str]:
         notes.append(
             f"A large residual passes the cut-off of GD1 or QD1, as about {chance} cases would by "
             "chance under the ALD. Deleting many from one side moves any quantile."
+        )
+    share = measures.sampled / measures.n
+    if share.max() > max(_DOMINANT, 5 / measures.n):
+        heaviest = scope.fitted.estimator.labels.index[[share.argmax()]]
+        notes.append(
+            f"Case {_named(heaviest)} has {share.max():.0%} of the sampling weight, so the fit, "
+            "sigma and the flags all rest on it. Check that weight, or trim it."
         )
     if (
         precision is not None
@@ -265,7 +305,30 @@ def process_influence_summary(process: ProcessScope) -> Summary:
     notes = [f"Shifts are of {process.subject}, in each quantile's iid standard errors. {note}"]
     if flagged > count:
         notes.append(f"flagged() lists all {flagged:,}.")
-    return Summary(tables, numbered(notes))
+    overstated = _overstated(process)
+    return Summary(tables, [*overstated, *[""] * len(overstated), *numbered(notes)])
+
+
+def _overstated(process: ProcessScope) -> list[str]:
+    """Put each quantile's largest flagged shift in a sandwich's errors, if it is far less there."""
+    found, name = [], ""
+    for scope, shifts, moving in zip(process.each, *map(np.transpose, process.shifts), strict=True):
+        unit = np.array([np.where(moving, np.nan_to_num(shifts), 0.0).argmax()])
+        after = scope.params_without(unit) if moving.any() else None
+        if after is None:
+            continue
+        changes = (after - scope.fitted.fit.shown)[None]
+        wider = wider_yardstick(scope, unit, changes, shifts[unit])
+        if wider is not None:
+            name, q = wider.name, scope.fitted.fit.q
+            shift = wider.shift(changes[:, scope.measures.columns])[0]
+            found.append(f"{shift:.1f} at q={q:g} (not {shifts[unit[0]]:.1f})")
+    if not found:
+        return []
+    return [
+        f"These iid errors overstate the shifts, as they do where the spread varies. In {name} "
+        f"errors, the largest flagged shift is {listing(found)}."
+    ]
 
 
 def top_cases_summary(
