@@ -55,12 +55,48 @@ class Block:
     supplied: int = 0  # the number of those
     labels: Any = None
     groups: Any = None
+    sampled_groups: Any = None  # the distinct groups of a survey, dropped rows' too
 
     def take(self, rows: Array) -> Block:
         per_row = ("positions", "labels", "groups")
         taken = {name: each[rows] for name in per_row if (each := getattr(self, name)) is not None}
         weights = self.weights.take(rows)
         return replace(self, X=take_rows(self.X, rows), y=self.y[rows], weights=weights, **taken)
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Sums that ignore the order of rows, and change if rows come, go or are paired anew."""
+
+    values: Array
+    tolerance: Array
+
+    @staticmethod
+    def of(block: Block) -> Array:
+        y = block.weights.apply(block.y)
+        return np.append(y @ block.X, [y @ block.y, len(y)])
+
+    @classmethod
+    def from_factor(cls, factor: Array, count: float) -> Totals:
+        """`factor` has the cross-products of the design and, last, the response."""
+        lengths = np.linalg.norm(factor, axis=0)
+        values = np.append(factor[:, -1] @ factor, count)
+        return cls(values, np.append(1e-9 * lengths * lengths[-1], 0))
+
+    def match(self, values: Array) -> bool:
+        return not (np.abs(values - self.values) > self.tolerance).any()
+
+
+def contents(block: Block, rows: Array) -> Array:
+    """Return all that tells some rows from others: the response, case weight and design."""
+    mass = block.weights.apply(np.ones(len(rows)), rows)
+    return np.column_stack([block.y[rows], mass, take_rows(block.X, rows)])
+
+
+def copies_of(content: Array, block: Block) -> Array:
+    """Find the rows with this `content`, but for the rounding of sums taken in another order."""
+    rows = np.flatnonzero(np.isclose(block.y, content[0], 1e-13, 0))
+    return rows[np.isclose(contents(block, rows), content, 1e-13, 0).all(axis=1)]
 
 
 class Parts(Protocol):
@@ -79,16 +115,14 @@ class Working:
     whiten: Array
     size: Array  # the root mean square of each working column
     unit: float  # makes sampling weights average one
-    # The partition and position of a row to leave out, and whether only one of its copies.
-    deleted: tuple[int, int, bool] | None = None
+    # The contents of a row to leave out, and the share of its weight that each such row loses.
+    deleted: tuple[Array, float] | None = None
 
     def __call__(self, block: Block) -> Block:
-        if self.deleted is not None and self.deleted[0] == block.part:
-            kept = block.positions != self.deleted[1]
-            if self.deleted[2] and block.weights.case is not None:
-                left = block.weights.case - ~kept
-                block, kept = replace(block, weights=replace(block.weights, case=left)), left > 0
-            block = block.take(np.flatnonzero(kept))
+        if self.deleted is not None and len(rows := copies_of(self.deleted[0], block)):
+            left = np.ones(len(block.y))
+            left[rows] -= self.deleted[1]
+            block = replace(block, weights=block.weights.times(left)).take(np.flatnonzero(left))
         X = block.X if self.to_params is None else block.X @ self.to_params
         weights = block.weights if block.weights.case is None else block.weights.times(self.unit)
         return replace(block, X=X, weights=weights)
@@ -118,6 +152,7 @@ class Scan:
     effective_n: float
     jacobian: float  # the precision weights' term in the likelihood
     level: Array | None  # working coefficients that raise every fit by one, if any do
+    totals: Totals
 
     @property
     def is_whole(self) -> bool:
@@ -170,6 +205,7 @@ def scan(parts: Parts, sampled: bool) -> Scan:
         effective_n=float(case.sum() ** 2 / squares.sum() if sampled else n),
         jacobian=float(jacobian.sum()),
         level=design.level(level, level_square.sum() * unit),
+        totals=Totals.from_factor(np.vstack(factors), counts.sum()),
     )
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -10,9 +9,10 @@ import numpy as np
 
 from aldqr._base.linalg import Array
 from aldqr._base.loss import check_loss
+from aldqr._base.weights import Weights
 from aldqr._solvers.kernel.problem import Problem, bounded, dual_tolerance
 from aldqr._solvers.kernel.simplex import noise, simplex
-from aldqr._solvers.partitioned import Block, Parts, Scan, Working, solve_parts
+from aldqr._solvers.partitioned import Block, Parts, Scan, Working, contents, copies_of, solve_parts
 from aldqr._solvers.resolving.deletion import delete_some
 from aldqr._solvers.resolving.neighbourhood import rank_rows
 
@@ -20,6 +20,7 @@ _BAND = 4_000, 400  # rows, plus so many a column: far more than an ordinary del
 _CANDIDATES = 200  # of each kind, whose deletions are solved at once for the report
 _MOST_TIED = 200_000
 _MOST_REFITS = 25  # of cases whose deletion leaves the band; each takes two passes
+_SAFE = 0.999  # of the band's reach; rounding cannot have kept a nearer row out of it
 
 
 @dataclass(frozen=True)
@@ -29,19 +30,28 @@ class Gathered:
     X: Array
     resid: Array
     mass: Array
-    ids: Array  # partition and position, as two columns
+    contents: Array  # by which a row is known again, as its position may change
+    ids: Array  # partition and position, as two columns, to name rows that have no labels
     labels: list[object] = field(default_factory=list)
 
     @classmethod
     def of(
-        cls, block: Block, working: Working, resid: Array, rows: Array, labelled: bool = False
+        cls,
+        raw: Block,
+        block: Block,
+        whiten: Array,
+        resid: Array,
+        rows: Array,
+        labelled: bool = False,
     ) -> Gathered:
+        """`block` is `raw` in working coordinates."""
         ids = np.column_stack([np.full(len(rows), block.part), np.asarray(block.positions)[rows]])
         labels = list(block.labels[rows]) if labelled and block.labels is not None else []
         return cls(
-            block.X[rows] @ working.whiten,
+            block.X[rows] @ whiten,
             resid[rows],
             block.weights.apply(np.ones(len(rows)), rows),
+            contents(raw, rows),
             ids,
             labels,
         )
@@ -50,18 +60,25 @@ class Gathered:
     def join(cls, pieces: list[Gathered]) -> Gathered:
         arrays = (
             np.concatenate([getattr(p, name) for p in pieces])
-            for name in ("X", "resid", "mass", "ids")
+            for name in ("X", "resid", "mass", "contents", "ids")
         )
-        X, resid, mass, ids = arrays
-        return cls(X, resid, mass, ids, [label for piece in pieces for label in piece.labels])
+        X, resid, mass, known, ids = arrays
+        return cls(X, resid, mass, known, ids, [name for piece in pieces for name in piece.labels])
 
     def take(self, rows: Array) -> Gathered:
         labels = [self.labels[i] for i in rows] if self.labels else []
-        return Gathered(self.X[rows], self.resid[rows], self.mass[rows], self.ids[rows], labels)
+        arrays = (each[rows] for each in (self.X, self.resid, self.mass, self.contents, self.ids))
+        X, resid, mass, known, ids = arrays
+        return Gathered(X, resid, mass, known, ids, labels)
 
-    @property
-    def keys(self) -> Array:
-        return self.ids[:, 0] * 2**40 + self.ids[:, 1]
+    def places(self, wanted: Array) -> Array:
+        """Find rows that are among these, by their contents. Any of several equal ones will do."""
+        own = self.contents
+        size = np.ptp(own, axis=0) + 1e-6 * np.abs(own).max(axis=0)
+        direction = np.random.default_rng(0).normal(size=len(size)) / np.where(size > 0, size, 1)
+        keys, sought = ((each - own[0]) @ direction for each in (own, wanted))
+        order = keys.argsort()
+        return order[np.searchsorted((keys[order[1:]] + keys[order[:-1]]) / 2, sought)]
 
 
 @dataclass(frozen=True)
@@ -76,16 +93,16 @@ class SharedBand:
     dual: Array
     basis: Array
     horizon: float
-    refitted: Mapping[int, Array] = field(default_factory=dict)  # the steps that are longer
+    refitted: tuple[tuple[Array, Array], ...] = ()  # the contents and steps of rows that go further
 
     def steps(self, cases: Gathered) -> Array:
         """Return the whitened step without each of `cases`; NaN where it leaves the band."""
-        band, order = self.rows, self.rows.keys.argsort()
-        place = order[
-            np.minimum(np.searchsorted(band.keys, cases.keys, sorter=order), len(order) - 1)
-        ]
-        outside = np.flatnonzero(band.keys[place] != cases.keys)
-        place[outside] = len(order) + np.arange(len(outside))
+        band, horizon = self.rows, _SAFE * self.horizon
+        inside = np.abs(cases.resid) < horizon * (np.linalg.norm(cases.X, axis=1) + 1e-150)
+        outside, place = np.flatnonzero(~inside), np.empty(len(inside), np.intp)
+        place[inside] = band.places(cases.contents[inside])
+        place[outside] = len(band.resid) + np.arange(len(outside))
+        place, back = np.unique(place, return_inverse=True)
         rows = Gathered.join([band, cases.take(outside)])
         X, dual = rows.X * rows.mass[:, None], np.append(self.dual, cases.resid[outside] < 0)
         # One row far above the fit stands for all the rest, which balance these.
@@ -94,19 +111,17 @@ class SharedBand:
         near = rank_rows(self.q, X, resid, np.append(dual, 0.0), self.basis)
         steps = delete_some(
             near, np.append(rows.mass, 1.0) if self.copies else np.ones(len(X)), place
-        )
-        steps[np.linalg.norm(steps, axis=1) >= self.horizon] = np.nan
-        for i in np.flatnonzero(np.isin(cases.keys, list(self.refitted))):
-            steps[i] = self.refitted[cases.keys[i]]
+        )[back]
+        steps[np.linalg.norm(steps, axis=1) >= horizon] = np.nan
+        y, mass, X = cases.contents[:, 0], cases.contents[:, 1], cases.contents[:, 2:]
+        for content, step in self.refitted:
+            steps[copies_of(content, Block(X, y, Weights(case=mass)))] = step
         return steps
 
-    def steps_of(self, block: Block) -> Array:
-        block = self.working(block)
-        steps = self.steps(
-            Gathered.of(
-                block, self.working, self.working.resid(block, self.coef), np.arange(len(block.y))
-            )
-        )
+    def steps_of(self, raw: Block) -> Array:
+        block, rows = self.working(raw), np.arange(len(raw.y))
+        resid = self.working.resid(block, self.coef)
+        steps = self.steps(Gathered.of(raw, block, self.working.whiten, resid, rows))
         if np.isnan(steps).any():
             raise ValueError(
                 "Too many cases each move the fit far. Correct those that summary() lists first."
@@ -148,14 +163,22 @@ def share_band(
     dual[tied] = end.dual
     band = SharedBand(q, coef, working, copies, rows, dual, tied[end.basis], horizon)
 
-    refitted, leaving = {}, np.flatnonzero(np.isnan(band.steps(top)[:, 0]))
-    for i in leaving[np.argsort(-np.linalg.norm(top.X[leaving], axis=1))][:_MOST_REFITS]:
-        without = replace(
-            scan, working=replace(working, deleted=(top.ids[i, 0], top.ids[i, 1], copies))
-        )
+    leaving = np.flatnonzero(np.isnan(band.steps(top)[:, 0]))
+    leaving = leaving[np.argsort(-np.linalg.norm(top.X[leaving], axis=1))][:_MOST_REFITS]
+    if not len(leaving):
+        return band, top
+    far, refitted = np.unique(top.contents[leaving], axis=0), []
+    counts = np.sum(parts.map(partial(_count_copies, far), "Counting equal rows"), axis=0)
+    for content, count in zip(far, counts, strict=True):
+        lost = 1 / max(count, 1) / (content[1] if copies else 1)  # equal rows share the deletion
+        without = replace(scan, working=replace(working, deleted=(content, lost)))
         (optimum,), _ = solve_parts(parts, without, [q], lambda optima: id)
-        refitted[int(top.keys[i])] = np.linalg.solve(working.whiten, optimum.coef - coef)
-    return replace(band, refitted=refitted), top
+        refitted.append((content, np.linalg.solve(working.whiten, optimum.coef - coef)))
+    return replace(band, refitted=tuple(refitted)), top
+
+
+def _count_copies(wanted: Array, block: Block) -> list[int]:
+    return [len(copies_of(content, block)) for content in wanted]
 
 
 def _prominent(X: Array, resid: Array, mass: Array | float, q: float) -> Array:
@@ -176,9 +199,9 @@ def _prominent(X: Array, resid: Array, mass: Array | float, q: float) -> Array:
 
 
 def _gather(
-    working: Working, q: float, coef: Array, horizon: float, block: Block
+    working: Working, q: float, coef: Array, horizon: float, raw: Block
 ) -> tuple[Gathered, Gathered, Array]:
-    block = working(block)
+    block = working(raw)
     resid = working.resid(block, coef)
     near = np.flatnonzero(np.abs(resid) < horizon * np.sqrt(working.leverage(block.X)))
     top = _prominent(
@@ -189,7 +212,7 @@ def _gather(
     )
     linear = block.weights.apply(q - (resid < 0)) @ block.X
     return (
-        Gathered.of(block, working, resid, near),
-        Gathered.of(block, working, resid, top, labelled=True),
+        Gathered.of(raw, block, working.whiten, resid, near),
+        Gathered.of(raw, block, working.whiten, resid, top, labelled=True),
         linear,
     )
