@@ -1,13 +1,37 @@
-"""Predicted quantiles with their standard errors."""
+"""Predicted quantiles with their standard errors, and the check of ``predict``'s options."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from aldqr._base.linalg import Array
+from aldqr._base.options import listing
+from aldqr._core.capabilities import Feature
+from aldqr._core.estimator import Estimator
 from aldqr._inference.hypotheses import critical_value
+from aldqr._input.arrays import is_dask
 from aldqr._input.labels import Table, Vector, label
+
+
+def check_options(estimator: Estimator, exog: Any, which: str, **options: Any) -> None:
+    """Refuse the options that have no part in predictions for the fit's own or Dask cases."""
+    given = [name for name, value in options.items() if value is not None]
+    if is_dask(exog):
+        estimator.require(Feature.DASK_PREDICTION)
+    if "absorb" in given and estimator.schema.absorbed:
+        if exog is None:
+            raise ValueError(
+                "absorb gives the levels of new cases. Pass exog too, or leave it out."
+            )
+        if is_dask(exog):
+            names = listing(repr(levels.name) for levels in estimator.schema.absorbed)
+            raise ValueError(f"absorb is not for Dask data. Give exog the columns {names} instead.")
+    if is_dask(exog) or (exog is None and estimator.capabilities.lazy):
+        for name in given if which == "observed" else ["which"]:
+            raise ValueError(f"{name} does not apply to this {estimator.name}. Leave it out.")
 
 
 def interval(estimate: Array, se: Array, alpha: float, df: float | None) -> Array:

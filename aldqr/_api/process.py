@@ -29,7 +29,7 @@ from aldqr._reports.tables.layout import Summary
 from aldqr._reports.tables.process import Style, process_summary
 
 from .lazy import predict_lazily
-from .prediction import PredictionResults
+from .prediction import PredictionResults, check_options
 from .process_influence import ProcessInfluence
 from .results import ALDQuantRegResults, wrapped
 from .saving import Saveable, at_quantile, revive
@@ -282,6 +282,8 @@ class QuantileProcess(Saveable):
         DataFrame or ndarray
             A row for each case and a column for each quantile.
         """
+        extras = {"lower": lower, "upper": upper, "exposure": exposure}
+        check_options(self._process.estimator, exog, which, absorb=absorb, **extras)
         if is_dask(exog):
             if rearrange:
                 raise ValueError(
@@ -289,9 +291,7 @@ class QuantileProcess(Saveable):
                 )
             fits, columns = self._process.fits, pd.Index(self.qs, name="q")
             return predict_lazily(self._process.estimator, fits, exog, transform, columns)
-        new = self._process.estimator.cases_to_predict(
-            exog, transform, which, absorb, lower=lower, upper=upper, exposure=exposure
-        )
+        new = self._process.estimator.cases_to_predict(exog, transform, which, absorb, **extras)
         predicted = self._process.predict(new)
         if rearrange:
             predicted.sort(axis=1)

@@ -37,7 +37,7 @@ from aldqr._reports.tables.layout import Summary, Summary2
 from .distribution import ald
 from .influence import ALDInfluence
 from .lazy import predict_lazily
-from .prediction import PredictionResults, interval
+from .prediction import PredictionResults, check_options, interval
 from .saving import Stored, revive, shallow_copy
 
 
@@ -456,13 +456,13 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         -------
         Series or ndarray
         """
+        extras = {"lower": lower, "upper": upper, "exposure": exposure}
+        check_options(self._fitted.estimator, exog, which, absorb=absorb, **extras)
         if exog is None and self._fitted.estimator.capabilities.lazy:
             return self._fitted.estimator.fitted(self._fitted.fit)
         if is_dask(exog):
             return predict_lazily(self._fitted.estimator, [self._fitted.fit], exog, transform, None)
-        new = self._fitted.estimator.cases_to_predict(
-            exog, transform, which, absorb, lower=lower, upper=upper, exposure=exposure
-        )
+        new = self._fitted.estimator.cases_to_predict(exog, transform, which, absorb, **extras)
         return label(self._fitted.predict(new), new.index)
 
     def get_prediction(self, exog: Any = None, transform: bool = True) -> PredictionResults:
