@@ -121,8 +121,8 @@ def test_predictions_and_diagnostics_are_lazy_and_exact(data):
         [expected.predict(data), expected.resid, theirs.w, theirs.gd1, theirs.qd1],
         strict=True,
     ):
-        assert_series_equal(ours, other, atol=1e-8, check_index_type=False)
-    assert_allclose(infl.dfbeta.compute(), theirs.dfbeta, atol=1e-9)
+        assert_series_equal(ours, other.reindex(data.index), atol=1e-8, check_index_type=False)
+    assert_allclose(infl.dfbeta.compute(), theirs.dfbeta.reindex(data.index), atol=1e-9)
     assert infl.top().index[0] == 777
     assert "The first case moves the fit" in words(infl.summary())
     loaded = pickle.loads(pickle.dumps(res))

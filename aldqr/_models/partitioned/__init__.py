@@ -1,5 +1,6 @@
 """The linear model on Dask data, which are never all in one place.
 
-`partitions` and `frames` read them, `sums` makes the passes, and `band` serves exact deletion.
-Dask itself is imported only when given such data.
+`arrays` and `frames` read them as `partitions`, `sums` and `clusters` make the passes, and `band`
+serves exact deletion. Nothing leans on the order of a partition's rows, which may differ between
+passes. Dask itself is imported only when given such data.
 """

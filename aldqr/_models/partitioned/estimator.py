@@ -16,7 +16,8 @@ from aldqr._core.index import IndexEstimator, without_level
 from aldqr._core.sample import default_names
 from aldqr._core.schema import Schema, Sizes
 from aldqr._inference import kinds
-from aldqr._inference.covariance import CovOptions, moved
+from aldqr._inference.covariance import CovOptions, Doubt, moved
+from aldqr._inference.doubts import _cluster_doubts
 from aldqr._inference.empirical import ScoreSums
 from aldqr._inference.equations import Bread, Equations
 from aldqr._inference.fit import Fit
@@ -32,9 +33,10 @@ from aldqr._solvers.partitioned import Block, Scan, Working, scan
 from aldqr._solvers.solve import solve
 
 from ..linear import LinearEstimator
+from .arrays import read_dask_arrays
 from .frames import read_dask_formula
 from .influence import PartitionedInfluence
-from .partitions import Partitions, read_dask_arrays
+from .partitions import Partitions
 from .sums import Grid, Summed, fit_grid
 
 
@@ -67,7 +69,17 @@ class PartitionedEquations(Equations):
     def bread(self) -> Bread:
         design, heavy = self.design, self._summed.optimum.heavy
         inverse, null = null_space(design.whiten.T @ self._summed.density @ design.whiten, 1e-13)
+        if self.options.kind.needs_groups:  # the heavy cases are among their clusters
+            return Bread.of(design, inverse, null)
         return Bread.of(design, inverse, null, heavy_rows=replace(design, X=heavy, y=heavy[:, 0]))
+
+    def doubts(self) -> list[Doubt]:
+        """Those about single clusters. That clusters are few is told from their count."""
+        clusters = self.fit.scratch.grid.clusters
+        if clusters is None or self.ties() is not None:
+            return []
+        design, groups = clusters
+        return [each for each in _cluster_doubts(design, groups, True) if each.columns is not None]
 
     def meat(self, each: Sequence[Equations]) -> Array:
         k = self.design.rank
@@ -179,7 +191,7 @@ class PartitionedEstimator(IndexEstimator):
         )
         constant = int(found.level is not None if hasconst is None else hasconst)
         sizes = Sizes.of(float(round(found.n)), found.design.rank, constant)
-        return cls(schema, None, sizes, parts=parts, scan=found)
+        return cls(schema, None, sizes, parts=replace(parts, totals=found.totals), scan=found)
 
     def without_data(self) -> LinearEstimator:
         return LinearEstimator(self.schema, None, self.kept_sizes)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from aldqr._api.lazy import map_columns
 from aldqr._base.compat import formula_engine
 from aldqr._base.linalg import Array
 from aldqr._base.options import suggestion
@@ -19,6 +20,7 @@ from aldqr._base.weights import Weighting, Weights
 from aldqr._input.arrays import Cases
 from aldqr._input.formulas.factors import Source, complete_values, evaluate, open_engine
 from aldqr._input.formulas.formula import Formula, Seen
+from aldqr._input.formulas.locality import differs_when_split, read_whole
 from aldqr._input.formulas.reader import (
     FormulaCall,
     complete_rows,
@@ -26,13 +28,13 @@ from aldqr._input.formulas.reader import (
     read_formula,
     response_of,
 )
-from aldqr._input.formulas.terms import LEARNERS, Factor, check_quoting, stays_in_its_row
+from aldqr._input.formulas.terms import LEARNERS, Factor, check_quoting
 from aldqr._input.formulas.values import Value
 from aldqr._input.per_case import PerCase
 from aldqr._input.rows import Rows
 from aldqr._solvers.partitioned import Block
 
-from .partitions import Partitions, Reader, compute
+from .partitions import Partitions, Reader, beside_rows, compute
 
 
 @dataclass(frozen=True)
@@ -116,29 +118,14 @@ class FramePartitions(Partitions):
     def with_groups(self, groups: Any) -> Partitions:
         name = _column(groups, self.frame, "groups")
         return replace(
-            self, reader=replace(self.reader, groups=name), columns=tuple({*self.columns, name})
+            self,
+            reader=replace(self.reader, groups=name),
+            columns=tuple(dict.fromkeys([*self.columns, name])),
         )
 
     def lazy(self, function: Callable[[Block], Array], name: Any, counts: Array) -> Any:
-        import dask.dataframe as dd
-
-        index = self.frame.index._meta  # noqa: SLF001
-        meta = _labelled(np.empty((0, len(name)) if isinstance(name, list) else 0), index, name)
-        return dd.from_delayed(
-            self.delayed(partial(_with_labels, function, name)), meta, verify_meta=False
-        )
-
-
-def _labelled(values: Array, index: pd.Index, name: Any) -> Any:
-    return (
-        pd.DataFrame(values, index, name)
-        if values.ndim == 2
-        else pd.Series(values, index, name=name)
-    )
-
-
-def _with_labels(function: Callable[[Block], Array], name: Any, block: Block) -> Any:
-    return _labelled(function(block), block.labels, name)
+        task = partial(beside_rows, self.reader, function, name)
+        return map_columns(task, self.frame, self.columns, name)
 
 
 def _column(name: Any, frame: Any, argument: str) -> str:
@@ -162,7 +149,7 @@ def read_dask_formula(call: FormulaCall, options: PerCase) -> tuple[FramePartiti
         name: reach[name] for name in terms.names() if name in reach and name not in frame.columns
     }
     for factor in terms.factors():
-        _check_by_partition(factor, namespace)
+        _check_code(factor, frame.columns, namespace)
         if factor.bare is not None:
             _column(factor.bare, frame, f"the formula's {factor.bare!r}")
     weights = (
@@ -182,41 +169,45 @@ def read_dask_formula(call: FormulaCall, options: PerCase) -> tuple[FramePartiti
     specimens = [rows for rows, _ in found if len(rows)]
     if not specimens:
         raise ValueError("data has no rows left after missing values and zero weights.")
-    in_memory = FormulaCall(text, concat(specimens), None, "drop", namespace, np.inf)
+    specimen, fresh = concat(specimens), partial(open_engine, reader.engine, text, namespace)
+    for factor in terms.factors():
+        if factor.bare is None and differs_when_split(fresh, factor, specimen):
+            raise _reads_other_rows(factor.code, factor)
+    in_memory = FormulaCall(text, specimen, None, "drop", namespace, np.inf)
     cases, formula = read_formula(in_memory, PerCase())
     formula = replace(formula, seen=Seen(formula.seen.kinds))
     return replace(parts, reader=replace(reader, formula=formula)), formula, str(cases.response)
 
 
-def _check_by_partition(factor: Factor, namespace: Mapping[str, Any]) -> None:
-    """Refuse code that would give another result on a partition than on all rows."""
+def _check_code(factor: Factor, columns: pd.Index, namespace: Mapping[str, Any]) -> None:
+    """Refuse code that might give another result on a partition than on all rows."""
+    if code := read_whole(factor, columns, namespace):
+        raise _reads_other_rows(code, factor)
     for node in ast.walk(factor.tree):
-        if isinstance(node, ast.Subscript) and not ast.unparse(node.value).endswith(".str"):
-            raise ValueError(
-                f"{factor.code} picks rows, which cannot be done by partition. Make it a column "
-                "first."
-            )
         if isinstance(node, ast.Attribute) and node.attr == "codes":
             raise ValueError(
                 f"{factor.code} may differ between partitions. Make it a column first."
             )
-        if not isinstance(node, ast.Call):
-            continue
-        call, given = ast.unparse(node.func), {keyword.arg for keyword in node.keywords}
-        fixed = given >= {"knots", "lower_bound", "upper_bound"} and "constraints" not in given
-        if call in LEARNERS and not fixed:
-            raise ValueError(
-                f"{call}() in {factor.code} learns from the data, which cannot be done by "
-                "partition. Write the centre and scale as numbers, or give a spline its knots, "
-                "lower_bound and upper_bound."
-            )
-        own = (
-            call in namespace
-            and not isinstance(namespace[call], np.ufunc)
-            and not getattr(namespace[call], "__module__", "").startswith("patsy")
-        )
-        if own or "method" in given or not stays_in_its_row(call):
-            raise ValueError(
-                f"{call}() in {factor.code} may read other rows, which cannot be done by "
-                "partition. Make it a column of the Dask frame first."
-            )
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in LEARNERS:
+            given = {each.arg for each in node.keywords if not _is_none(each.value, namespace)}
+            if not given >= {"knots", "lower_bound", "upper_bound"} or "constraints" in given:
+                raise ValueError(
+                    f"{ast.unparse(node.func)}() in {factor.code} learns from the data, which "
+                    "cannot be done by partition. Write the centre and scale as numbers, or give "
+                    "a spline its knots, lower_bound and upper_bound."
+                )
+
+
+def _is_none(node: ast.expr, namespace: Mapping[str, Any]) -> bool:
+    try:
+        return eval(ast.unparse(node), dict(namespace)) is None
+    except Exception:  # evaluating the whole factor will report it
+        return False
+
+
+def _reads_other_rows(code: str, factor: Factor) -> ValueError:
+    where = "" if code == ast.unparse(factor.tree) or code == factor.code else f" in {factor.code}"
+    return ValueError(
+        f"{code}{where} may read other rows, which cannot be done by partition. Make it a column "
+        "of the Dask frame first."
+    )

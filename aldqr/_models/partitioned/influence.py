@@ -26,8 +26,9 @@ from .partitions import Partitions
 class PartitionedInfluence:
     """Which cases drive a fit to Dask data, from `ALDQuantRegResults.get_influence`.
 
-    Per-case measures are those of `ALDInfluence`, as Dask collections: a Series or frame
-    for a formula, and otherwise an array. Nothing per case is computed until they are.
+    Per-case measures are those of `ALDInfluence`, as Dask collections: for Dask frames a
+    Series or frame aligned with them, NaN in the rows that the fit dropped; otherwise an array.
+    Nothing per case is computed until they are.
     """
 
     def __init__(

@@ -1,24 +1,22 @@
-"""Dask frames and arrays as partitions of rows."""
+"""Dask data as partitions of rows, and the passes over them."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from aldqr._base.linalg import Array
-from aldqr._base.options import check_choice
 from aldqr._base.progress import progress
 from aldqr._base.weights import Weighting
-from aldqr._input.arrays import MISSING_CHOICES, Cases, complete_cases
-from aldqr._input.numbers import as_floats
-from aldqr._input.per_case import PerCase
-from aldqr._input.rows import Rows
-from aldqr._solvers.partitioned import Block
+from aldqr._input.arrays import Cases, complete_cases
+from aldqr._input.labels import label
+from aldqr._solvers.partitioned import Block, Totals
 
 _T = TypeVar("_T")
 
@@ -58,6 +56,10 @@ class Reader(ABC):
         block = Block(X, y, cases.weights, part, positions, supplied, labels)
         if groups is not None:
             block = replace(block, groups=np.asarray(groups)[positions])
+            if cases.weights.sampled:
+                block = replace(
+                    block, sampled_groups=pd.Series(np.asarray(groups)).dropna().unique()
+                )
             if pd.isna(block.groups).any():
                 raise ValueError(
                     f"groups is missing in {rows.describe(pd.isna(block.groups))}. Drop these rows "
@@ -70,9 +72,23 @@ def _apply(function: Callable[[Block], _T], reader: Reader, part: int, *pieces: 
     return function(reader.block(part, *pieces))
 
 
+def _with_totals(function: Callable[[Block], _T], block: Block) -> tuple[_T, Array]:
+    return function(block), Totals.of(block)
+
+
+def beside_rows(reader: Reader, function: Callable[[Block], Array], name: Any, *pieces: Any) -> Any:
+    """Label each case's value like the partition's rows, with NaN in those that the fit drops."""
+    block = reader.block(0, *pieces)
+    values = function(block)
+    full = np.full((block.supplied, *values.shape[1:]), np.nan)
+    full[block.positions] = values
+    return label(full, pieces[0].index, name, name)
+
+
 @dataclass(frozen=True)
 class Partitions(ABC):
     reader: Reader
+    totals: Totals | None = field(default=None, kw_only=True)  # of the first pass, once made
 
     @property
     @abstractmethod
@@ -100,7 +116,16 @@ class Partitions(ABC):
         return [task(*shared, part, *pieces) for part, pieces in enumerate(self.pieces)]
 
     def map(self, function: Callable[[Block], _T], label: str) -> list[_T]:
-        return compute(self.delayed(function), label)
+        if self.totals is None:
+            return compute(self.delayed(function), label)
+        found = compute(self.delayed(partial(_with_totals, function)), label)
+        if not self.totals.match(np.sum([totals for _, totals in found], axis=0)):
+            raise ValueError(
+                "The Dask data changed between two passes: a step is random, the files were "
+                "rewritten, or separate inputs came in different row orders. Put all columns in "
+                "one frame, call persist() on it or write it to Parquet, and build the model again."
+            )
+        return [result for result, _ in found]
 
 
 class _Opaque:
@@ -119,85 +144,3 @@ def compute(tasks: Sequence[Any], label: str) -> list[Any]:
         keys = {task.key for task in tasks}
         with Callback(posttask=lambda key, *rest: report(key in keys)):
             return list(dask.compute(*tasks))
-
-
-@dataclass(frozen=True)
-class _ArrayReader(Reader):
-    weighting: Weighting
-    missing: str
-    weighted: bool
-    columns: list[Any] | None
-
-    def cases(self, *pieces: Any) -> tuple[Cases, Any]:
-        y, X, *rest = pieces
-        y, X = as_floats(y, "endog").reshape(-1), as_floats(X, "exog")
-        if len(y) != len(X):
-            raise ValueError(
-                "endog and exog are partitioned differently. Give them the same chunks."
-            )
-        rows = Rows(len(y))
-        weights = PerCase(rest.pop(0) if self.weighted else None, self.weighting).read_weights(rows)
-        cases = Cases(y, X, weights, rows, None, self.columns)
-        return cases, rest[0] if rest else None
-
-
-@dataclass(frozen=True)
-class ArrayPartitions(Partitions):
-    arrays: Sequence[Any]  # the response, the design, and then any weights and groups
-
-    @property
-    def pieces(self) -> Sequence[Sequence[Any]]:
-        return list(zip(*(array.to_delayed().ravel() for array in self.arrays), strict=True))
-
-    def with_groups(self, groups: Any) -> Partitions:
-        if isinstance(groups, str):
-            raise ValueError(
-                f"groups={groups!r} is a column name, which needs a formula. Pass an array."
-            )
-        return replace(self, arrays=[*self.arrays, _like(groups, self.arrays[1], "groups")])
-
-    def lazy(self, function: Callable[[Block], Array], name: Any, counts: Array) -> Any:
-        import dask.array as da
-
-        width = (len(name),) if isinstance(name, list) else ()
-        chunks = zip(self.delayed(function), counts.tolist(), strict=True)
-        return da.concatenate(
-            [da.from_delayed(each, (count, *width), float) for each, count in chunks]
-        )
-
-
-def _like(values: Any, X: Any, name: str) -> Any:
-    """Return a Dask vector with the same rows in each chunk as `X`."""
-    import dask.array as da
-
-    values = values.to_dask_array() if hasattr(values, "to_dask_array") else da.asarray(values)
-    values = values[:, 0] if values.ndim == 2 and values.shape[1] == 1 else values
-    if values.ndim != 1:
-        raise ValueError(f"{name} must be one column, but has shape {values.shape}.")
-    if np.isnan([values.shape[0], X.shape[0]]).any():
-        if values.numblocks[0] != X.numblocks[0]:
-            raise ValueError(
-                f"{name} and exog are partitioned differently. Call compute_chunk_sizes() on both."
-            )
-        return values
-    if values.shape[0] != X.shape[0]:
-        raise ValueError(f"{name} has {values.shape[0]:,} rows but exog has {X.shape[0]:,}.")
-    return values.rechunk((X.chunks[0],))
-
-
-def read_dask_arrays(
-    endog: Any, exog: Any, options: PerCase, missing: str
-) -> tuple[ArrayPartitions, list[Any] | None]:
-    """Return the partitions, and the columns' names if they have any."""
-    import dask.array as da
-
-    check_choice(missing, "missing", MISSING_CHOICES)
-    columns = list(exog.columns) if hasattr(exog, "columns") else None
-    X = exog.to_dask_array() if hasattr(exog, "to_dask_array") else da.asarray(exog)
-    X = (X[:, None] if X.ndim == 1 else X).rechunk({1: -1})
-    arrays = [_like(endog, X, "endog"), X]
-    if options.weights is not None:
-        arrays.append(_like(options.weights, X, options.weighting))
-    return ArrayPartitions(
-        _ArrayReader(options.weighting, missing, len(arrays) > 2, columns), arrays
-    ), columns

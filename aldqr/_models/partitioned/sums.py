@@ -19,7 +19,10 @@ from aldqr._inference.empirical import ScoreSums
 from aldqr._inference.equations import expected_meat, has_expected_meat, psi_on_fit
 from aldqr._inference.kinds import Density
 from aldqr._inference.survey import Survey
+from aldqr._solvers.design import Design
 from aldqr._solvers.partitioned import Block, Optimum, Parts, Scan, Working, solve_parts
+
+from .clusters import heavy_clusters
 
 _BRACKET = 8  # standard errors of a sample's quantile, within which lies that of all rows
 _SPARE = 50  # further rows of the sample, for quantiles near its ends
@@ -109,6 +112,7 @@ class Grid:
     each: Sequence[Summed]
     meat: Array  # of all quantiles, stacked
     crossed: int  # rows at which some fits cross
+    clusters: tuple[Design, Array] | None = None  # see `heavy_clusters`
 
 
 def fit_grid(parts: Parts, scan: Scan, qs: Sequence[float], options: CovOptions) -> Grid:
@@ -217,10 +221,14 @@ def _with_scores(parts: Parts, scan: Scan, grid: Grid, windows: Sequence[float])
         by_cluster = joined.groupby(level=0, observed=True, sort=False).sum()
         if len(by_cluster) < 2:
             raise ValueError("groups must have at least two clusters.")
-        sums, count = by_cluster.to_numpy(), len(by_cluster)
-        one_stratum = Survey(np.array([count]), np.zeros(1), False, {})
-        sampled = scan.sample.weights.sampled
-        matrix = one_stratum.variance(sums, np.zeros(count, int)) if sampled else gram(sums)
+        sums, leverage = by_cluster.to_numpy()[:, :-1], by_cluster.iloc[:, -1]
+        if scan.sample.weights.sampled:  # a cluster that has lost all its rows was sampled too
+            count = len(set().union(*(each[2] for each in found)))
+            one_stratum = Survey(np.array([count]), np.zeros(1), False, {})
+            matrix = one_stratum.variance(sums, np.zeros(len(sums), int))
+        else:
+            matrix = gram(sums)
+        grid = replace(grid, clusters=heavy_clusters(parts, scan, leverage))
         options = replace(options, settings=options.settings | {"n_groups": len(by_cluster)})
     else:
         matrix = np.sum(totals, axis=0)
@@ -233,7 +241,10 @@ def _with_scores(parts: Parts, scan: Scan, grid: Grid, windows: Sequence[float])
     return replace(grid, options=options, each=summed, meat=matrix[:split, :split])
 
 
-def _scores(working: Working, tasks: Sequence[tuple[Any, ...]], block: Block) -> tuple[Any, Array]:
+def _scores(
+    working: Working, tasks: Sequence[tuple[Any, ...]], block: Block
+) -> tuple[Any, Array, Any]:
+    """Sums by cluster have the leverage as their last column."""
     block = working(block)
     whitened, weights = block.X @ working.whiten, block.weights
     scores, losses, densities = [], [], []
@@ -248,6 +259,7 @@ def _scores(working: Working, tasks: Sequence[tuple[Any, ...]], block: Block) ->
         losses.append(check_loss(resid, q) - scale)
     stacked = weights.apply(np.column_stack([*scores, *losses]))
     if block.groups is None:
-        return gram(stacked), np.array(densities)
+        return gram(stacked), np.array(densities), None
+    stacked = np.column_stack([stacked, weights.apply(working.leverage(block.X))])
     by_cluster = pd.DataFrame(stacked).groupby(np.asarray(block.groups), sort=False).sum()
-    return by_cluster, np.array(densities)
+    return by_cluster, np.array(densities), block.sampled_groups
