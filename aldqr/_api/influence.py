@@ -65,8 +65,8 @@ class ALDInfluence(Loadable, Generic[_Results]):
         self._scope, self._fitted, self._labels = scope, scope.fitted, scope.labels
         self._measures, self._units, self._wrap = scope.measures, scope.units, wrap
 
-    def __getstate__(self) -> Scope:
-        return self._scope
+    def __getstate__(self) -> tuple[Scope, Any]:
+        return self._scope, self._wrap
 
     def _in_focus(self, values: Array) -> Table:
         return self._labels.attach(values, self._labels.index, self._scope.focal_names)

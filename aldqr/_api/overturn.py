@@ -50,8 +50,8 @@ class OverturnResults(Loadable, Generic[_Results]):
         self.count = len(search.units) if search.found else None
         self.cases: pd.Index = scope.labels.index[search.units[: self.count or 0]]
 
-    def __getstate__(self) -> tuple[Scope, Overturned]:
-        return self._scope, self._outcome
+    def __getstate__(self) -> tuple[Scope, Overturned, Any]:
+        return self._scope, self._outcome, self._wrap
 
     @cached_property
     def _refit(self) -> Fitted:

@@ -32,7 +32,7 @@ from .lazy import predict_lazily
 from .prediction import PredictionResults, check_options
 from .process_influence import ProcessInfluence
 from .results import ALDQuantRegResults, wrapped
-from .saving import Saveable, at_quantile, revive
+from .saving import Saveable, at_quantile, remade
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -465,7 +465,7 @@ class QuantileProcess(Saveable):
         Summaries, tests, `plot` and predictions for new cases keep working.
         """
         self._process = self._process.without_data()
-        self.model = revive(type(self.model), (self._process.estimator, self.model.q))
+        self.model = remade(self.model, (self._process.estimator, self.model.q))
 
 
 def _renamed(known: list[Any], rows: list[int], names: Any) -> list[Any]:

@@ -38,7 +38,7 @@ from .distribution import ald
 from .influence import ALDInfluence
 from .lazy import predict_lazily
 from .prediction import PredictionResults, check_options, interval
-from .saving import Stored, revive, shallow_copy
+from .saving import Stored, remade, shallow_copy
 
 
 class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
@@ -530,7 +530,7 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
             self._fitted.require_regular("Influence")
             return own
         scope = read_scope(self.__getstate__(), terms, groups)
-        return ALDInfluence(scope, partial(results_of, type(self.model)))
+        return ALDInfluence(scope, partial(results_of, self.model))
 
     def summary(
         self,
@@ -587,7 +587,7 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         fitted and its other results keep their data.
         """
         self._fitted = self._fitted.without_data()
-        self.model = revive(type(self.model), (self._fitted.estimator, self.q))
+        self.model = remade(self.model, (self._fitted.estimator, self.q))
         self.cov_kwds = self._fitted.options.settings | self._fitted.options.names
 
 
@@ -663,6 +663,6 @@ def announce(model: LikelihoodModel, fitted: Fitted) -> ALDQuantRegResults:
     return wrapped(model, fitted)
 
 
-def results_of(kind: type[LikelihoodModel], fitted: Fitted) -> ALDQuantRegResults:
-    """Return the results of a refit, for a new model of this `kind`."""
-    return announce(revive(kind, (fitted.estimator, fitted.fit.q)), fitted)
+def results_of(like: LikelihoodModel, fitted: Fitted) -> ALDQuantRegResults:
+    """Return the results of a refit, for a new model with the class and attributes of `like`."""
+    return announce(remade(like, (fitted.estimator, fitted.fit.q)), fitted)

@@ -67,14 +67,14 @@ def restore(state: State) -> Any:
             tails = (Tail(**tail) for tail in state["tails"])
             return IntervalResults(FittedInterval(estimator, state["coverage"], *tails))
         case "influence":
-            return ALDInfluence(scopes[0], partial(results_of, type(model)))
+            return ALDInfluence(scopes[0], partial(results_of, model))
         case "process influence":
             return ProcessInfluence(scopes)
         case "overturn":
             found = Overturned(
                 **state["outcome"] | {"search": Search(**state["outcome"]["search"])}
             )
-            return OverturnResults(scopes[0], found, partial(results_of, type(model)))
+            return OverturnResults(scopes[0], found, partial(results_of, model))
     return model
 
 
@@ -128,8 +128,13 @@ def _reduce_scopes(kind: str, scopes: Sequence[Scope], **parts: Any) -> tuple[An
 
 
 def _reduce_overturn(found: OverturnResults[Any]) -> tuple[Any, ...]:
-    scope, outcome = found.__getstate__()
-    return _reduce_scopes("overturn", [scope], outcome=asdict(outcome))
+    scope, outcome, wrap = found.__getstate__()
+    return _reduce_scopes("overturn", [scope], like=wrap.args[0], outcome=asdict(outcome))
+
+
+def _reduce_influence(influence: ALDInfluence[Any]) -> tuple[Any, ...]:
+    scope, wrap = influence.__getstate__()  # `wrap` is `results_of`, given the model
+    return _reduce_scopes("influence", [scope], like=wrap.args[0])
 
 
 # Formulas travel to Dask's workers in the same form.
@@ -143,6 +148,6 @@ copyreg.pickle(
 )
 copyreg.pickle(RegularizedPath, _reduce_path)
 copyreg.pickle(IntervalResults, _reduce_interval)
-copyreg.pickle(ALDInfluence, lambda it: _reduce_scopes("influence", [it.__getstate__()]))
+copyreg.pickle(ALDInfluence, _reduce_influence)
 copyreg.pickle(ProcessInfluence, lambda it: _reduce_scopes("process influence", it.__getstate__()))
 copyreg.pickle(OverturnResults, _reduce_overturn)

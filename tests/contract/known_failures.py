@@ -8,7 +8,6 @@ KNOWN_FAILURES = {
     "test_every_model_has_the_same_doubts(dominant case-censored)": "leverage is not examined",
     "test_every_model_has_the_same_doubts(dominant case-count)": "leverage is not examined",
     "test_frequencies_are_repeated_rows(censored-*)": "all copies of a basic row are discounted",
-    "test_a_subclass_stays_what_it_was(*)": "it is copied as its base class",
     "test_an_option_of_predict(*-plain-dask)": _PREDICT,
     "test_an_option_of_predict(*-absorbed-dask)": _PREDICT,
     "test_an_option_of_predict(*-dask-dask)": _PREDICT,

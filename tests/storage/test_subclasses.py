@@ -77,3 +77,14 @@ def test_what_cannot_be_loaded_is_named_and_the_results_still_open(ais, monkeypa
         loaded = pickle.loads(saved)
     assert_kept(loaded.model, aldqr.ALDQuantReg)
     assert_allclose(loaded.predict(ais), res.fittedvalues)
+
+
+def test_refits_and_results_without_data_keep_them_too(ais):
+    model = noted(ais)
+    res, process = model.fit(), model.fit_process([0.3, 0.6])
+    influence = res.get_influence()
+    found = reloaded(influence.overturn("LBM", target="sign"))
+    res.remove_data()
+    process.remove_data()
+    for each in (reloaded(influence).delete(5), found.results, reloaded(res), process):
+        assert_kept(each.model)
