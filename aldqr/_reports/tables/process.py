@@ -17,6 +17,7 @@ from .layout import WIDTH, Summary, facts_table, number, numbered, table
 
 _STARS = (0.1, 0.05, 0.01)
 _MOST_DOUBTS = 4
+_NUMBER = re.compile(r"(?<![\w.])-?\d+(?:,\d{3})*(?:\.\d+)?")
 
 
 @dataclass(frozen=True)
@@ -74,20 +75,39 @@ def _column(res: Any, style: Style) -> list[str]:
     return [*cells, style.number(res.scale) + style.pad(), fit + style.pad()]
 
 
-def _once_each(qs: Sequence[float], texts: Sequence[Sequence[str]]) -> list[str]:
-    """Print each note once, with the quantiles that have it or one like it but for numbers."""
+def _once_each(
+    qs: Sequence[float], texts: Sequence[Sequence[str]], figures: bool = False
+) -> list[str]:
+    """Print each note once, with the quantiles that have it or one like it but for numbers.
+
+    With `figures`, each of the latter is followed by its own numbers.
+    """
     kinds: dict[str, dict[float, str]] = {}
     for q, own in zip(qs, texts, strict=True):
         for text in own:
-            shape = re.sub(r"(?<![\w.])-?\d[\d,]*(\.\d+)?", "#", text)
-            kinds.setdefault(shape, {})[q] = text
+            kinds.setdefault(_NUMBER.sub("#", text), {})[q] = text
     found = []
     for by_q in kinds.values():
         first = next(iter(by_q.values()))
         same, alike = ([f"{q:g}" for q in by_q if (by_q[q] == first) == it] for it in (True, False))
         text = first if len(same) == len(qs) > 1 else f"At q={listing(same)}: {first}"
-        found.append(f"{text} Likewise at q={listing(alike)}." if alike else text)
+        if alike and figures:
+            text += f" {_own_figures(first, by_q)}"
+        elif alike:
+            text += f" Likewise at q={listing(alike)}."
+        found.append(text)
     return found
+
+
+def _own_figures(first: str, by_q: dict[float, str]) -> str:
+    numbers = np.array([_NUMBER.findall(text) for text in by_q.values()])
+    differing = numbers[:, (numbers != numbers[0]).any(axis=0)]
+    others = [
+        f"{' and '.join(own)} at q={q:g}"
+        for (q, text), own in zip(by_q.items(), differing, strict=True)
+        if text != first
+    ]
+    return f"In place of {' and '.join(differing[0])}, read {'; '.join(others)}."
 
 
 def _notes(process: FittedProcess, names: Sequence[Any]) -> list[str]:
@@ -114,7 +134,8 @@ def _notes(process: FittedProcess, names: Sequence[Any]) -> list[str]:
     found += doubts[:_MOST_DOUBTS]
     if doubts[_MOST_DOUBTS:]:
         found.append("There are more doubts; see the summaries of single quantiles.")
-    found += _once_each(process.qs, [process.estimator.remarks(fit) for fit in process.fits])
+    remarks = [process.estimator.remarks(fit) for fit in process.fits]
+    found += _once_each(process.qs, remarks, figures=True)
     flat = [fit.q for fit in process.fits if not fit.unique]
     if flat:
         found.append(f"The optimum is not unique at {where(flat)}.")
