@@ -51,7 +51,8 @@ def data():
 def test_without_censoring_it_is_the_plain_model(limits, weighting):
     y, X = draw(0, 120, lower=-np.inf)
     weights = {weighting: np.arange(120) % 3 + 1} if weighting else {}
-    ours = CensoredQuantReg(y, X, **limits, **weights).fit(0.25)
+    with pytest.warns(aldqr.DataWarning, match="No case is censored"):
+        ours = CensoredQuantReg(y, X, **limits, **weights).fit(0.25)
     plain = aldqr.ALDQuantReg(y, X, **weights).fit(
         0.25, cov_type="cluster", cov_kwds={"groups": np.arange(120)}
     )
@@ -78,9 +79,10 @@ def test_tiny_problems_reach_the_global_minimum():
 
 
 @quiet
-def test_the_loss_is_no_higher_than_that_of_rs_crq():
+@pytest.mark.parametrize("stride", [7, pytest.param(1, marks=pytest.mark.thorough)])
+def test_the_loss_is_no_higher_than_that_of_rs_crq(stride):
     sample, level = pd.read_csv(REFERENCE / "crq_sample.csv"), []
-    for row in pd.read_csv(REFERENCE / "crq.csv").itertuples():
+    for row in pd.read_csv(REFERENCE / "crq.csv")[::stride].itertuples():
         part = sample.iloc[row.first :][: row.rows]
         X = np.column_stack([np.ones(row.rows), part[["x1", "x2", "x3"]]])
         level.append(reaches(part.y, X, row.q, row.loss))
@@ -128,7 +130,10 @@ def test_frequencies_are_repeated_rows():
 
 
 @quiet
-@pytest.mark.parametrize(("band", "groups"), [(500, None), (25, None), (500, "g")])
+@pytest.mark.parametrize(
+    ("band", "groups"),
+    [pytest.param(500, None, marks=pytest.mark.thorough), (25, None), (500, "g")],
+)
 def test_deletions_are_refits(data, monkeypatch, band, groups):
     monkeypatch.setattr(resolving, "_BAND", band)
     res = CensoredQuantReg.from_formula("y ~ x + z", data, lower=0).fit(0.62)

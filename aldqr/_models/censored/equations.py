@@ -4,21 +4,31 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
+from scipy.linalg import orth
 
 from aldqr._base.linalg import Array, weighted_quantile
-from aldqr._inference.covariance import Doubt
+from aldqr._inference.covariance import Doubt, moved
 from aldqr._inference.density import FORCED, bandwidth_in_range, invert_density
 from aldqr._inference.equations import Bread, Equations, Resampler
+from aldqr._inference.fit import Fit
 from aldqr._solvers.censored.loss import Powell
 from aldqr._solvers.censored.resolving import refit_resamples
 
 SMALL_SHARE = 0.1  # of the cases: with fewer inside the limits, chance may have put them there
+_FAR_APART = 1.5  # standard errors between a coefficient and a rival optimum's
 
 
 @dataclass(frozen=True)
 class CensoredEquations(Equations):
+    why_absent: ClassVar[str] = (
+        "had no case fitted inside the limits to determine {columns}. Those standard errors come "
+        "from the other resamples and may be too small. Choose a q further from the limit, or "
+        "merge any rare levels."
+    )
+
     room: tuple[Array, Array]  # each limit less the response
 
     @cached_property
@@ -59,15 +69,26 @@ class CensoredEquations(Equations):
         low, high = weighted_quantile(resid[inside], [q - h, q + h], case[inside])
         half, fitted = (high - low) / 2, problem.X @ self.coef
         width = np.minimum(half, fitted - problem.lower) + np.minimum(half, problem.upper - fitted)
-        near = inside & ~problem.censored & (np.abs(resid) < half)
+        near = inside & ~problem.censored & (np.abs(resid) < half * (1 - 1e-9))  # ties stay out
         density = np.divide(1.0, width, out=np.zeros(len(resid)), where=near)
-        density[self.fit.at_vertex.basis] *= FORCED
+        basis, copies = self.fit.at_vertex.basis, design.weights.frequencies
+        density[basis] *= 1 - (1 - FORCED) / (1 if copies is None else copies[basis])  # one copy
         return density
 
     def bread(self) -> Bread:
         return Bread.of(self.design, *invert_density(self.design, self.density()))
 
+    def step_under(self, case_weights: Array) -> tuple[Fit, Array, Array | None]:
+        """Open are the directions that no case inside its limits sees."""
+        refit, step, _ = super().step_under(case_weights)
+        if refit.lost is None:
+            return refit, step, None
+        return refit, step, orth(self.design.params_to_whitened @ refit.lost)
+
     def resampler(self) -> Resampler:
+        """A survey's replicates are few, and each gets a fit's whole search."""
+        if self.options.replicates is not None:
+            return super().resampler()
         return partial(refit_resamples, self.problem.times(self.design.weights.case), self.coef)
 
     def why_undefined(self) -> str | None:
@@ -75,6 +96,27 @@ class CensoredEquations(Equations):
         return super().why_undefined() or hidden
 
     def doubts(self) -> list[Doubt]:
+        return [*self._few_inside(), *self._far_rival()]
+
+    def _far_rival(self) -> list[Doubt]:
+        """Resamples range over the rivals by themselves; a sandwich sees one optimum."""
+        rivals = self.fit.own.get("rivals")
+        if rivals is None or self.options.kind.resamples:
+            return []
+        bread = self.bread()
+        variance = np.einsum("ij,ij->i", bread.matrix @ self.meat([self]), bread.matrix)
+        defined = (variance > 0) & ~moved(bread.null) & ~moved(self.fit.open_directions)
+        gaps = np.abs(rivals - self.fit.params) / np.sqrt(np.where(defined, variance, np.inf))
+        if gaps.max() < _FAR_APART:
+            return []
+        text = (
+            f"Another optimum has nearly the same loss, yet differs in {{columns}} by up to "
+            f"{gaps.max():,.1f} standard errors. The data hardly choose between the two, and these "
+            'errors describe only one. Use cov_type="bootstrap", which searches each resample.'
+        )
+        return [Doubt(text, gaps[gaps.max(axis=1).argmax()] >= _FAR_APART)]
+
+    def _few_inside(self) -> list[Doubt]:
         if self.informative >= SMALL_SHARE * self.n:
             return []
         text = (

@@ -9,33 +9,40 @@ import numpy as np
 
 from aldqr._base.linalg import Array, gram
 from aldqr._base.loss import check_loss
-from aldqr._base.options import column_listing
 from aldqr._core.capabilities import COMMON, Capabilities, Feature
 from aldqr._core.estimator import Controls, NewCases
 from aldqr._core.index import IndexEstimator
 from aldqr._inference import kinds
-from aldqr._inference.covariance import CovOptions
+from aldqr._inference.covariance import CovOptions, Doubt, moved
 from aldqr._inference.fit import Fit
 from aldqr._input.arrays import Cases
-from aldqr._input.extras import Extra
 from aldqr._solvers.censored.descent import Point, polish
 from aldqr._solvers.censored.loss import Powell
-from aldqr._solvers.censored.search import optima, search
+from aldqr._solvers.censored.search import search
+from aldqr._solvers.design import Design, prepare
+from aldqr._solvers.kernel.simplex import interpolate
 from aldqr._solvers.solution import Solution
 from aldqr._solvers.solve import solve
 
-from .equations import SMALL_SHARE, CensoredEquations
+from .equations import CensoredEquations
+from .hidden import advice, why_hidden
 from .influence import CensoredMeasures
+from .limits import LIMITS, check_limits
 
-_CORNER = 5  # cases a column, over which chance alone lifts a corner of the fit off the limit
+# An optimum is a rival if its excess loss is under this part of that excess's standard error.
+_NEARLY_EQUAL, _MOST_RIVALS = 0.5, 20
 
 
-def _limit(name: str, none: float) -> Extra:
-    return Extra(name, none, f"Drop these rows, or give {none} for no limit.", in_latent=False)
+def _room(cases: Cases) -> tuple[Array, Array]:
+    return cases.extras["lower"] - cases.y, cases.extras["upper"] - cases.y
 
 
 class CensoredEstimator(IndexEstimator):
-    """A fit's own state counts the ``censored`` cases, and those fitted ``inside`` the limits."""
+    """A fit's own state counts the ``censored`` cases, and those fitted ``inside`` the limits.
+
+    It holds the coefficients of any ``rivals``. The search runs on the distinct rows, so that
+    neither their order nor the way that copies are given can change where it ends.
+    """
 
     name, title = "CensoredQuantReg", "Censored"
     capabilities = Capabilities(
@@ -46,48 +53,55 @@ class CensoredEstimator(IndexEstimator):
         latent=True,
     )
     measures = CensoredMeasures
-    extras = (_limit("lower", -np.inf), _limit("upper", np.inf))
+    extras = LIMITS
 
     @classmethod
     def checked(cls, cases: Cases) -> Cases:
-        """A limit that a response misses by rounding alone is moved to it."""
-        y, limits, rows = cases.y, cases.extras, cases.rows
-        crossed = limits["lower"] >= limits["upper"]
-        if crossed.any():
-            raise ValueError(f"lower must be below upper; see {rows.describe(crossed)}.")
-        for name, sign, side in (("lower", 1, "below"), ("upper", -1, "above")):
-            limit = limits[name]
-            np.copyto(limit, y, where=np.abs(y - limit) <= 1e-14 * np.abs(y))
-            wrong = sign * (y - limit) < 0
-            if wrong.any():
-                first = wrong.argmax()
-                raise ValueError(
-                    f"The response lies {side} {name} in {rows.describe(wrong)}, as in "
-                    f"{y[first]:.10g} against {limit[first]:.10g}. Give {name} in the response's "
-                    "units, after any transformation, and record censored cases at their limit."
-                )
+        check_limits(cases)
         return cases
 
     @cached_property
     def _room(self) -> tuple[Array, Array]:
-        cases = self.sample.cases
-        return cases.extras["lower"] - cases.y, cases.extras["upper"] - cases.y
+        return _room(self.sample.cases)
+
+    @cached_property
+    def _merged(self) -> Design:
+        """The design of the distinct rows, which may be fewer than `Sample.design` allows."""
+        sample = self.sample.distinct.sample
+        return prepare(sample.cases.X, sample.cases.y, sample.weights, sample.constant)
+
+    def _search(self, q: float) -> tuple[Powell, list[Point]]:
+        design, room = self._merged, _room(self.sample.distinct.sample.cases)
+        problem, plain = (
+            Powell.of(design, room, q).times(design.weights.case),
+            solve(design, q).solution,
+        )
+        coef = np.linalg.solve(design.whiten, plain.coef)
+        return problem, search(problem, Point(coef, problem.loss(coef), plain.basis, plain.pivots))
+
+    def _why_hidden(self, problem: Powell, found: list[Point]) -> tuple[str, str] | None:
+        copies = np.bincount(self.sample.distinct.of_row, self.sample.weights.frequencies)
+        return why_hidden(self._merged, problem, found[0], copies, self.schema.names)
 
     def solve(self, q: float, controls: Controls) -> Fit:
-        design = self.design
-        plain, cases = solve(design, q).solution, Powell.of(design, self._room, q)
-        problem, coef = cases.times(design.weights.case), np.linalg.solve(design.whiten, plain.coef)
-        end = search(problem, Point(coef, problem.loss(coef), plain.basis, plain.pivots))
-        self._refuse_if_hidden(problem, end)
-        return self._record(cases, end)
+        problem, found = self._search(q)
+        hidden = self._why_hidden(problem, found)
+        if hidden is None:
+            return self._record(problem, found)
+
+        def works(other: float) -> bool:
+            return self._why_hidden(*self._search(other)) is None
+
+        raise ValueError(f"{hidden[0]} {advice(self._merged, problem, works, hidden[1])}")
 
     def solve_from(self, fit: Fit) -> Fit:
         """Descend from the other fit too. A hidden quantile is lost rather than refused."""
-        cases = Powell.of(self.design, self._room, fit.q)
-        problem = cases.times(self.design.weights.case)
-        coef = np.linalg.solve(self.design.whiten, self.sample.coef_of(fit.params))
-        end, other = polish(problem, coef), optima(problem, coef)[0]
-        return self._record(cases, other if other.beats(end) else end)
+        (problem, found), design = self._search(fit.q), self._merged
+        fitted = self.sample.distinct.sample.cases.X @ (fit.params - design.offset)
+        end = polish(
+            problem, np.linalg.solve(design.whiten, design.coef(design.weights.scale(fitted)))
+        )
+        return self._record(problem, [end, *found] if end.beats(found[0]) else found)
 
     def lost_by(self, fit: Fit, kept: Array, other: CensoredEstimator, refit: Fit) -> Array:
         """What the cases inside their limits no longer determine is lost."""
@@ -98,47 +112,56 @@ class CensoredEstimator(IndexEstimator):
         lost = self.design.in_params(vectors[:, values <= 1e-10 * values[-1]])
         return np.hstack([lost, fit.open_directions])
 
-    def _refuse_if_hidden(self, problem: Powell, end: Point) -> None:
-        design, inside = self.design, problem.inside(end.coef)
-        count, hidden = design.weights.count(np.flatnonzero(inside)), problem.hidden(end.coef)
-        low = problem.X[~inside] @ end.coef - problem.lower[~inside]
-        low = low < problem.upper[~inside] - problem.X[~inside] @ end.coef
-        way = "higher" if 2 * low.sum() > len(low) else "lower"
-        limit, tail = (
-            (problem.lower, problem.q) if way == "higher" else (problem.upper, 1 - problem.q)
+    def why_lost(self, lost: Array) -> list[Doubt]:
+        text = (
+            "Without the deleted cases, none that is fitted inside the limits determines "
+            "{columns}, so these coefficients are NaN."
         )
-        overall = design.mean(problem.y == limit) > tail  # the response's own quantile is hidden
-        if not count or (overall and count < min(_CORNER * design.rank, SMALL_SHARE * design.n)):
-            raise ValueError(
-                f"The limit hides the quantile q={problem.q:g}: "
-                f"{design.mean(problem.censored):.0%} of the cases are censored, and {count} are "
-                f"fitted inside. Choose a {way} q."
-            )
-        if hidden.size and (overall or count > 2 * design.rank):
-            rows = problem.X[~inside] @ hidden
-            outward = hidden @ np.linalg.lstsq(rows, np.where(low, -1.0, 1.0), rcond=None)[0]
-            step = outward / np.abs(outward).max() * end.loss if outward.any() else outward
-            if problem.loss(end.coef + step) <= end.loss * (1 + 1e-9):
-                names = [self.schema.names[j] for j in np.flatnonzero(design.moved_by(hidden))]
-                raise ValueError(
-                    f"The limit hides the quantile q={problem.q:g} for {column_listing(names)}: "
-                    "all cases that would determine them are fitted at or beyond it. Choose a "
-                    f"{way} q, or merge or drop those levels."
-                )
+        return [Doubt(text, moved(lost))]
 
-    def _record(self, cases: Powell, end: Point) -> Fit:
-        """`cases` is the loss of one case for each row."""
-        weights, basis = self.design.weights, np.empty(0, int) if end.basis is None else end.basis
-        resid = cases.resid(end.coef)
-        resid[np.abs(resid) <= 1e-13 * cases.lengths * np.abs(end.coef).max()] = resid[basis] = 0.0
+    def _params(self, point: Point) -> Array:
+        return self._merged.params(self._merged.whiten @ point.coef)
+
+    def _rivals(self, q: float, found: list[Point]) -> list[Array]:
+        """Return the other optima that another sample might well have preferred."""
+        if len(found) == 1:
+            return []
+        weights, each = self.sample.weights, [self._params(p) for p in found[: _MOST_RIVALS + 1]]
+        losses = (weights.scale(check_loss(self.resid_at(q, params), q)) for params in each)
+        best, rivals = next(losses), []
+        for params, loss in zip(each[1:], losses, strict=True):
+            excess = weights.apply(loss - best)
+            variance = excess @ (excess if weights.sampled else loss - best)
+            if excess.sum() < _NEARLY_EQUAL * variance**0.5:
+                rivals.append(params)
+        return rivals
+
+    def _given_rows(self, merged: Array) -> Array:
+        """Return the heaviest copy of each distinct row."""
+        distinct, case = self.sample.distinct, self.sample.weights.case
+        if case is None:
+            return distinct.first[merged]
+        return np.array([(case * (distinct.of_row == row)).argmax() for row in merged], int)
+
+    def _record(self, problem: Powell, found: list[Point]) -> Fit:
+        """Carry the optima of the distinct rows' `problem` over to the given rows."""
+        design, end, of_row = self.design, found[0], self.sample.distinct.of_row
+        weights, cases = design.weights, Powell.of(design, self._room, problem.q)
+        on_fit = np.abs(problem.resid(end.coef)) <= 1e-13 * problem.lengths * np.abs(end.coef).max()
+        if end.basis is not None and len(end.basis) == design.rank:
+            basis, on_fit[end.basis] = self._given_rows(end.basis), True
+            coef = interpolate(design.X[basis], design.y[basis])[0]
+        else:
+            basis, coef = np.empty(0, int), self.sample.coef_of(self._params(end))
+        resid = cases.resid(np.linalg.solve(design.whiten, coef)) * ~on_fit[of_row]
         vertex = Solution(
             q=cases.q,
-            coef=self.design.whiten @ end.coef,
+            coef=coef,
             loss=float(weights.apply(check_loss(resid, cases.q)).sum()),
             basis=basis,
-            interpolated=np.flatnonzero((resid == 0) & ~cases.censored),
+            interpolated=np.flatnonzero(on_fit[of_row] & ~cases.censored),
             dual=np.empty(0),
-            converged=end.basis is not None,
+            converged=len(basis) > 0,
             unique=True,
             route="censored simplex",
             steps=0,
@@ -146,9 +169,11 @@ class CensoredEstimator(IndexEstimator):
         )
         counts = {
             "censored": weights.count(np.flatnonzero(cases.censored)),
-            "inside": weights.count(np.flatnonzero(cases.inside(end.coef))),
+            "inside": weights.count(np.flatnonzero(problem.inside(end.coef)[of_row])),
         }
-        return self.record_vertex(vertex, history=counts, own=counts, scratch=cases)
+        rivals = self._rivals(cases.q, found)
+        own = counts | ({"rivals": np.array(rivals)} if rivals else {})
+        return self.record_vertex(vertex, history=counts, own=own, scratch=cases)
 
     def link(self, index: Array, qs: Sequence[float], new: NewCases) -> Array:
         if new.latent:

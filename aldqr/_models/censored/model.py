@@ -24,8 +24,9 @@ class CensoredQuantReg(QuantileModel):
     (1986) estimator, which is consistent whatever the errors' law. Coefficients are those
     of the response before censoring.
 
-    The loss is not convex, so a fit is the best of several starts. A quantile that the limit
-    hides is an error. `cov_type` is "sandwich" (Powell's, the default, with the options of
+    The loss is not convex, so a fit is the best of many starts, and a distant optimum of
+    nearly equal loss gets a warning. A quantile that the limit hides is an error.
+    `cov_type` is "sandwich" (Powell's, the default, with the options of
     "nid"), "cluster", "bootstrap" or "replicate".
 
     Parameters
@@ -33,7 +34,8 @@ class CensoredQuantReg(QuantileModel):
     endog, exog
         As in `ALDQuantReg`. Censored cases are recorded at their limit.
     lower, upper : float or array_like of shape (n,), optional
-        The limits, known for censored and uncensored cases alike. Infinity means none.
+        The limits, known for censored and uncensored cases alike. Infinity is only for a
+        case that could not have been censored.
     q, weights, freq_weights, sampling_weights, missing, hasconst
         As in `ALDQuantReg`.
 

@@ -8,12 +8,14 @@ import numpy as np
 
 from aldqr._base.linalg import Array, order_statistic
 
+from ..kernel.pivot import pivot
 from ..kernel.problem import Problem, Ray, dual_tolerance
-from ..kernel.simplex import simplex
+from ..kernel.simplex import dither, simplex
 from .loss import Powell
 
 BAND = 3_000  # rows; more make each step dearer, and fewer need more passes over all rows
 _MOST_ROUNDS = 500
+_TANGENTS, _PIVOTS_PER_COLUMN = 2, 6  # for each start near an optimum
 _GAIN = 1e-12  # the relative fall in loss that rounding error cannot explain
 
 
@@ -24,8 +26,8 @@ class Point:
     basis: Array | None = None  # the rows that it passes through, at a verified local optimum
     pivots: int = 0
 
-    def beats(self, other: Point) -> bool:
-        return self.loss < other.loss - _GAIN * abs(other.loss)
+    def beats(self, other: Point, noise: float = 0.0) -> bool:
+        return self.loss < other.loss - _GAIN * abs(other.loss) - noise
 
 
 def descend(problem: Powell, coef: Array, basis: Array | None = None) -> Point:
@@ -35,7 +37,7 @@ def descend(problem: Powell, coef: Array, basis: Array | None = None) -> Point:
         if best.basis is None:
             break
         coef = _leap(problem, best.coef, best.basis)
-        if not Point(coef, problem.loss(coef)).beats(best):
+        if not Point(coef, problem.loss(coef)).beats(best, problem.noise):
             break
         found = _settle(problem, coef, None)
         best = replace(found, pivots=best.pivots + found.pivots)
@@ -44,13 +46,11 @@ def descend(problem: Powell, coef: Array, basis: Array | None = None) -> Point:
 
 def _settle(problem: Powell, coef: Array, basis: Array | None) -> Point:
     """Replace each concave kink by its tangent, and minimise that bound, until it repeats."""
-    X, y, q, sharpness = problem.X, problem.y, problem.q, problem.sharpness
+    X, y, sharpness = problem.X, problem.y, problem.sharpness
     hinges, levels, whiten = X * sharpness[:, None], y * sharpness, np.eye(len(coef))
     last, pivots, lowest = None, 0, np.inf
     for _ in range(_MOST_ROUNDS):
-        fitted = X @ coef
-        pull = q * ((fitted > problem.lower) & (y > problem.lower))
-        pull += (1 - q) * ((fitted > problem.upper) & (y < problem.upper))
+        pull = problem.pull(X @ coef)
         loss = problem.loss(coef)
         if last is not None and (np.array_equal(pull, last) or loss >= lowest):
             return Point(coef, loss, basis, pivots)
@@ -112,11 +112,42 @@ def band_around(problem: Powell, coef: Array, size: int) -> tuple[Powell, Array]
     return band.joined(walls, places, places), rows
 
 
-def polish(problem: Powell, coef: Array) -> Point:
+def neighbour(problem: Powell, coef: Array, basis: Array, starts: Array, size: int) -> Array | None:
+    """Return the lowest other vertex that `starts` (rows) settle at, in a band around this one.
+
+    Optima can be too close for smoothing to tell apart. Tangents at a start only change the
+    linear term, so all starts pivot together from the vertex.
+    """
+    band, rows = band_around(problem, coef, size)
+    if not np.isin(basis, rows).all():
+        return None
+    hinges, ends = band.X * band.sharpness[:, None], starts
+    resid = dither(band.y * band.sharpness - hinges @ coef)
+    own = band.pull(band.X @ coef)
+    for _ in range(_TANGENTS):
+        pulls = band.pull(ends @ band.X.T)
+        pulls = pulls[(pulls != own).any(axis=1)]
+        if not len(pulls):
+            return None
+        end = pivot(
+            hinges,
+            resid,
+            rows.searchsorted(basis),
+            np.unique(pulls @ band.X - band.tilt, axis=0),
+            tolerance=dual_tolerance(len(resid)),
+            max_pivots=_PIVOTS_PER_COLUMN * len(coef),
+        )
+        ends = coef + end.step(np.append(resid, 0.0))
+    others = ends[(band.pull(ends @ band.X.T) != own).any(axis=1)]
+    return min(others, key=band.loss, default=None)
+
+
+def polish(problem: Powell, coef: Array, size: int | None = None) -> Point:
     """Descend on many rows, by moving a band until its optimum is clear of the walls."""
-    if len(problem.y) <= 2 * BAND:
+    size = size or BAND
+    if len(problem.y) <= 2 * size:
         return descend(problem, coef)
-    best, size = Point(coef, problem.loss(coef)), BAND
+    best = Point(coef, problem.loss(coef))
     for _ in range(_MOST_ROUNDS):
         band, rows = band_around(problem, best.coef, size)
         end = descend(band, best.coef)

@@ -43,6 +43,11 @@ class Powell:
         """Return the derivative of each row's loss in its fit."""
         return ((fitted > self.y) - self.q) * ((fitted > self.lower) & (fitted < self.upper))
 
+    def pull(self, fitted: Array) -> Array:
+        """Return the slope that each row's concave kinks have taken off, up to its fit."""
+        low = (fitted > self.lower) & (self.y > self.lower)
+        return self.q * low + (1 - self.q) * ((fitted > self.upper) & (self.y < self.upper))
+
     def inside(self, coef: Array) -> Array:
         """Mark the rows fitted between their limits by more than rounding error."""
         fitted = self.X @ coef
@@ -53,6 +58,11 @@ class Powell:
     def lengths(self) -> Array:
         """The most by which a row's fit moves if no coefficient moves by over one."""
         return np.abs(self.X) @ np.ones(self.X.shape[1])
+
+    @cached_property
+    def noise(self) -> float:
+        """The change in loss that rounding explains, even where the fit is nearly perfect."""
+        return 1e-14 * float(np.abs(self.y).sum())
 
     @cached_property
     def censored(self) -> Array:
