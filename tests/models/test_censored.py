@@ -132,7 +132,11 @@ def test_frequencies_are_repeated_rows():
 @quiet
 @pytest.mark.parametrize(
     ("band", "groups"),
-    [pytest.param(500, None, marks=pytest.mark.thorough), (25, None), (500, "g")],
+    [
+        pytest.param(500, None, marks=pytest.mark.thorough),
+        (25, None),
+        pytest.param(500, "g", marks=pytest.mark.thorough),
+    ],
 )
 def test_deletions_are_refits(data, monkeypatch, band, groups):
     monkeypatch.setattr(resolving, "_BAND", band)
