@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 import aldqr
 from aldqr import ALDQuantReg, DataWarning
+from aldqr._solvers.absorbed import solve
 from tests.oracles import loss, only_warning, thorough, words
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(tied on the fit|carries|Too few cases)")
@@ -321,3 +322,18 @@ def test_other_packages_spelling_of_factors(frame, text):
         res = res.fit(0.4, cov_type="nid")
         expected = aldqr.quantreg(f"y ~ x + {dummies}", frame).fit(0.4)
         assert res.scale == pytest.approx(expected.scale)
+
+
+def test_a_basis_that_proves_singular_is_left_in_silence(frame, monkeypatch):
+    """Three factors of public polls gave one; here the first band's answer is spoilt."""
+    model = aldqr.quantreg("y ~ x + z", frame, absorb="school")
+    expected, pivot, calls = model.fit(0.4).params, solve._pivot, []
+
+    def spoilt(*args):
+        found, *rest = pivot(*args)
+        calls.append(found)
+        return (found if len(calls) > 1 else found[[0, 0]]), *rest
+
+    monkeypatch.setattr(solve, "_pivot", spoilt)
+    assert_allclose(model.fit(0.4).params, expected)
+    assert len(calls) > 1

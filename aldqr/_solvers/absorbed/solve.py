@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve, qr
+from scipy.linalg import lapack, lu_solve, qr
 
 from aldqr._base.linalg import EPS, Array, order_statistic, union
 from aldqr._base.loss import check_loss
@@ -240,7 +240,10 @@ def _through(
     if not len(basis):
         return np.empty(0), None
     rows, side = panel.less_keys(basis, keys), y[basis] - y[keys[panel.matrix.levels.codes[basis]]]
-    factors = lu_factor(rows, check_finite=False)
+    lu, order, singular = lapack.dgetrf(rows)
+    factors = lu, order
+    if singular:  # the band left a direction open; rows then seem to cross, and it grows
+        return np.full(len(basis), np.nan), factors
     coef = lu_solve(factors, side, check_finite=False)
     return coef + lu_solve(factors, side - rows @ coef, check_finite=False), factors
 
