@@ -46,8 +46,19 @@ def formula_faults(engine: str, parsing: bool = False) -> Iterator[None]:
         own = (
             ("FormulaSyntaxError",) if parsing else ("FactorEvaluationError", "FactorEncodingError")
         )
+        _forget_origins(error, set())
         fault = _error(() if engine == "patsy" else own, str(error))
         raise fault.with_traceback(error.__traceback__) from error.__cause__
+
+
+def _forget_origins(error: BaseException | None, seen: set[int]) -> None:
+    """Dask pickles an error with its causes, and patsy's marks in the formula refuse that."""
+    if error is not None and id(error) not in seen:
+        seen.add(id(error))
+        if isinstance(error, PatsyError):
+            error.origin = None
+        for earlier in (error.__cause__, error.__context__):
+            _forget_origins(earlier, seen)
 
 
 def check_dot(text: str) -> None:

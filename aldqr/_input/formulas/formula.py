@@ -68,11 +68,6 @@ class Formula:
     def _factors(self) -> list[Factor]:
         return self._engine.parse().factors(response=False)
 
-    @property
-    def reads_other_rows(self) -> bool:
-        """Whether a prediction may depend on the other new cases."""
-        return not all(factor.by_row for factor in self._factors)
-
     def encode(self, values: Mapping[Factor, Value], count: int) -> Array:
         """Return the design of complete rows; `values` may include the response's."""
         wanted = {factor.code for factor in self._factors}

@@ -13,8 +13,6 @@ import patsy.builtins
 BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 BASES = {"bs", "cr", "cs", "cc", "te", "poly"}
 LEARNERS = {"center", "standardize", "scale", *BASES}
-_BY_ROW = {"abs", "astype", "between", "clip", "fillna", "isin", "round", "where"}
-_BY_ROW |= {"isfinite", "isna", "isnan", "notna"}
 FIXED_EFFECTS = 'There are no random effects; write C(g) for fixed ones, or pass absorb="g".'
 
 
@@ -32,10 +30,6 @@ class Factor:
     # Opaque code, such as x.shift() or x.fillna(0), may read other rows or expect NaN.
     opaque: bool
     basis: bool  # it expands a variable into several columns
-
-    @property
-    def by_row(self) -> bool:
-        return all(map(stays_in_its_row, self.calls))
 
     def has(self, *kinds: type[ast.AST]) -> bool:
         """Tell whether the code uses one of these operators or constructs."""
@@ -123,9 +117,3 @@ def keeps_to_its_row(call: str) -> bool:
     if name in BUILTINS or name in LEARNERS or name.startswith("contr."):
         return True
     return isinstance(getattr(np, name, None), np.ufunc) and name not in ("isnan", "isfinite")
-
-
-def stays_in_its_row(call: str) -> bool:
-    """Like `keeps_to_its_row`, but the call may also expect missing values."""
-    method = call.rpartition(".")[2] if "." in call else None
-    return keeps_to_its_row(call) or method in _BY_ROW or (".str." in call and method != "cat")

@@ -19,6 +19,7 @@ from aldqr._base.options import suggestion
 from aldqr._base.weights import Weighting, Weights
 from aldqr._input.arrays import Cases
 from aldqr._input.formulas.factors import Source, complete_values, evaluate, open_engine
+from aldqr._input.formulas.faults import formula_faults
 from aldqr._input.formulas.formula import Formula, Seen
 from aldqr._input.formulas.locality import differs_when_split, read_whole
 from aldqr._input.formulas.reader import (
@@ -73,9 +74,9 @@ class _FormulaReader(Reader):
         terms, source, rows = engine.parse(), Source(frame), Rows(len(frame), frame.index, frame)
         weights = PerCase(self.weights, self.weighting).read_weights(rows)
         kept = complete_rows(find_gaps(terms, source, weights), weights, rows, self.missing)
-        values = (
-            {f: evaluate(engine, f, source, kept) for f in terms.factors()} if len(kept) else {}
-        )
+        with formula_faults(self.engine):
+            factors = terms.factors() if len(kept) else []
+            values = {factor: evaluate(engine, factor, source, kept) for factor in factors}
         values, kept = complete_values(values, kept)
         if len(kept) < len(frame):
             rows, weights = rows.keep(kept), weights.take(kept)
@@ -143,7 +144,8 @@ def read_dask_formula(call: FormulaCall, options: PerCase) -> tuple[FramePartiti
     from dask.dataframe.dispatch import concat
 
     text, frame, missing, reach = call.text, call.data, call.missing, call.reach
-    check_quoting(text, frame.columns)
+    with formula_faults(formula_engine()):
+        check_quoting(text, frame.columns)
     terms = open_engine(formula_engine(), text, {}).parse()
     namespace = {
         name: reach[name] for name in terms.names() if name in reach and name not in frame.columns
