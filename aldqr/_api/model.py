@@ -211,6 +211,7 @@ class QuantileModel(Stored, LikelihoodModel):
         -------
         ndarray
         """
+        self._estimator.require(Feature.PREDICTION_FROM_PARAMS)
         new = self._estimator.new_cases(exog, transform=False)
         return self._estimator.quantile(self.q, self._read_params(params), new)
 

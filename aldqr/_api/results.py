@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABCMeta
 from collections.abc import Hashable, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -93,7 +94,11 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         self.df_model, self.df_resid = sizes.df_model, sizes.df_resid
         self.scale, self.bse_scale = fit.scale, fitted.covariance.scale_se
         self.converged, self.is_unique = fit.converged, fit.unique
-        self.method, self.iterations, self.history = fit.method, fit.iterations, fit.history
+        self.method, self.iterations, self.history = (
+            fit.method,
+            fit.iterations,
+            deepcopy(fit.history),
+        )
         self.cov_type, self.cov_kwds = options.kind.name, dict(options.settings)
         self.cov_kwds |= _per_case_options(fitted)
         self.df_resid_inference = fitted.df_inference

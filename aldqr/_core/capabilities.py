@@ -24,6 +24,7 @@ class Feature(Enum):
     RESAMPLED_STRATA = "A bootstrap with strata or fpc", 'Use cov_type="cluster".'
     LOGLIKE = "The likelihood of other coefficients", "The fit's is llf."
     SCORE = "The likelihood's derivative", "Use the results' cov_params()."
+    PREDICTION_FROM_PARAMS = "The model's predict", "Use that of the results."
     PREDICTION_ERRORS = "get_prediction", "Use predict()."
     DASK_PREDICTION = "Predicting for Dask data", "Call compute() on them first."
     PLOT_FIT = "plot_fit", "Use plot()."
@@ -91,6 +92,7 @@ COMMON = frozenset(
         Feature.RESAMPLED_STRATA,
         Feature.LOGLIKE,
         Feature.SCORE,
+        Feature.PREDICTION_FROM_PARAMS,
         Feature.PREDICTION_ERRORS,
         Feature.PLOT_FIT,
         Feature.INFLUENCE,

@@ -15,7 +15,7 @@ from aldqr._base.linalg import Array, order_statistic
 from aldqr._base.options import counted, listing
 from aldqr._solvers.design import Design
 
-from .covariance import Covariance, CovOptions, Doubt, moved
+from .covariance import Covariance, Doubt, moved
 from .density import bell, gap_noise, sandwich_bse
 from .equations import Bread, Equations
 from .ties import Ties
@@ -45,8 +45,8 @@ def sandwich_doubts(equations: Equations, covariance: Covariance, bread: Bread) 
             "quantile. Merge rare levels, or use a less extreme q or more data."
         )
         found.append(bread.why_null or Doubt(text, undefined))
-    found += _design_doubts(equations.design, options, sandwich=True)
-    if options.groups is None and thin_tail(equations.informative, equations.q) is None:
+    found += _design_doubts(equations, sandwich=True)
+    if not equations.clusters() and thin_tail(equations.informative, equations.q) is None:
         found += _density_doubts(equations, covariance, bread)
     return found
 
@@ -61,7 +61,7 @@ def resampling_doubts(equations: Equations, covariance: Covariance, absences: Ar
     if ties is not None:
         text = "Ties make bootstrap standard errors unreliable."
         return [_tied(equations, ties, f"{text} {same}" if frozen.any() else text, frozen)]
-    found = _design_doubts(equations.design, equations.options, sandwich=False)
+    found = _design_doubts(equations, sandwich=False)
     if equations.options.replicates is not None:
         found += _replicate_doubts(equations.options.replicates, equations.design.weights.case)
     if frozen.any():
@@ -158,13 +158,9 @@ def _dominant_case(design: Design, cleared: Array) -> Doubt | None:
     )
 
 
-def _design_doubts(design: Design, options: CovOptions, sandwich: bool) -> list[Doubt]:
+def _design_doubts(equations: Equations, sandwich: bool) -> list[Doubt]:
     """Collect the doubts about each factor of clusters, saying each thing once."""
-    factors = [codes for codes in (options.groups, options.second) if codes is not None]
-    count = options.settings.get("n_groups", np.inf)
-    if not factors and count <= design.rank:  # the clusters are counted, but not at hand
-        return [_few_clusters(count, design.rank)]
-    found = [doubt for codes in factors for doubt in _cluster_doubts(design, codes, sandwich)]
+    found = (d for each in equations.clusters() for d in _cluster_doubts(*each, sandwich))
     return list({doubt.text: doubt for doubt in found}.values())
 
 

@@ -170,6 +170,11 @@ class Equations:
         """Return what refits the resamples. It may be sent to other processes."""
         return partial(_refit_each, self)
 
+    def clusters(self) -> list[tuple[Design, Array]]:
+        """Return, for each factor of clusters, rows that show their leverage and their codes."""
+        factors = (self.options.groups, self.options.second)
+        return [(self.design, codes) for codes in factors if codes is not None]
+
     def why_undefined(self) -> str | None:
         """Say why there are no standard errors of any kind, if so."""
         return None if self.fit.loss > 0 else _PERFECT_FIT

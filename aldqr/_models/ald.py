@@ -26,7 +26,7 @@ from aldqr._base.options import (
 )
 from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._core.capabilities import Feature
-from aldqr._core.estimator import Estimator, NewCases
+from aldqr._core.estimator import Estimator
 from aldqr._core.interval import fit_interval, rank_of_bound
 from aldqr._core.lasso import fit_lasso, fit_path
 from aldqr._inference.kinds import CovType
@@ -281,12 +281,12 @@ class ALDQuantReg(QuantileModel):
         -------
         ndarray
         """
-        X = self._estimator.sample.cases.X if exog is None else np.asarray(exog, dtype=float)
+        self._estimator.require(Feature.PREDICTION_FROM_PARAMS)
+        X = self._estimator.sample.cases.X if exog is None else _design(exog)
         coefficients = self._read_params(params)
         if coefficients.shape != X.shape[-1:]:
             raise ValueError(f"exog must have {len(coefficients)} columns, not shape {X.shape}.")
-        new = NewCases(X.reshape(-1, len(coefficients)))
-        return self._estimator.quantile(self.q, coefficients, new).reshape(X.shape[:-1])[()]
+        return X @ coefficients
 
     def fit_regularized(self, q: float | None = None, *, alpha: ArrayLike) -> RegularizedResults:
         """Fit the exact lasso: minimise mean check loss + sum of ``alpha_j * abs(beta_j)``.
@@ -427,3 +427,7 @@ class ALDQuantReg(QuantileModel):
 def _in_memory(cases: Cases, hasconst: bool | None, formula: Formula | None) -> Estimator:
     kind = AbsorbedEstimator if cases.absorbed else LinearEstimator
     return kind.of(cases, hasconst, formula)
+
+
+def _design(exog: Any) -> Floats:
+    return as_floats(exog.compute() if is_dask(exog) else exog, "exog")

@@ -166,7 +166,15 @@ class CountEstimator(IndexEstimator):
     name, title = "CountQuantReg", "Count"
     capabilities = Capabilities(
         covariances=kinds.by_name(kinds.SANDWICH, kinds.CLUSTER, nid=kinds.SANDWICH),
-        features=frozenset({Feature.SUBSET, Feature.OWN_CASES, Feature.STRATA, Feature.PLOT_FIT}),
+        features=frozenset(
+            {
+                Feature.SUBSET,
+                Feature.OWN_CASES,
+                Feature.STRATA,
+                Feature.PREDICTION_FROM_PARAMS,
+                Feature.PLOT_FIT,
+            }
+        ),
         instead={Feature.LOGLIKE: "It has no likelihood; compare fits by their scale."},
         likelihood=False,
         latent=True,

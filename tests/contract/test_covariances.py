@@ -65,6 +65,8 @@ def test_results_share_no_state(name):
     model.fit_process([0.4, Q], **MODELS[name].options("nid", bandwidth="bofinger"))
     for res in first:
         res.history.update(seed=1, reps=1, inside=1)
+        res.history["params"].clear()
+    assert reloaded(first[Q]).history["params"]
     assert_allclose(first.cov_params(), expected)
     assert_allclose(first[Q].get_robustcov_results("nid").bse, alone[Q].bse)
 

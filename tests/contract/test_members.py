@@ -110,7 +110,9 @@ def model_uses(name, params):
         *read("q nobs k_constant df_model df_resid endog_names exog_names formula hasconst"),
         *called("loglike loglikeobs", params, needs=(Feature.LOGLIKE,), data=True),
         *called("score score_obs hessian information", params, needs=(Feature.SCORE,), data=True),
-        *called("predict", params, **OWN),
+        *called(
+            "predict", params, needs=(Feature.PREDICTION_FROM_PARAMS, Feature.OWN_CASES), data=True
+        ),
         *called("moment_estimates", needs=(Feature.MOMENTS,), data=True),
         Use("fit", lambda fit: fit(**options), data=True),
         Use("fit_process", lambda fit: fit([Q], **options), data=True),

@@ -98,6 +98,7 @@ ROWS = {
     "`score`, `hessian` and the like": [Feature.SCORE],
     "`empirical_information`": [Feature.EMPIRICAL_INFORMATION],
     "`conf_int_rank`": [Feature.RANK_INTERVALS],
+    "the model's own `predict`": [Feature.PREDICTION_FROM_PARAMS],
     "`get_prediction`": [Feature.PREDICTION_ERRORS],
     "`get_distribution`": [Feature.DISTRIBUTION],
     "`predict` for Dask data": [Feature.DASK_PREDICTION],

@@ -66,6 +66,7 @@ class AbsorbedEstimator(IndexEstimator):
             Feature.LASSO: "Write the factor as C(g), with an alpha of 0 for its dummies.",
             Feature.PREDICTION_INTERVALS: _AS_DUMMIES,
             Feature.MOMENTS: _AS_DUMMIES,
+            Feature.PREDICTION_FROM_PARAMS: "Effects belong to a fit; use the results' predict().",
             Feature.PREDICTION_ERRORS: "Effects have no errors; use predict(), or t_test() for "
             "differences.",
             Feature.PLOT_FIT: "Each level has its own lines; use plot().",
@@ -235,12 +236,6 @@ class AbsorbedEstimator(IndexEstimator):
                 DataWarning,
             )
         return codes
-
-    def quantile(self, q: float, params: Array, new: NewCases) -> Array:
-        raise ValueError(
-            "Coefficients alone predict nothing with absorb, as the effects belong to a fit. Use "
-            "the results' predict()."
-        )
 
     def predict(self, fits: Sequence[Fit], new: NewCases) -> Array:
         predicted = self.quantiles(fits, new)

@@ -16,8 +16,7 @@ from aldqr._core.index import IndexEstimator, without_level
 from aldqr._core.sample import default_names
 from aldqr._core.schema import Schema, Sizes
 from aldqr._inference import kinds
-from aldqr._inference.covariance import CovOptions, Doubt, moved
-from aldqr._inference.doubts import _cluster_doubts
+from aldqr._inference.covariance import CovOptions, moved
 from aldqr._inference.empirical import ScoreSums
 from aldqr._inference.equations import Bread, Equations
 from aldqr._inference.fit import Fit
@@ -69,17 +68,11 @@ class PartitionedEquations(Equations):
     def bread(self) -> Bread:
         design, heavy = self.design, self._summed.optimum.heavy
         inverse, null = null_space(design.whiten.T @ self._summed.density @ design.whiten, 1e-13)
-        if self.options.kind.needs_groups:  # the heavy cases are among their clusters
-            return Bread.of(design, inverse, null)
         return Bread.of(design, inverse, null, heavy_rows=replace(design, X=heavy, y=heavy[:, 0]))
 
-    def doubts(self) -> list[Doubt]:
-        """Those about single clusters. That clusters are few is told from their count."""
-        clusters = self.fit.scratch.grid.clusters
-        if clusters is None or self.ties() is not None:
-            return []
-        design, groups = clusters
-        return [each for each in _cluster_doubts(design, groups, True) if each.columns is not None]
+    def clusters(self) -> list[tuple[Design, Array]]:
+        found = self.fit.scratch.grid.clusters
+        return [] if found is None else [found]
 
     def meat(self, each: Sequence[Equations]) -> Array:
         k = self.design.rank
@@ -124,6 +117,7 @@ class PartitionedEstimator(IndexEstimator):
         covariances=kinds.by_name(kinds.EMPIRICAL, kinds.NID, kinds.CLUSTER),
         features=frozenset(
             {
+                Feature.PREDICTION_FROM_PARAMS,
                 Feature.PREDICTION_ERRORS,
                 Feature.DASK_PREDICTION,
                 Feature.INFLUENCE,
