@@ -21,6 +21,7 @@ class Regression:
     q: float
     numbers: list  # the numeric predictors' columns
     seed: int
+    response: str
 
 
 def catalogue():
@@ -64,5 +65,5 @@ def generate(package, item, draw=0):
         terms.append(f"{terms[0]}:{terms[len(numbers)]}")
     formula = f"{response} ~ {' + '.join(terms)}"
     return Regression(
-        f"{package}/{item}", data, formula, float(rng.choice(QUANTILES)), numbers, seed
+        f"{package}/{item}", data, formula, float(rng.choice(QUANTILES)), numbers, seed, columns[0]
     )

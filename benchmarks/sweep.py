@@ -1,64 +1,19 @@
-"""The whole interface on public data: python -m benchmarks.sweep [--save]"""
+"""The whole interface on public data: python -m benchmarks.sweep [plain | models] [--save]"""
 
 import pickle
 import sys
-import traceback
-import warnings
 from collections import Counter
-from contextlib import contextmanager
-from pathlib import Path
 
 import joblib
 import matplotlib
 import numpy as np
 from scipy.optimize import linprog
-from statsmodels.tools.sm_exceptions import CollinearityWarning
 from tqdm import tqdm
 
 import aldqr
 
-from . import harness, public_data
-
-OURS = (aldqr.DataWarning, aldqr.InferenceWarning, CollinearityWarning)
-PACKAGE = Path(aldqr.__file__).parent
-FAULTS = (
-    "not converged",
-    "wrong prediction",
-    "foreign exception",
-    "leaked warning",
-    "false overturn",
-    "unlike its twin",
-)
-
-
-class Log:
-    """What happened on one data set."""
-
-    def __init__(self, name):
-        self.name, self.counts, self.remarks = name, Counter(), []
-
-    def note(self, event, happened=True, remark=""):
-        self.counts[event] += bool(happened)
-        if happened and (remark or event in FAULTS):
-            self.remarks.append(f"{self.name}: {event}: {remark}")
-
-    @contextmanager
-    def step(self, name):
-        """Run a step, and sort what it raises into the package's own messages and the rest."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            try:
-                yield caught
-            except Exception as error:
-                last = traceback.extract_tb(error.__traceback__)[-1]
-                own = type(error) is ValueError and PACKAGE in Path(last.filename).parents
-                own = own and last.line.startswith("raise")
-                where = f"{name}, {Path(last.filename).name}:{last.lineno}, {error!r:.200}"
-                self.note(f"refused {name}" if own else "foreign exception", remark=where)
-        for each in caught:
-            if not issubclass(each.category, OURS):
-                where = f"{name}, {Path(each.filename).name}:{each.lineno}, {each.message}"
-                self.note("leaked warning", remark=where)
+from . import harness, public_data, sweep_models
+from .sweep_log import FAULTS, Log, share
 
 
 def excess_loss(model, res):
@@ -183,40 +138,6 @@ def check_findings(log, case, model, res):
                 log.note("false overturn", not changed)
 
 
-def check_designs(log, case, model, res):
-    """Absorb a column of few values, and count rows, beside the dummies and the repeated rows."""
-    data = case.data.loc[res.resid.index]
-    data = data.assign(
-        unit=data[case.numbers[-1]].rank(method="first") // 7, copies=1 + np.arange(len(data)) % 3
-    )
-    if len(data) > 600 or res.scale == 0:
-        return
-    with log.step("absorb"):
-        absorbed = aldqr.quantreg(case.formula, data, absorb="unit").fit(case.q)
-        dummies = aldqr.quantreg(f"{case.formula} + C(unit)", data).fit(case.q)
-        log.note("not converged", not absorbed.converged)
-        log.note(
-            "unlike its twin",
-            not absorbed.scale <= dummies.scale * (1 + 1e-9) + 1e-15 * np.abs(model.endog).max(),
-        )
-        str(absorbed.summary()), absorbed.predict(data)
-        if absorbed.scale > 0 and case.seed % 2 == 0:
-            str(absorbed.get_influence().summary())
-    with log.step("weights"):
-        counted = aldqr.quantreg(case.formula, data, freq_weights="copies").fit(
-            case.q, cov_type="nid"
-        )
-        sampled = aldqr.quantreg(case.formula, data, sampling_weights="copies").fit(case.q)
-        repeated = aldqr.quantreg(case.formula, data.loc[data.index.repeat(data.copies)]).fit(
-            case.q
-        )
-        log.note(
-            "unlike its twin",
-            not np.allclose([counted.scale, sampled.scale], repeated.scale, 1e-7, 0),
-        )
-        str(counted.summary()), str(sampled.get_influence().summary())
-
-
 def visit(package, item, draw):
     matplotlib.use("Agg")
     import matplotlib.pyplot as plt
@@ -228,35 +149,19 @@ def visit(package, item, draw):
     with log.step("fit"):
         model = aldqr.quantreg(case.formula, case.data)
         res = model.fit(case.q)
-    for check in (
-        (check_fit, check_errors, check_process, check_influence, check_designs) if res else ()
-    ):
+    for check in (check_fit, check_errors, check_process, check_influence) if res else ():
         check(log, case, model, res)
     plt.close("all")
     return log
 
 
-def share(part, whole):
-    return f"{part:,} of {whole:,} ({part / whole:.1%})"
-
-
-def main():
-    parser = harness.parser(__doc__)
-    parser.add_argument("--draw", type=int, default=0, help="another number, other formulas")
-    parser.add_argument("--every", type=int, default=1, help="take every so many data sets")
-    args = parser.parse_args()
-    sets = public_data.catalogue()[:: args.every]
-    calls = (joblib.delayed(visit)(*each, args.draw) for each in sets)
-    finished = joblib.Parallel(-1, return_as="generator")(calls)
-    logs = [log for log in tqdm(finished, total=len(sets), disable=None) if log is not None]
-    print(*(remark for log in logs for remark in log.remarks), sep="\n", file=sys.stderr)
+def publish(logs, save):
     n, total = len(logs), sum((log.counts for log in logs), Counter())
     others = sum(v for k, v in total.items() if k.startswith("refused") and k != "refused test")
     rows = [
         ["check loss over 1e-9 above that of HiGHS", total["excess loss"]],
         ["fits, processes or lassos that did not converge", total["not converged"]],
         ["predictions unlike the fitted values, live or loaded", total["wrong prediction"]],
-        ["absorbed or weighted fits unlike their plain twin", total["unlike its twin"]],
         ["exceptions that are not the package's own", total["foreign exception"]],
         ["warnings that are not the package's own", total["leaked warning"]],
         ["tests of terms or of equal slopes refused", share(total["refused test"], 2 * n)],
@@ -268,14 +173,31 @@ def main():
             share(total["short in silence"], n - total["warned"]),
         ],
     ]
-    harness.publish("sweep", args.save, harness.table([f"on {n:,} data sets", "count"], rows))
+    harness.publish("sweep", save, harness.table([f"on {n:,} data sets", "count"], rows))
     rows = [
         ["over a tenth of the cases flagged", share(total["many flagged"], total["reported"])],
         ['over a tenth flagged as "moves the fit"', share(total["many moving"], total["reported"])],
         ["a planted predictor value in the top three", share(total["caught"], total["planted"])],
     ]
-    harness.publish("sweep_influence", args.save, harness.table(["report", "fits"], rows))
-    return int(any(total[fault] for fault in FAULTS))
+    harness.publish("sweep_influence", save, harness.table(["report", "fits"], rows))
+
+
+def main():
+    parts = {"plain": (visit, publish), "models": (sweep_models.visit, sweep_models.publish)}
+    parser = harness.parser(__doc__)
+    parser.add_argument("part", nargs="?", choices=parts, help="by default both")
+    parser.add_argument("--draw", type=int, default=0, help="another number, other formulas")
+    parser.add_argument("--every", type=int, default=1, help="take every so many data sets")
+    args = parser.parse_args()
+    sets, faulty = public_data.catalogue()[:: args.every], False
+    for check, report in [parts[args.part]] if args.part else parts.values():
+        calls = (joblib.delayed(check)(*each, args.draw) for each in sets)
+        finished = joblib.Parallel(-1, return_as="generator")(calls)
+        logs = [log for log in tqdm(finished, total=len(sets), disable=None) if log is not None]
+        print(*(remark for log in logs for remark in log.remarks), sep="\n", file=sys.stderr)
+        report(logs, args.save)
+        faulty |= any(log.counts[fault] for log in logs for fault in FAULTS)
+    return int(faulty)
 
 
 if __name__ == "__main__":
