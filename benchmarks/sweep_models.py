@@ -38,7 +38,7 @@ def check(log, kind, case, data, build, frequencies=True, **options):
             repeated = build(data.loc[data.index.repeat(data["_copies"])]).fit(case.q, **options)
             log.note("unlike its twin", differ(counted, repeated), kind)
         if case.seed % 4 == 0:
-            process = res.model.fit_process([case.q, 0.85], **options)
+            process = res.model.fit_process([case.q, case.q / 2 + 0.3], **options)
             str(process.summary()), process.cov_params()
         if case.seed % 4 == 2 and kind != "counts" and res.scale > 0:
             str(res.get_influence().summary())

@@ -138,3 +138,15 @@ def test_ties_in_a_plain_fit_point_here(data):
 def test_bad_input(data, formula, exposure, message):
     with pytest.raises(ValueError, match=message):
         CountQuantReg.from_formula(formula, data, exposure=exposure)
+
+
+@pytest.mark.parametrize(("q", "sign"), [(0.25, 1), (0.9, -1)])
+def test_unequal_exposures_are_no_poisson_offset(q, sign):
+    """The manual's caution, and its advice; the two groups have equal rates."""
+    rng, group = np.random.default_rng(0), np.arange(4_000) % 2
+    years = np.where(rng.random(4_000) < 0.1 + 0.8 * group, 10, 1)
+    data = pd.DataFrame({"y": rng.poisson(2 * years), "group": group, "years": years})
+    offset = CountQuantReg.from_formula("y ~ group", data, exposure="years").fit(q, reps=5, rng=0)
+    free = CountQuantReg.from_formula("y ~ group + np.log(years)", data).fit(q, reps=5, rng=0)
+    assert sign * offset.tvalues["group"] > 5
+    assert abs(free.tvalues["group"]) < 2.5
