@@ -71,12 +71,8 @@ def resampling_doubts(equations: Equations, covariance: Covariance, absences: Ar
         if doubt.columns is not None:
             rare &= ~doubt.columns
     if rare.any():
-        text = (
-            f"Up to {absences[rare].max():,} of {len(np.asarray(covariance.draws)):,} resamples "
-            "lost a rare factor level. The standard errors of {columns} come from the other "
-            "resamples and are too small if the level has very few cases. Merge rare levels."
-        )
-        found.append(Doubt(text, rare))
+        count = f"Up to {absences[rare].max():,} of {len(np.asarray(covariance.draws)):,} resamples"
+        found.append(Doubt(f"{count} {equations.why_absent}", rare))
     return found
 
 

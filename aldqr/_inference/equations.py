@@ -68,6 +68,10 @@ class Equations:
 
     # Whether resamples give exponential weights rather than counts, so that none loses a level.
     keeps_levels: ClassVar[bool] = False
+    why_absent: ClassVar[str] = (  # what befell the resamples that left a coefficient open
+        "lost a rare factor level. The standard errors of {columns} come from the other "
+        "resamples and are too small if the level has very few cases. Merge rare levels."
+    )
     refit_cost: ClassVar[int] = (
         1  # per row, beside a plain refit; it sizes the batches of resamples
     )

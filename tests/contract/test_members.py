@@ -231,7 +231,8 @@ def test_a_subclass_stays_what_it_was(base):
     class Mine(base):
         pass
 
-    model = Mine.from_formula("visits ~ x", DATA)
+    limit = {"lower": 0} if base is aldqr.CensoredQuantReg else {}
+    model = Mine.from_formula("visits ~ x", DATA, **limit)
     model.note = "mine"
     twin = copy.deepcopy(model)
     assert (type(twin), getattr(twin, "note", None)) == (Mine, "mine")

@@ -79,3 +79,10 @@ def test_a_level_that_is_always_censored_is_not_sent_to_another_quantile():
     model = CensoredQuantReg(y * ~level, np.column_stack([np.ones(60), level]), lower=0)
     with pytest.raises(ValueError, match=r"for 'x1'.*No other q.*merge or drop those levels"):
         model.fit(0.9)
+
+
+def test_the_bootstrap_blames_the_limit_and_not_a_factor():
+    y = np.maximum(np.random.default_rng(1).normal(size=60), 0)
+    res = CensoredQuantReg(y, X[:60, :1], lower=0).fit(0.51)
+    with pytest.warns(aldqr.InferenceWarning, match="resamples had no case fitted inside"):
+        res.get_robustcov_results("bootstrap", reps=10, rng=0)

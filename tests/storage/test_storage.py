@@ -207,6 +207,11 @@ def test_version_1_keeps_its_numbers_and_loses_its_faults(ais):
 def test_version_2_keeps_every_kind_of_state():
     path = Path(__file__).parents[1] / "reference" / "saved_v2_kinds.pickle"
     saved, expected = pickle.loads(path.read_bytes())
+    # That release gave the first quantile's count for both.
+    expected["censored"] = expected["censored"].replace("Likewise", "In place of 97, read 90")
+    # And its deletion of case 53 stopped short of the refit's loss.
+    short, refit = (f"{name:35}{step}" for name, step in [("Intercept", "-0.18"), ("LBM", "+0.40")])
+    expected["censored influence"] = expected["censored influence"].replace(short, refit, 1)
     for name, results in saved.items():
         assert str(results.summary()) == expected[name], name
         if f"joint {name}" in expected:
