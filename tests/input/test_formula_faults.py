@@ -12,6 +12,10 @@ def raised(call):
         call()
     error, twin = caught.value, pickle.loads(pickle.dumps(caught.value))
     assert isinstance(error, ValueError)
+    cause = error
+    for _ in range(20):  # Dask sends an error's causes along, so they must come to an end
+        cause = cause and (cause.__cause__ or cause.__context__)
+    assert cause is None
     assert (type(twin), str(twin)) == (type(error), str(error))
     return error
 

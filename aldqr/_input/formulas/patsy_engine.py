@@ -51,7 +51,8 @@ class PatsyEngine:
         try:
             found = native.eval(_guarded(self._state(native, columns)), columns)
         except patsy.PatsyError as error:
-            raise error.__cause__ or error from None
+            cause, error.__cause__, error.__context__ = error.__cause__, None, None  # no cycle
+            raise cause or error from None
         boxed = isinstance(found, _Boxed)
         source = (
             getattr(found, "contrast", None) if boxed else None,

@@ -115,7 +115,7 @@ class AbsorbedEquations(Equations):
         count, meat = self.options.settings.get("n_groups"), super().meat(each)
         if count is None or self.options.survey is not None:
             return meat
-        return meat * (count / (count - 1))
+        return meat * (count / max(count - 1, 1))
 
     def resampler(self) -> Resampler:
         return partial(_refit_resamples, self.panel, self.keyed.coef, self.absorbed.gauge)
