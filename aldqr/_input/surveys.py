@@ -10,6 +10,7 @@ import pandas as pd
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import check_choice, listing
+from aldqr._base.warnings import DataWarning, warn
 from aldqr._inference.survey import Survey
 
 from .numbers import as_floats
@@ -36,6 +37,14 @@ def read_survey(
     groups = pd.factorize(nested[rows.positions])[0] if "groups" in whole else None
     if groups is not None and not groups.any():
         raise ValueError("groups must have at least two clusters.")
+
+    known = np.count_nonzero((units >= 0) & (layers >= 0))
+    if "strata" in whole and rows.chosen is not None and known <= len(rows.chosen) < supplied:
+        warn(
+            "strata and groups do not reach beyond subset, so the size of the domain counts as "
+            "fixed and the errors may be too small. Pass them for all rows of the data.",
+            DataWarning,
+        )
 
     unit, fractions = "case" if groups is None else "cluster", np.zeros(len(sizes))
     if "fpc" in given:

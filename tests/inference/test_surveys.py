@@ -65,6 +65,15 @@ def test_missing_values_make_a_domain_and_the_options_can_be_passed_on():
     assert "in 30 strata, from a finite population" in words(res.summary())
 
 
+def test_a_design_that_covers_the_domain_alone():
+    inside = SURVEY.x > 3
+    model = aldqr.quantreg("y ~ x", SURVEY, subset=inside, sampling_weights="w")
+    with pytest.warns(aldqr.DataWarning, match="Pass them for all rows"):
+        model.fit(cov_kwds={"strata": SURVEY.stratum[inside]})
+    named, advised = (model.fit(cov_kwds={"strata": s}) for s in ("stratum", SURVEY.stratum))
+    assert_allclose(advised.bse, named.bse)
+
+
 def test_deleting_a_cluster_makes_a_domain():
     res = aldqr.quantreg("y ~ x", SURVEY, sampling_weights="w").fit(0.7, cov_kwds=DESIGN)
     influence = res.get_influence(groups="psu")
