@@ -9,7 +9,7 @@ import numpy as np
 import aldqr
 
 from . import harness, public_data
-from .censored_search import shortfall
+from .censored_search import ROUNDING, shortfall
 from .sweep_log import Log, share
 
 KINDS = ("absorbed", "weighted", "censored", "counts")
@@ -111,7 +111,7 @@ def check_censored(log, case, data):
     if res is not None and case.seed % 3 == 0:
         with log.step("longer search"):
             excess = shortfall(res.model, case.q)
-            log.note("searched longer"), log.note("lower loss", excess > 1e-9, f"{excess:.1e}")
+            log.note("searched longer"), log.note("lower loss", excess > ROUNDING, f"{excess:.1e}")
 
 
 def check_counts(log, case, data):
