@@ -6,11 +6,11 @@ from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
 
-from statsmodels.tools.sm_exceptions import CollinearityWarning
+from statsmodels.tools.sm_exceptions import CollinearityWarning, ConvergenceWarning
 
 import aldqr
 
-OURS = (aldqr.DataWarning, aldqr.InferenceWarning, CollinearityWarning)
+OURS = (aldqr.DataWarning, aldqr.InferenceWarning, CollinearityWarning, ConvergenceWarning)
 PACKAGE = Path(aldqr.__file__).parent
 FAULTS = (
     "not converged",

@@ -296,7 +296,9 @@ def _recondition(
     kept, redundant = _independent_columns(factor @ uncentre, constant)
     redundant = redundant / unit[:, None]
     transform = np.zeros((k, len(kept)))
-    transform[kept] = np.linalg.inv(triangular_factor(factor[:, kept]))
+    upper = triangular_factor(factor[:, kept])
+    # Its signs would follow the order of the rows, and ties are broken in these coordinates.
+    transform[kept] = np.linalg.inv(upper * np.sign(upper.diagonal())[:, None])
     working = np.empty((n, len(kept)))
     for block in row_blocks(X):
         working[block] = centred(block) @ transform

@@ -9,6 +9,7 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 import aldqr
 from aldqr import ALDQuantReg, InferenceWarning
+from aldqr._solvers.design import prepare
 from tests.conftest import AIS_FORMULA
 from tests.oracles import assert_optimal, linear, only_warning, words
 
@@ -154,3 +155,12 @@ def test_constants_are_counted_as_ols_counts_them(frame):
             ols.df_resid,
             ols.k_constant,
         )
+
+
+def test_working_coordinates_ignore_the_order_of_the_rows():
+    """Ties are broken in them, and a redundant column sends them through a QR factorisation."""
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(50, 4)), rng.normal(size=50)
+    X[:, 3] = X[:, 0] + X[:, 1]
+    for rows in (rng.permutation(50) for _ in range(5)):
+        assert_allclose(prepare(X[rows], y[rows]).to_params, prepare(X, y).to_params, atol=1e-12)
