@@ -133,7 +133,7 @@ def test_predictions_and_diagnostics_are_lazy_and_exact(data):
 def test_a_cluster_of_processes(data):
     with (
         dask.config.set(scheduler=None),
-        Client(n_workers=1, threads_per_worker=2, dashboard_address=None),
+        Client(n_workers=1, threads_per_worker=2, dashboard_address="127.0.0.1:0"),
     ):
         frame = dd.from_pandas(data, 4)
         process = aldqr.quantreg(FORMULA, frame).fit_process([0.31, 0.77], cov_type="nid")
