@@ -21,7 +21,7 @@ def heavy_clusters(parts: Parts, scan: Scan, leverage: pd.Series) -> tuple[Desig
 
     Each heavy cluster keeps its cross-products and its heavy cases. The others have no rows.
     """
-    heavy, k = leverage.index[leverage > _HEAVY_CLUSTER], scan.design.rank
+    heavy, k = leverage.index[leverage > _HEAVY_CLUSTER].to_numpy(), scan.design.rank
     found = (
         parts.map(partial(_factors, scan.working, heavy), "Weighing clusters") if len(heavy) else []
     )
@@ -35,10 +35,11 @@ def heavy_clusters(parts: Parts, scan: Scan, leverage: pd.Series) -> tuple[Desig
     return replace(scan.design, X=X, y=X[:, 0]), np.array(codes)
 
 
-def _factors(working: Working, heavy: pd.Index, block: Block) -> dict[int, tuple[Array, Array]]:
+def _factors(working: Working, heavy: Array, block: Block) -> dict[int, tuple[Array, Array]]:
     """Return each heavy cluster's heavy cases, and the triangular factor of its other rows."""
     block, found = working(block), {}
-    codes, weights = heavy.get_indexer(block.groups), block.weights
+    # An Index builds its table on first use, so threads must not share one.
+    codes, weights = pd.Index(heavy).get_indexer(block.groups), block.weights
     for code, members in pd.Series(codes).groupby(codes).indices.items():
         if code >= 0:
             X = block.X[members] * np.sqrt(weights.apply(np.ones(len(members)), members))[:, None]
