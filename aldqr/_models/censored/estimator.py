@@ -161,7 +161,7 @@ class CensoredEstimator(IndexEstimator):
             basis=basis,
             interpolated=np.flatnonzero(on_fit[of_row] & ~cases.censored),
             dual=np.empty(0),
-            converged=len(basis) > 0,
+            converged=len(basis) > 0 or not resid.any(),
             unique=True,
             route="censored simplex",
             steps=0,
