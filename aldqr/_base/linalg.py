@@ -131,8 +131,8 @@ def weighted_quantile(values: Array, levels: Any, case_weights: Array | None) ->
     order = values.argsort()
     ends = case_weights[order].cumsum()
     place, part = np.divmod(np.asarray(levels) * (ends[-1] - 1), 1)
-    low, high = (
-        values[order[np.minimum(ends.searchsorted(p, "right"), len(ends) - 1)]]
+    low, high = (  # sums of equal sampling weights meet whole numbers, but for rounding
+        values[order[np.minimum(ends.searchsorted(p + 1e-7, "right"), len(ends) - 1)]]
         for p in (place, place + 1)
     )
     return low + part * (high - low)

@@ -13,6 +13,7 @@ from statsmodels.regression.quantile_regression import hall_sheather
 
 import aldqr
 from aldqr import ALDQuantReg
+from aldqr._base.linalg import weighted_quantile
 from tests.oracles import KINDS, assert_optimal, highs, linear, problem, words
 
 FOLDER = Path(__file__).parents[1] / "reference"
@@ -211,3 +212,9 @@ def test_bad_options(frame, options, fit, message):
     frame["gap"] = np.r_[np.nan, np.ones(120)]
     with pytest.raises(ValueError, match=message):
         aldqr.quantreg("y ~ x", frame, **options).fit(**fit)
+
+
+def test_weighted_quartiles_survive_the_rounding_of_summed_weights():
+    values, ones = np.arange(101.0), np.ones(101)
+    for weights in (ones + 1e-15, ones - 1e-15):
+        assert_allclose(weighted_quantile(values, [0.252, 0.753], weights), [25.2, 75.3])
