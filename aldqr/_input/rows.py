@@ -31,6 +31,11 @@ class Rows:
         return self.stages[0][1] if self.stages else slice(None)
 
     @property
+    def supplied(self) -> int:
+        """The number of rows before any were dropped."""
+        return self.stages[0][0] if self.stages else self.count
+
+    @property
     def among_chosen(self) -> Array:
         """Where the kept rows stand among those that `subset` chose."""
         later = self.stages[self.chosen is not None :]
@@ -75,8 +80,7 @@ class Rows:
             if len(values) == size:
                 return values[positions]
         if len(values) != self.count:
-            supplied = self.stages[0][0] if self.stages else self.count
-            raise ValueError(f"{name} has {len(values):,} values for {supplied:,} rows.")
+            raise ValueError(f"{name} has {len(values):,} values for {self.supplied:,} rows.")
         return values
 
     def _named(self, column: str, name: str) -> Any:

@@ -26,20 +26,20 @@ def read_survey(
     """Return each kept row's cluster and stratum, if there are such, and the whole design."""
     check_choice(single_cluster, "single_cluster", _SINGLE_CLUSTER)
     whole = {name: _factor(given[name], rows, name) for name in given.keys() & {"strata", "groups"}}
-    supplied = rows.stages[0][0] if rows.stages else rows.count
+    supplied = rows.supplied
     layers, labels = pd.factorize(whole.get("strata", np.zeros(supplied)))
     units = pd.factorize(whole["groups"])[0] if "groups" in whole else np.arange(supplied)
     # Surveys number their clusters afresh in each stratum.
     nested = units * len(labels) + layers
-    distinct = pd.unique(nested[(units >= 0) & (layers >= 0)])
+    known = (units >= 0) & (layers >= 0)
+    distinct = pd.unique(nested[known])
     strata, present = pd.factorize(layers[rows.positions])
     sizes, names = np.bincount(distinct % len(labels))[present], pd.Index(labels)[present]
     groups = pd.factorize(nested[rows.positions])[0] if "groups" in whole else None
     if groups is not None and not groups.any():
         raise ValueError("groups must have at least two clusters.")
 
-    known = np.count_nonzero((units >= 0) & (layers >= 0))
-    if "strata" in whole and rows.chosen is not None and known <= len(rows.chosen) < supplied:
+    if "strata" in whole and rows.chosen is not None and known.sum() <= len(rows.chosen) < supplied:
         warn(
             "strata and groups do not reach beyond subset, so the size of the domain counts as "
             "fixed and the errors may be too small. Pass them for all rows of the data.",

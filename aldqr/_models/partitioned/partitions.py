@@ -49,7 +49,7 @@ class Reader(ABC):
             complete_cases(filler, self.missing)
             cases = cases.keep(np.flatnonzero(~unusual))
         rows = cases.rows
-        supplied = before.stages[0][0] if before.stages else before.count
+        supplied = before.supplied
         positions = np.arange(supplied)[rows.positions]
         labels = None if rows.labels is None else rows.names
         X, y = cases.weights.scale(cases.X), cases.weights.scale(cases.y)
