@@ -25,6 +25,7 @@ class Distinct:
     sample: Sample
     first: Array  # for each distinct row, one of the given rows that equal it
     of_row: Array  # for each given row, its distinct row
+    copies: Array  # how many observed cases each distinct row holds
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ class Sample:
     @cached_property
     def distinct(self) -> Distinct:
         merged, first, of_row = merge_copies(self.cases)
-        return Distinct(Sample(merged, len(of_row)), first, of_row)
+        copies = np.bincount(of_row, self.weights.frequencies)
+        return Distinct(Sample(merged, len(of_row)), first, of_row, copies)
 
     def coef_of(self, params: Array) -> Array:
         """Return the working coefficients that have the fit of `params`, or nearly."""

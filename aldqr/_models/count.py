@@ -42,7 +42,10 @@ _SHARP = 1e-6  # the least blur, in counts
 class CountEquations(Equations):
     sample: Sample
     distinct: Distinct  # the rows that were jittered
-    jitters: Jitters
+
+    @property
+    def jitters(self) -> Jitters:
+        return Jitters(self.fit.own["reps"], self.fit.own["seed"], self.distinct.copies)
 
     @cached_property
     def _excess(self) -> Array:
@@ -146,10 +149,6 @@ def _share_under(limits: Array, blur: Array) -> Array:
     return np.asarray((high - low) / (2 * blur))
 
 
-def _jitters(sample: Sample, reps: int, seed: int) -> Jitters:
-    return Jitters(reps, seed, np.bincount(sample.distinct.of_row, sample.weights.frequencies))
-
-
 def _check_exposure(values: Array, rows: Rows) -> None:
     wrong = (values <= 0) | np.isinf(values)
     if wrong.any():
@@ -199,7 +198,8 @@ class CountEstimator(IndexEstimator):
         return cases
 
     def solve(self, q: float, controls: Controls) -> Fit:
-        distinct, jitters = self.sample.distinct.sample, _jitters(self.sample, self.reps, self.seed)
+        distinct = self.sample.distinct.sample
+        jitters = Jitters(self.reps, self.seed, self.sample.distinct.copies)
         cases, design = distinct.cases, replace(distinct.design, removed_y=0.0)
         average = average_fit(design, cases.y, np.log(cases.extras["exposure"]), q, jitters)
         params = design.to_params @ average.coef
@@ -222,13 +222,12 @@ class CountEstimator(IndexEstimator):
         return latent if new.latent else np.ceil(latent) - 1
 
     def equations(self, fit: Fit, options: CovOptions) -> CountEquations:
-        sample, reps, seed = self.sample, fit.own["reps"], fit.own["seed"]
+        sample = self.sample
         if fit.own.get("merged"):
-            jitters = _jitters(sample, reps, seed)
-            return CountEquations(self, fit, options, sample, sample.distinct, jitters)
+            return CountEquations(self, fit, options, sample, sample.distinct)
         rows = np.arange(len(sample.cases.y))
-        each, jitters = Distinct(sample, rows, rows), Jitters(reps, seed, np.ones(len(rows)))
-        return _EquationsByPosition(self, fit, options, sample, each, jitters)
+        each = Distinct(sample, rows, rows, np.ones(len(rows)))
+        return _EquationsByPosition(self, fit, options, sample, each)
 
     def remarks(self, fit: Fit) -> list[str]:
         exposure = "" if self.schema.extras["exposure"] == 1 else "exposure * "

@@ -80,7 +80,7 @@ class CensoredEstimator(IndexEstimator):
         return problem, search(problem, Point(coef, problem.loss(coef), plain.basis, plain.pivots))
 
     def _why_hidden(self, problem: Powell, found: list[Point]) -> tuple[str, str] | None:
-        copies = np.bincount(self.sample.distinct.of_row, self.sample.weights.frequencies)
+        copies = self.sample.distinct.copies
         return why_hidden(self._merged, problem, found[0], copies, self.schema.names)
 
     def solve(self, q: float, controls: Controls) -> Fit:
