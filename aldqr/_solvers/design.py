@@ -229,8 +229,7 @@ def prepare(
         total = np.ones(len(y)) @ weighted
     if weights.case is not None:
         root = np.sqrt(weights.case)[:, None]
-        factor = triangular_factor(weighted @ whiten * root)
-        whiten = whiten @ np.linalg.inv(factor * np.sign(factor.diagonal())[:, None])
+        whiten = whiten @ _orthonormaliser(weighted @ whiten * root)
         cross, total = gram(weighted * root), weights.case @ weighted
     return Design(
         X=weighted,
@@ -267,6 +266,15 @@ def _whitener(cross: Array) -> Array | None:
     return root / size[:, None] if np.vdot(root, root) < _WELL_CONDITIONED else None
 
 
+def _orthonormaliser(X: Array) -> Array:
+    """Return the inverse of QR's triangular factor, with a positive diagonal.
+
+    QR's own signs follow the order of the rows, and ties are broken in these coordinates.
+    """
+    upper = triangular_factor(X)
+    return np.linalg.inv(upper * np.sign(upper.diagonal())[:, None])
+
+
 def _recondition(
     X: Array, weights: Array | None, constant: int | None
 ) -> tuple[Array, Array, Array, Array]:
@@ -296,9 +304,7 @@ def _recondition(
     kept, redundant = _independent_columns(factor @ uncentre, constant)
     redundant = redundant / unit[:, None]
     transform = np.zeros((k, len(kept)))
-    upper = triangular_factor(factor[:, kept])
-    # Its signs would follow the order of the rows, and ties are broken in these coordinates.
-    transform[kept] = np.linalg.inv(upper * np.sign(upper.diagonal())[:, None])
+    transform[kept] = _orthonormaliser(factor[:, kept])
     working = np.empty((n, len(kept)))
     for block in row_blocks(X):
         working[block] = centred(block) @ transform
