@@ -38,11 +38,14 @@ def interior_point(
         return coef, 0
     above, below = np.maximum(resid, 0) + margin, np.maximum(-resid, 0) + margin
     dual, rest = np.full(n, q), np.full(n, 1 - q)
+    allowed = tol * n * min(q, 1 - q)
 
     for steps in range(maxiter):
         report(1)
         gap = dual @ above + rest @ below
-        if gap <= tol * n * min(q, 1 - q) * max(order_statistic(above + below, 0.5), 1e-3 * margin):
+        size = np.maximum(above + below, 1e-3 * margin)
+        # Twice the mean bounds the median, which costs more.
+        if gap <= allowed * 2 * size.mean() and gap <= allowed * order_statistic(size, 0.5):
             return coef, steps
         above_rate, below_rate = above / dual, below / rest
         weight = 1 / (above_rate + below_rate)
