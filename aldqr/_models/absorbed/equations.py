@@ -87,8 +87,7 @@ class AbsorbedEquations(Equations):
             squares = column * column
             step = width * np.sqrt(3 * (weights @ squares) / (weights @ squares**2))
             up, down = (
-                levels.quantiles(resid - side * column, weights, self.q)[1]
-                for side in (step, -step)
+                levels.duals(resid - side * column, weights, self.q) for side in (step, -step)
             )
             hessian[j] = (up - down) @ columns / (2 * step)
         return null_space((hessian + hessian.T) / 2)

@@ -79,7 +79,7 @@ def _solve_one(
 
 def _profile(levels: Levels, values: Array, weights: Array, q: float) -> Array:
     """Return the values less their level's quantile."""
-    keys = levels.quantiles(values, weights, q)[0]
+    keys = levels.keys(values, weights, q)
     return values - np.take_along_axis(values, keys, -1)[..., levels.codes]
 
 
@@ -147,7 +147,7 @@ def _solve_batch(
     inside, local, weights, _ = gather(own)
     changed = np.zeros((count, len(own) + 1), bool)
     changed[lane, which] = True
-    dual = local.quantiles(np.tile(vertex.resid[inside], (count, 1)), weights, q)[1]
+    dual = local.duals(np.tile(vertex.resid[inside], (count, 1)), weights, q)
     new = (q * weights - dual) - (q * panel.positive_weights[inside] - vertex.dual[inside])
     spot = np.minimum(np.searchsorted(own, levels.codes[bends.rows]), len(own) - 1)
     free = ~changed[:, np.where(own[spot] == levels.codes[bends.rows], spot, len(own))]

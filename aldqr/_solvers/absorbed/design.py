@@ -44,7 +44,7 @@ class AbsorbedDesign:
     def panel(self, q: float, y: Array | None = None) -> Panel:
         """Pose the problem, for the response less a typical value in each level."""
         y, levels = self.within.response if y is None else y, self.matrix.levels
-        centre = y[levels.quantiles(y, np.ones(len(y)), 0.5)[0]][levels.codes]
+        centre = y[levels.keys(y, np.ones(len(y)), 0.5)][levels.codes]
         terms = np.abs(self.X) @ np.abs(self.within.params(self.within.least_squares))
         return Panel(
             self.matrix,

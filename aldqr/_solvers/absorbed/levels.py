@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 
 from aldqr._base.linalg import Array
 
@@ -26,8 +27,8 @@ class Levels:
     @cached_property
     def members(self) -> csr_array:
         """A row for each level, with ones at its rows."""
-        ends = np.append(0, self.sizes.cumsum())
-        return csr_array((np.ones(len(self.codes)), self.codes.argsort(kind="stable"), ends))
+        n = len(self.codes)
+        return csc_array((np.ones(n), self.codes, np.arange(n + 1)), (self.count, n)).tocsr()
 
     def sum(self, values: Array) -> Array:
         return np.bincount(self.codes, values) if values.ndim == 1 else self.members @ values
@@ -44,23 +45,35 @@ class Levels:
         parts = np.split(order, np.flatnonzero(np.diff(self.sizes[order])) + 1)
         return [(levels, self.rows_of(levels).reshape(len(levels), -1)) for levels in parts]
 
-    def quantiles(self, values: Array, weights: Array, q: float) -> tuple[Array, Array]:
-        """Return the row at each level's lower `q`-th quantile, and every row's dual value.
+    def keys(self, values: Array, weights: Array, q: float) -> Array:
+        """Return the row at each level's lower `q`-th quantile.
 
         `values` and `weights` have the same shape, with the rows along the last axis.
         """
-        lanes = values.shape[:-1]
-        keys, dual = np.empty((*lanes, self.count), np.intp), np.empty(values.shape)
-        for levels, rows in self._blocks:
-            order = values[..., rows].argsort(axis=-1)
-            ranked = np.take_along_axis(weights[..., rows], order, -1)
+        keys = np.empty((*values.shape[:-1], self.count), np.intp)
+        for levels, rows, ranked in self._sorted(values, weights):
             reached = ranked.cumsum(axis=-1)
-            wanted = q * reached[..., -1:]
-            place = (reached < wanted * (1 - 1e-12)).sum(axis=-1, keepdims=True)
-            keys[..., levels] = rows[
-                np.arange(len(levels)), np.take_along_axis(order, place, -1)[..., 0]
-            ]
-            found = np.empty(order.shape)
-            np.put_along_axis(found, order, np.clip(wanted - reached + ranked, 0, ranked), -1)
-            dual[..., rows] = found
-        return keys, dual
+            place = (reached < q * reached[..., -1:] * (1 - 1e-12)).sum(axis=-1, keepdims=True)
+            keys[..., levels] = np.take_along_axis(rows, place, -1)[..., 0]
+        return keys
+
+    def duals(self, values: Array, weights: Array, q: float) -> Array:
+        """Return the part of each row's weight that lies below its level's `q`-th quantile."""
+        dual = np.empty(values.shape)
+        for _, rows, ranked in self._sorted(values, weights):
+            reached = ranked.cumsum(axis=-1)
+            below = np.clip(q * reached[..., -1:] - reached + ranked, 0, ranked)
+            np.put_along_axis(dual[..., None, :], rows, below, -1)
+        return dual
+
+    def _sorted(self, values: Array, weights: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the levels of each size, their rows in the order of `values`, and those weights."""
+        even = weights.min() == weights.max()
+        for levels, block in self._blocks:
+            starts = np.arange(0, block.size, block.shape[1])[:, None]
+            rows = block.take(values.take(block, axis=-1).argsort(axis=-1) + starts)
+            if even:  # one level's weights stand for all
+                ranked = np.full((1,) * values.ndim + block.shape[1:], weights.flat[0])
+            else:
+                ranked = np.take_along_axis(weights[..., None, :], rows, -1)
+            yield levels, rows, ranked

@@ -173,7 +173,7 @@ def for_copies(
 
 def _keys(panel: Panel, y: Array, coef: Array) -> Array:
     rest = y - panel.matrix.others_times(coef)
-    return panel.matrix.levels.quantiles(rest, panel.positive_weights, panel.q)[0]
+    return panel.matrix.levels.keys(rest, panel.positive_weights, panel.q)
 
 
 def _interior(panel: Panel, y: Array, start: Array | None) -> tuple[Array, int]:
@@ -317,7 +317,7 @@ def _descend(
         own, first = own[unfit[own]], first[unfit[own]]
         keys[own], basis[first], unfit[own] = basis[first], keys[own], False
         if unfit.any():
-            keys[unfit] = levels.quantiles(resid, weights, q)[0][unfit]
+            keys[unfit] = levels.keys(resid, weights, q)[unfit]
     return KeyedVertex(
         coef, keys, np.empty(0, int) if basis is None else basis, resid, dual, False, pivots
     )
