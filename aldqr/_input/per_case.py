@@ -118,17 +118,19 @@ def read_groupings(
     return tuple(found)
 
 
-def read_groups(
-    given: Any, rows: Rows, argument: str, sort: bool = False, least: int = 2
-) -> tuple[Grouping, ...]:
+def read_groups(given: Any, rows: Rows, argument: str, sort: bool = False) -> tuple[Grouping, ...]:
     """Read factors that every kept row must have."""
     found = read_groupings(given, rows, argument, sort)
     for each in found:
-        if (each.codes < 0).any():
-            raise ValueError(
-                f"{argument} is missing in {rows.describe(each.codes < 0)}. "
-                "Drop these rows or give them a group."
-            )
-        if len(each.levels) < least:
+        require_levels(each.codes < 0, rows, argument)
+        if len(each.levels) < 2:
             raise ValueError("groups must have at least two clusters.")
     return found
+
+
+def require_levels(missing: Array, rows: Rows, argument: str) -> None:
+    if missing.any():
+        raise ValueError(
+            f"{argument} is missing in {rows.describe(missing)}. "
+            "Drop these rows or give them a group."
+        )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -102,19 +103,13 @@ class Rows:
 
     def spread(self, values: Any, name: str) -> pd.Series:
         """Like `align`, but for all rows supplied; those that `values` do not reach are missing."""
-        kept = pd.Series(self.align(values, name))
-        if not self.stages:
-            return kept
-        supplied, positions = self.stages[0]
-        try:
-            return pd.Series(Rows(supplied, self.labels, self.frame).align(values, name))
-        except ValueError:
-            labelled = isinstance(values, pd.Series) and self.labels is not None
-            if labelled and values.index.is_unique and pd.Index(self.labels).is_unique:
-                return pd.Series(values.reindex(self.labels).array)
-            return kept.set_axis(positions)[~pd.Index(positions).duplicated()].reindex(
-                range(supplied)
-            )
+        with suppress(ValueError):
+            return pd.Series(Rows(self.supplied, self.labels, self.frame).align(values, name))
+        kept = pd.Series(self.align(values, name), np.arange(self.supplied)[self.positions])
+        labelled = isinstance(values, pd.Series) and self.labels is not None
+        if labelled and values.index.is_unique and pd.Index(self.labels).is_unique:
+            return pd.Series(values.reindex(self.labels).array)
+        return kept[~kept.index.duplicated()].reindex(range(self.supplied))
 
     def _by_label(self, values: pd.Series, labels: pd.Index, name: str) -> Any:
         if values.index.equals(labels):

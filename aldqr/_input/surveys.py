@@ -14,7 +14,7 @@ from aldqr._base.warnings import DataWarning, warn
 from aldqr._inference.survey import Survey
 
 from .numbers import as_floats
-from .per_case import are_names, read_groups, several
+from .per_case import are_names, require_levels, several
 from .rows import Rows
 
 _SINGLE_CLUSTER = ("raise", "center", "certainty")
@@ -71,9 +71,12 @@ def read_survey(
 
 def _factor(given: Any, rows: Rows, name: str) -> pd.Series:
     """Return a factor for all rows supplied. Only the kept ones must have a level."""
-    if len(read_groups(given, rows, name, least=1)) > 1:
+    parts = several(given)
+    if len(parts) != 1:
         raise ValueError(f"{name} must be one factor. Join several into one column.")
-    return rows.spread(several(given)[0][1], name)
+    values = rows.spread(parts[0][1], name)
+    require_levels(values.isna().to_numpy()[rows.positions], rows, name)
+    return values
 
 
 def _fractions(fpc: Array, rows: Rows, strata: Array, sizes: Array, unit: str) -> Array:

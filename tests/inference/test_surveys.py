@@ -130,6 +130,7 @@ def test_a_few_negative_replicate_weights_can_be_clipped():
         ({"strata": "stratum", "fpc": "w"}, "the same throughout a stratum"),
         ({"strata": "stratum", "fpc": "clusters"}, "below the number of cases"),
         ({"strata": "stratum", "fpc": "s1"}, "missing or negative"),
+        ({"strata": SAMPLE.stratum.where(SAMPLE.index != 3)}, "strata is missing in row 3"),
         ({"fpc": 1}, "no sampling error"),
         ({"groups": ["stratum", "psu"], "fpc": 0.5}, "without strata or fpc"),
     ],
