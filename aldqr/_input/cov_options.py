@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -17,7 +18,7 @@ from aldqr._inference.density import BANDWIDTHS, KERNELS
 from aldqr._inference.kinds import SURVEY_OPTIONS, CovKind
 
 from .arrays import Cases
-from .per_case import Grouping, are_names, read_groups, several
+from .per_case import Grouping, are_names, read_groupings, read_groups, several
 from .rows import Rows
 from .surveys import read_replicates, read_survey
 
@@ -78,9 +79,7 @@ def read_cov_options(
         first, second = _read_clusters(kind, given.get("groups"), rows, default_groups)
         return replace(options, groups=first, second=second).with_counts()
     if not factors and default_groups is not None and kind.takes_groups:
-        name = default_groups.name
-        is_column = rows.frame is not None and isinstance(name, str) and name in rows.frame
-        given["groups"] = name if is_column else default_groups.codes
+        given["groups"] = _as_groups(default_groups, rows)
     if cases.weights.frequencies is not None and "groups" not in given:
         raise ValueError('With this model, strata and fpc need cov_type="cluster" and groups.')
     groups, strata, survey = read_survey(given, settings.get("single_cluster", "raise"), rows)
@@ -122,6 +121,19 @@ def _read_clusters(
     if kind.needs_groups:
         raise ValueError('cov_type="cluster" needs groups: a column name, a Series or an array.')
     return None, None
+
+
+def _as_groups(factor: Grouping, rows: Rows) -> str | Array:
+    """Prefer the column that a factor came from, which reaches the dropped rows too.
+
+    The name alone does not tell: a Series keeps that of the column it was computed from.
+    """
+    if isinstance(factor.name, str):
+        with suppress(ValueError):
+            (column,) = read_groupings(factor.name, rows, "groups")
+            if np.array_equal(column.codes, factor.codes):
+                return factor.name
+    return factor.codes
 
 
 def _with_replicates(options: CovOptions, given: dict[str, Any], rows: Rows) -> CovOptions:

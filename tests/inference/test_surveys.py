@@ -121,6 +121,20 @@ def test_a_few_negative_replicate_weights_can_be_clipped():
     assert_allclose(res.bse, model.fit(cov_kwds=DESIGN).bse, rtol=0.3)
 
 
+def test_default_clusters_are_the_absorbed_factor_whatever_its_name():
+    data = SURVEY[SURVEY.stratum <= 10].assign(unit=lambda rows: rows.index // 5)
+    inside = data.unit % 3 > 0
+    for frame, absorb, groups in (
+        (data, data.unit // 2, data.unit // 2),
+        (data.set_index("unit", append=True), "unit", data.unit),
+    ):
+        weights = data.w.to_numpy() * (inside.to_numpy() if isinstance(absorb, str) else 1)
+        model = aldqr.quantreg("y ~ x", frame, absorb=absorb, sampling_weights=weights)
+        res = model.fit(cov_kwds={"strata": "stratum"})
+        told = res.get_robustcov_results("cluster", strata="stratum", groups=groups.to_numpy())
+        assert_allclose(res.bse, told.bse)
+
+
 @pytest.mark.parametrize(
     ("kwds", "message"),
     [
