@@ -25,7 +25,8 @@ def read_survey(
 ) -> tuple[Array | None, Array | None, Survey]:
     """Return each kept row's cluster and stratum, if there are such, and the whole design."""
     check_choice(single_cluster, "single_cluster", _SINGLE_CLUSTER)
-    whole = {name: _factor(given[name], rows, name) for name in given.keys() & {"strata", "groups"}}
+    factors = {name: _only(given[name], name) for name in ("groups", "strata") if name in given}
+    whole = {name: _factor(values, rows, name) for name, values in factors.items()}
     supplied = rows.supplied
     layers, labels = pd.factorize(whole.get("strata", np.zeros(supplied)))
     units = pd.factorize(whole["groups"])[0] if "groups" in whole else np.arange(supplied)
@@ -39,10 +40,11 @@ def read_survey(
     if groups is not None and not groups.any():
         raise ValueError("groups must have at least two clusters.")
 
-    if "strata" in whole and rows.chosen is not None and known.sum() <= len(rows.chosen) < supplied:
+    if given.keys() & {"strata", "fpc"} and _stops_short(factors, int(known.sum()), rows):
         warn(
-            "strata and groups do not reach beyond subset, so the size of the domain counts as "
-            "fixed and the errors may be too small. Pass them for all rows of the data.",
+            "strata or groups do not reach the rows that subset, zero weights or missing values "
+            "left out, so those do not count as sampled and the errors may be wrong. Pass them "
+            "for all rows of the data.",
             DataWarning,
         )
 
@@ -69,14 +71,30 @@ def read_survey(
     return groups, strata if "strata" in whole else None, survey
 
 
-def _factor(given: Any, rows: Rows, name: str) -> pd.Series:
-    """Return a factor for all rows supplied. Only the kept ones must have a level."""
+def _only(given: Any, name: str) -> Any:
+    """Return the one column that an option holds, perhaps in a list or a table."""
     parts = several(given)
     if len(parts) != 1:
         raise ValueError(f"{name} must be one factor. Join several into one column.")
-    values = rows.spread(parts[0][1], name)
+    return parts[0][1]
+
+
+def _factor(given: Any, rows: Rows, name: str) -> pd.Series:
+    """Return a factor for all rows supplied. Only the kept ones must have a level."""
+    values = rows.spread(given, name)
     require_levels(values.isna().to_numpy()[rows.positions], rows, name)
     return values
+
+
+def _stops_short(factors: Mapping[str, Any], known: int, rows: Rows) -> bool:
+    """Tell whether a design that places `known` rows was given for the fit's domain alone.
+
+    Dropped rows whose design is blank may never have been sampled, unless `subset` dropped them.
+    """
+    if rows.chosen is not None and known <= len(rows.chosen) < rows.supplied:
+        return True
+    lengths = [len(values) for values in factors.values() if not isinstance(values, str)]
+    return known <= rows.count and min(lengths, default=rows.supplied) < rows.supplied
 
 
 def _fractions(fpc: Array, rows: Rows, strata: Array, sizes: Array, unit: str) -> Array:

@@ -65,11 +65,20 @@ def test_missing_values_make_a_domain_and_the_options_can_be_passed_on():
     assert "in 30 strata, from a finite population" in words(res.summary())
 
 
-def test_a_design_that_covers_the_domain_alone():
-    inside = SURVEY.x > 3
-    model = aldqr.quantreg("y ~ x", SURVEY, subset=inside, sampling_weights="w")
-    with pytest.warns(aldqr.DataWarning, match="Pass them for all rows"):
-        model.fit(cov_kwds={"strata": SURVEY.stratum[inside]})
+@pytest.mark.parametrize(
+    ("data", "domain"),
+    [
+        (SURVEY, {"subset": SURVEY.x > 3}),
+        (SURVEY.assign(w=SURVEY.w * (SURVEY.x > 3)), {}),
+        (SURVEY.assign(y=SURVEY.y.where(SURVEY.x > 3)), {}),
+    ],
+)
+def test_a_design_that_covers_the_domain_alone(data, domain):
+    model = aldqr.quantreg("y ~ x", data, sampling_weights="w", **domain)
+    part = SURVEY.stratum[SURVEY.x > 3]
+    for kwds in ({"strata": part}, {"strata": part.to_numpy()}, {"groups": part, "fpc": 40}):
+        with pytest.warns(aldqr.DataWarning, match="Pass them for all rows"):
+            model.fit(cov_kwds=kwds)
     named, advised = (model.fit(cov_kwds={"strata": s}) for s in ("stratum", SURVEY.stratum))
     assert_allclose(advised.bse, named.bse)
 
