@@ -37,8 +37,11 @@ def read_survey(
     strata, present = pd.factorize(layers[rows.positions])
     sizes, names = np.bincount(distinct % len(labels))[present], pd.Index(labels)[present]
     groups = pd.factorize(nested[rows.positions])[0] if "groups" in whole else None
-    if groups is not None and not groups.any():
-        raise ValueError("groups must have at least two clusters.")
+    if groups is None:  # a row that `subset` names twice is two cases
+        repeated = pd.Index(units[rows.positions]).duplicated()
+        sizes += np.bincount(strata[repeated], minlength=len(sizes))
+    elif not groups.any():
+        raise ValueError("groups must have at least two clusters among the fit's cases.")
 
     if given.keys() & {"strata", "fpc"} and _stops_short(factors, int(known.sum()), rows):
         warn(

@@ -144,6 +144,13 @@ def test_default_clusters_are_the_absorbed_factor_whatever_its_name():
         assert_allclose(res.bse, told.bse)
 
 
+def test_rows_that_subset_repeats_are_cases_of_their_own():
+    labels, kwds = [*SURVEY.index, *SURVEY.index[::7]], {"strata": "stratum"}
+    chosen = aldqr.quantreg("y ~ x", SURVEY, subset=labels, sampling_weights="w")
+    repeated = aldqr.quantreg("y ~ x", SURVEY.loc[labels], sampling_weights="w")
+    assert_allclose(chosen.fit(cov_kwds=kwds).bse, repeated.fit(cov_kwds=kwds).bse)
+
+
 @pytest.mark.parametrize(
     ("kwds", "message"),
     [
