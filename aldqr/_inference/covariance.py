@@ -28,7 +28,7 @@ class CovOptions:
     second: Array | None = None  # its cluster in a second, crossed factor
     strata: Array | None = None
     replicates: Array | None = None  # a row of weights for each
-    names: dict[str, Any] = field(default_factory=dict)  # the columns that these came from
+    names: dict[str, Any] = field(default_factory=dict)  # the columns, or number, that were given
     survey: Survey | None = None  # without `strata` it has one stratum
 
     def with_counts(self) -> CovOptions:
@@ -92,7 +92,7 @@ class CovOptions:
         names = {
             option: name
             for option, name in self.names.items()
-            if isinstance(name, str | list | tuple)
+            if isinstance(name, str | list | tuple | float)
         }
         return CovOptions(self.kind, self.settings, names=names)
 

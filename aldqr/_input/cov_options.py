@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import check_choice, check_count, listing, suggestion
@@ -58,14 +57,9 @@ def read_cov_options(
         settings["maxlags"] = _read_lags(settings["maxlags"], rows.count)
     per_case = {name: settings.pop(name, None) for name in _PER_CASE}
     given = {name: value for name, value in per_case.items() if value is not None}
-    names = {
-        name: list(value) if isinstance(value, pd.Index) else value
-        for name, value in given.items()
-        if isinstance(value, str) or (are_names(value) and len(value) != rows.count)
-    }
     if "single_cluster" in settings and "strata" not in given:
         raise ValueError("single_cluster says how to treat strata. Give those, or leave it out.")
-    options = CovOptions(kind, settings, names=names)
+    options = CovOptions(kind, settings, names=_names(given))
     if "replicate_weights" in kind.defaults:
         return _with_replicates(options, given, rows).with_counts()
     factors = len(several(given["groups"])) if "groups" in given else 0
@@ -84,6 +78,19 @@ def read_cov_options(
         raise ValueError('With this model, strata and fpc need cov_type="cluster" and groups.')
     groups, strata, survey = read_survey(given, settings.get("single_cluster", "raise"), rows)
     return replace(options, groups=groups, strata=strata, survey=survey).with_counts()
+
+
+def _names(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that name columns or are one number, and so outlast the data."""
+    names: dict[str, Any] = {}
+    for option, value in given.items():
+        if isinstance(value, str):
+            names[option] = value
+        elif isinstance(value, Real):
+            names[option] = float(value)
+        elif are_names(value) and (option == "replicate_weights" or len(value) <= 2):
+            names[option] = value[0] if len(value) == 1 else list(value)
+    return names
 
 
 def _read_lags(lags: Any, n: int) -> int:

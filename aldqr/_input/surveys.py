@@ -18,6 +18,11 @@ from .per_case import are_names, require_levels, several
 from .rows import Rows
 
 _SINGLE_CLUSTER = ("raise", "center", "certainty")
+_INSTEAD_OF_SEVERAL = {
+    "groups": "Give the clusters of the first stage.",
+    "strata": "Join several into one.",
+    "fpc": "Give that of the first stage, with a value for each row.",
+}
 
 
 def read_survey(
@@ -54,7 +59,8 @@ def read_survey(
     unit, fractions = "case" if groups is None else "cluster", np.zeros(len(sizes))
     if "fpc" in given:
         fpc = given["fpc"]
-        fpc = np.full(supplied, fpc) if np.ndim(fpc) == 0 and not isinstance(fpc, str) else fpc
+        is_number = np.ndim(fpc) == 0 and not isinstance(fpc, str | Mapping)
+        fpc = np.full(supplied, fpc) if is_number else _only(fpc, "fpc")
         whole["fpc"] = rows.spread(fpc, "fpc")
         fractions = _fractions(as_floats(whole["fpc"], "fpc"), rows, strata, sizes, unit)
     single = (sizes < 2) & (fractions < 1)
@@ -78,7 +84,7 @@ def _only(given: Any, name: str) -> Any:
     """Return the one column that an option holds, perhaps in a list or a table."""
     parts = several(given)
     if len(parts) != 1:
-        raise ValueError(f"{name} must be one factor. Join several into one column.")
+        raise ValueError(f"{name} must be one column. {_INSTEAD_OF_SEVERAL[name]}")
     return parts[0][1]
 
 

@@ -151,6 +151,17 @@ def test_rows_that_subset_repeats_are_cases_of_their_own():
     assert_allclose(chosen.fit(cov_kwds=kwds).bse, repeated.fit(cov_kwds=kwds).bse)
 
 
+def test_lists_of_labels_and_lists_of_names_are_told_apart():
+    model = aldqr.quantreg("y ~ x", SURVEY.assign(N=10), subset=SURVEY.x > 3, sampling_weights="w")
+    expected = model.fit(cov_kwds=DESIGN | {"fpc": 10})
+    for strata in (["stratum"], list(SURVEY.stratum.astype(str))):
+        res = model.fit(cov_kwds={"groups": ["psu"], "strata": strata, "fpc": ["N"]})
+        assert_allclose(res.bse, expected.bse)
+        assert len(res.get_influence(groups="psu").hat_matrix_diag) == res.cov_kwds["n_groups"]
+    res.remove_data()
+    assert "strata" not in res.cov_kwds
+
+
 @pytest.mark.parametrize(
     ("kwds", "message"),
     [
@@ -161,6 +172,7 @@ def test_rows_that_subset_repeats_are_cases_of_their_own():
         ({"strata": "stratum", "fpc": "clusters"}, "below the number of cases"),
         ({"strata": "stratum", "fpc": "s1"}, "missing or negative"),
         ({"strata": SAMPLE.stratum.where(SAMPLE.index != 3)}, "strata is missing in row 3"),
+        ({"groups": "cluster", "fpc": ["clusters", "cases"]}, "fpc must be one.*first stage"),
         ({"fpc": 1}, "no sampling error"),
         ({"groups": ["stratum", "psu"], "fpc": 0.5}, "without strata or fpc"),
     ],
