@@ -12,6 +12,7 @@ import numpy as np
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import check_choice, check_count, listing, suggestion
+from aldqr._base.warnings import DataWarning, warn
 from aldqr._inference.covariance import CovOptions
 from aldqr._inference.density import BANDWIDTHS, KERNELS
 from aldqr._inference.kinds import SURVEY_OPTIONS, CovKind
@@ -22,8 +23,9 @@ from .rows import Rows
 from .surveys import read_replicates, read_survey
 
 _PER_CASE = ("groups", "strata", "fpc", "replicate_weights")
-# These are in a result's own cov_kwds.
-_DERIVED = ("n_groups", "n_strata", "n_replicates", "replicate_rank", "two_way", "finite")
+# A result's own cov_kwds also hold these traces of its options.
+_TRACES = {"n_groups": "groups", "two_way": "groups", "n_strata": "strata", "finite": "fpc"}
+_DERIVED = (*_TRACES, "n_replicates", "replicate_rank")
 
 
 def read_settings(kind: CovKind, cov_kwds: Mapping[str, Any]) -> dict[str, Any]:
@@ -52,6 +54,26 @@ def read_cov_options(
     """Check all options, and read those that have a value for each case."""
     if cov_kwds.get("n_groups") and cov_kwds.get("groups") is None and default_groups is None:
         raise ValueError("cov_kwds has n_groups but no groups. Pass the groups themselves.")
+    options = _read_options(kind, cov_kwds, cases, default_groups)
+    lost = {
+        option
+        for trace, option in _TRACES.items()
+        if option not in cov_kwds
+        and trace in cov_kwds
+        and cov_kwds[trace] != options.settings.get(trace)
+    }
+    if lost:
+        warn(
+            f"cov_kwds come from a fit with {listing(sorted(lost))}, but no longer hold these, as "
+            "after remove_data(). Pass them again, or as None to do without.",
+            DataWarning,
+        )
+    return options
+
+
+def _read_options(
+    kind: CovKind, cov_kwds: Mapping[str, Any], cases: Cases, default_groups: Grouping | None
+) -> CovOptions:
     settings, rows = read_settings(kind, cov_kwds), cases.rows
     if "maxlags" in settings:
         settings["maxlags"] = _read_lags(settings["maxlags"], rows.count)

@@ -163,6 +163,24 @@ def test_lists_of_labels_and_lists_of_names_are_told_apart():
 
 
 @pytest.mark.parametrize(
+    ("absorb", "kwds", "lost"),
+    [
+        (None, {"strata": SURVEY.stratum, "fpc": 0.3}, "strata"),
+        (None, {"strata": "stratum", "fpc": SURVEY.stratum / 40}, "fpc"),
+        ("stratum", {"groups": SURVEY.index // 10}, "groups"),
+    ],
+)
+def test_options_that_remove_data_took_are_missed(absorb, kwds, lost):
+    model = aldqr.quantreg("y ~ x", SURVEY, absorb=absorb, sampling_weights="w")
+    res = model.fit(cov_kwds=kwds)
+    res.remove_data()
+    with pytest.warns(aldqr.DataWarning, match=f"a fit with {lost}, but"):
+        model.fit(cov_kwds=res.cov_kwds)
+    assert_allclose(model.fit(cov_kwds=res.cov_kwds | {lost: kwds[lost]}).bse, res.bse)
+    model.fit(cov_kwds=res.cov_kwds | {lost: None})
+
+
+@pytest.mark.parametrize(
     ("kwds", "message"),
     [
         (DESIGN, 'only one cluster.*: 1, 7. .*single_cluster="center"'),
