@@ -29,6 +29,9 @@ def resample(equations: Equations) -> tuple[Covariance, Array]:
     design, options, resid = equations.design, equations.options, equations.resid
     draw = _draw_exponential if equations.keeps_levels else _draw
     refit = partial(equations.resampler(), partial(draw, design.weights, len(resid), options))
+    if options.replicates is not None:
+        usable = np.count_nonzero(options.replicates, axis=1) > len(design.offset)
+        refit = partial(_refit_usable, refit, usable, design.rank)
     steps, lost = _run(refit, equations.refit_cost * len(resid), equations.q, options)
     reps = len(steps)
     known = np.ones((reps, len(design.offset)), bool)
@@ -83,6 +86,20 @@ def _draw_exponential(weights: Weights, n: int, options: CovOptions, seed: Any) 
     """Return a factor for each cluster, or each row, that is never zero (Rubin, 1981)."""
     units = np.arange(n) if options.groups is None else options.groups
     return np.random.default_rng(seed).exponential(size=units.max() + 1)[units]
+
+
+def _refit_usable(
+    refit: Callable[[Sequence[int]], Refits], usable: Array, rank: int, numbers: Sequence[int]
+) -> Refits:
+    """A replicate may miss a small domain, or nearly. It then determines no coefficient."""
+    steps = np.zeros((len(numbers), rank))
+    lost: list[Array | None] = [np.eye(rank)] * len(numbers)
+    places = [place for place, number in enumerate(numbers) if usable[number]]
+    if places:
+        steps[places], found = refit([numbers[place] for place in places])
+        for place, directions in zip(places, found, strict=True):
+            lost[place] = directions
+    return steps, lost
 
 
 def _run(refit: Callable[[Sequence[Any]], Refits], n: int, q: float, options: CovOptions) -> Refits:

@@ -149,8 +149,11 @@ def read_replicates(given: Any, settings: dict[str, Any], rows: Rows) -> Array:
             f"{rows.describe(weights.min(axis=0) < 0)}. No fit exists under negative weights. "
             "If they are few and small, as calibration leaves them, use .clip(lower=0)."
         )
-    if len(weights) < 2 or not weights.any(axis=1).all():
-        raise ValueError("replicate_weights must have a column for each replicate, none all zero.")
+    if np.count_nonzero(weights.any(axis=1)) < 2:
+        raise ValueError(
+            "replicate_weights must have a column for each replicate, and at least two that give "
+            "the fit's cases some weight."
+        )
     scale = as_floats(settings["scale"], "scale")
     if scale.shape not in ((), (len(weights),)) or not (np.isfinite(scale) & (scale > 0)).all():
         raise ValueError("scale must be a positive number, or one for each replicate.")

@@ -180,6 +180,28 @@ def test_options_that_remove_data_took_are_missed(absorb, kwds, lost):
     model.fit(cov_kwds=res.cov_kwds | {lost: None})
 
 
+@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
+@pytest.mark.parametrize(
+    "limit", [{}, pytest.param({"lower": SURVEY.y.quantile(0.05)}, marks=pytest.mark.thorough)]
+)
+def test_replicates_that_miss_a_domain_are_left_out(limit):
+    data = SURVEY[SURVEY.stratum <= 3].assign(y=SURVEY.y.clip(**limit))
+    build = aldqr.CensoredQuantReg.from_formula if limit else aldqr.quantreg
+    halves = (2 * FACTORS.iloc[data.index, :8] - 1).mul(data.w, axis=0)
+    inside, kwds = (data.stratum <= 2) & (data.psu == 1), {"replicate_weights": halves, **HALVES}
+
+    def model(weights):
+        return build("y ~ x", data, sampling_weights=weights * inside, **limit)
+
+    refits = [model(w).fit().params for _, w in halves.items() if w[inside].any()]
+    assert 2 < len(refits) < 8
+    with pytest.warns(aldqr.InferenceWarning, match=f"{8 - len(refits)} of 8 resamples"):
+        res = model(data.w).fit(cov_kwds=kwds)
+    assert_allclose(res.bse, np.std(refits, axis=0))
+    whole = build("y ~ x", data, sampling_weights="w", **limit).fit(cov_kwds=kwds)
+    assert_allclose(whole.get_influence().delete(data.index[~inside]).bse, res.bse)
+
+
 @pytest.mark.parametrize(
     ("kwds", "message"),
     [
