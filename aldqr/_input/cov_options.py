@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from aldqr._base.linalg import Array
-from aldqr._base.options import check_choice, check_count, listing, suggestion
+from aldqr._base.options import check_choice, check_count, counted, listing, suggestion
 from aldqr._base.warnings import DataWarning, warn
 from aldqr._inference.covariance import CovOptions
 from aldqr._inference.density import BANDWIDTHS, KERNELS
@@ -99,7 +99,21 @@ def _read_options(
     if cases.weights.frequencies is not None and "groups" not in given:
         raise ValueError('With this model, strata and fpc need cov_type="cluster" and groups.')
     groups, strata, survey = read_survey(given, settings.get("single_cluster", "raise"), rows)
-    return replace(options, groups=groups, strata=strata, survey=survey).with_counts()
+    options = replace(options, groups=groups, strata=strata, survey=survey).with_counts()
+    if cases.weights.frequencies is not None and rows.chosen is None:
+        _warn_of_empty_cells(int(survey.sizes.sum()) - options.settings["n_groups"])
+    return options
+
+
+def _warn_of_empty_cells(clusters: int) -> None:
+    """A full table crosses every cluster with every stratum, whether or not they ever met."""
+    if clusters:
+        warn(
+            f"The design counts {counted(clusters, 'cluster')} without any case as sampled. If "
+            "these are only the empty cells of a table, drop the rows whose freq_weights are zero "
+            "from the data. If they lie outside a subpopulation, give that as subset.",
+            DataWarning,
+        )
 
 
 def _names(given: Mapping[str, Any]) -> dict[str, Any]:

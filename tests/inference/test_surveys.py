@@ -202,6 +202,19 @@ def test_replicates_that_miss_a_domain_are_left_out(limit):
     assert_allclose(whole.get_influence().delete(data.index[~inside]).bse, res.bse)
 
 
+def test_a_tables_empty_cells_are_not_sampled_clusters():
+    table = SURVEY.assign(n=SURVEY.index % 3 + 1)
+    rows = table.loc[table.index.repeat(table.n)]
+    expected = aldqr.quantreg("y ~ x", rows).fit(cov_kwds=DESIGN)
+    table = pd.concat([table, table.assign(psu=3, n=0)], ignore_index=True)
+    with pytest.warns(aldqr.DataWarning, match="30 clusters without any case"):
+        domain = aldqr.quantreg("y ~ x", table, freq_weights="n").fit(cov_kwds=DESIGN)
+    dropped = aldqr.quantreg("y ~ x", table[table.n > 0], freq_weights="n")
+    chosen = aldqr.quantreg("y ~ x", table, subset=table.n > 0, freq_weights="n")
+    assert_allclose(dropped.fit(cov_kwds=DESIGN).bse, expected.bse)
+    assert_allclose(chosen.fit(cov_kwds=DESIGN).bse, domain.bse)
+
+
 @pytest.mark.parametrize(
     ("kwds", "message"),
     [
