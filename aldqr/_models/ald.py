@@ -275,14 +275,16 @@ class ALDQuantReg(QuantileModel):
         params : array_like
             The k coefficients.
         exog : array_like, optional
-            Rows of the design matrix; by default the model's own.
+            Rows of the design matrix; by default the model's own. Columns that have the
+            model's names may come in any order.
 
         Returns
         -------
         ndarray
         """
-        self._estimator.require(Feature.PREDICTION_FROM_PARAMS)
-        X = self._estimator.sample.cases.X if exog is None else _design(exog)
+        estimator = self._estimator
+        estimator.require(Feature.PREDICTION_FROM_PARAMS)
+        X = estimator.sample.cases.X if exog is None else _design(exog, estimator.schema.columns)
         coefficients = self._read_params(params)
         if coefficients.shape != X.shape[-1:]:
             raise ValueError(f"exog must have {len(coefficients)} columns, not shape {X.shape}.")
@@ -429,5 +431,10 @@ def _in_memory(cases: Cases, hasconst: bool | None, formula: Formula | None) -> 
     return kind.of(cases, hasconst, formula)
 
 
-def _design(exog: Any) -> Floats:
-    return as_floats(exog.compute() if is_dask(exog) else exog, "exog")
+def _design(exog: Any, columns: list[Any]) -> Floats:
+    """Read rows of any shape by position, unless their labels are the model's in another order."""
+    exog = exog.compute() if is_dask(exog) else exog
+    labels = list(exog.axes[-1]) if isinstance(exog, pd.Series | pd.DataFrame) else columns
+    if labels != columns and len(labels) == len(set(columns)) and set(labels) == set(columns):
+        exog = exog[columns]
+    return as_floats(exog, "exog")

@@ -47,3 +47,12 @@ def test_information_is_the_variance_of_simulated_scores():
 def test_sigma_among_the_params_is_refused(model):
     with pytest.raises(ValueError, match="scale argument"):
         model.loglike([1, 2, 3, 0.5])
+
+
+def test_the_models_own_predict_matches_columns_by_name(frame):
+    model = aldqr.quantreg("y ~ x + z", frame)
+    backwards = frame.assign(Intercept=1.0)[["z", "x", "Intercept"]]
+    expected = 1 + 2 * frame.x - 3 * frame.z
+    assert_allclose(model.predict([1, 2, -3], backwards), expected)
+    assert model.predict([1, 2, -3], backwards.iloc[0]) == pytest.approx(expected.iloc[0])
+    assert_allclose(model.predict([-3, 2, 1], backwards.add_prefix("other ")), expected)
