@@ -133,6 +133,8 @@ def _within_strata(
     if not are_own or len(labels) == len(clusters):
         return codes, labels
     given = options.survey.given
+    if "groups" in given and len(pd.unique(given["groups"][positions])) != len(labels):
+        return codes, labels  # another factor, as years are where clusters are a state's years
     strata = (given["strata"][positions] if "strata" in given else options.strata)[first]
     names = [options.names.get("strata", "strata"), labels.name or "groups"]
     nested, order = pd.MultiIndex.from_arrays(

@@ -101,3 +101,13 @@ def test_influence_across_quantiles_is_that_of_each_fit(frame, plt, options, qs)
     assert flags.loc[culprit, 0.9]
     assert infl.summary().tables[1][1][0].data == str(culprit)
     assert str(culprit) in [label.get_text() for label in infl.plot().axes[0].get_yticklabels()]
+
+
+@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
+def test_a_factor_that_crosses_the_strata_is_deleted_whole(frame):
+    data = frame.assign(state=frame.school % 8, year=frame.school // 8)
+    design = {"groups": "school", "strata": "state"}  # one cluster for each state and year
+    res = aldqr.quantreg("y ~ x", data).fit(0.4, cov_type="cluster", cov_kwds=design)
+    without = res.get_influence(groups="year").params_not_obsi
+    assert without.index.tolist() == [0, 1, 2, 3, 4]
+    assert_allclose(without.loc[2], aldqr.quantreg("y ~ x", data[data.year != 2]).fit(0.4).params)
