@@ -46,8 +46,12 @@ def test_so_is_a_fault_in_new_cases(ais, engine):
     assert "lacks" in str(raised(lambda: res.predict({"LBM": [1.0]})))
 
 
-def test_the_advice_for_a_dot_works_and_other_dots_pass(ais, engine):
+@pytest.mark.parametrize("formula", ["BMI ~ .", "np.log(BMI) ~ .", 'Q("BMI") ~ ./Ht'])
+def test_the_advice_for_a_dot_works(ais, engine, formula):
     data = ais[["BMI", "LBM", "Ht"]]
-    advice = str(raised(lambda: aldqr.quantreg("BMI ~ .", data))).partition("as in ")[2][:-1]
+    advice = str(raised(lambda: aldqr.quantreg(formula, data))).partition("as in ")[2][:-1]
     assert aldqr.quantreg(eval(advice), data).exog_names == ["Intercept", "LBM", "Ht"]
+
+
+def test_other_dots_pass(ais, engine):
     aldqr.quantreg("BMI ~ I(LBM * .5) + I(1. + Ht) + I(sex == '+.+')", ais)

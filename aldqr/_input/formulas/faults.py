@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -59,14 +58,3 @@ def _forget_origins(error: BaseException | None, seen: set[int]) -> None:
             error.origin = None
         for earlier in (error.__cause__, error.__context__):
             _forget_origins(earlier, seen)
-
-
-def check_dot(text: str) -> None:
-    """Catch R's dot, which stands for all other columns."""
-    unquoted = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`""", "_", text)
-    if re.search(r"[~+\-*:(]\s*\.\s*($|[+\-*:)^])", unquoted):
-        response = text.partition("~")[0].strip() or "y"
-        raise ValueError(
-            f'A formula has no "." for all other columns. Name them, as in "{response} ~ " + '
-            f'" + ".join(data.columns.drop({response if response.isidentifier() else "y"!r})).'
-        )

@@ -14,8 +14,8 @@ import pandas as pd
 from aldqr._base.compat import formulaic_ordering
 from aldqr._base.linalg import Array
 
-from .faults import check_dot, formula_faults
-from .terms import FIXED_EFFECTS, LEARNERS, Factor, Terms, read_terms
+from .faults import formula_faults
+from .terms import FIXED_EFFECTS, LEARNERS, Factor, Terms, check_dot, read_terms
 from .values import Value, as_value, skipping_gaps
 
 

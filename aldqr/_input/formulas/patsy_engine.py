@@ -16,8 +16,8 @@ from patsy.util import SortAnythingKey
 from aldqr._base.linalg import Array
 
 from .columns import kind_of, unseen_levels
-from .faults import check_dot, formula_faults
-from .terms import Factor, Terms, read_terms
+from .faults import formula_faults
+from .terms import Factor, Terms, check_dot, read_terms
 from .values import Value, as_value, skipping_gaps
 
 _Boxed = type(patsy.builtins.C([]))

@@ -81,6 +81,27 @@ def check_quoting(formula: str, columns: Iterable[object]) -> None:
             raise ValueError(f"The column name {name!r} needs quoting in a formula: Q({name!r}).")
 
 
+def check_dot(formula: str) -> None:
+    """Catch R's dot, which stands for all other columns."""
+    unquoted = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`""", "_", formula)
+    if re.search(r"[~+\-*/:(]\s*\.\s*($|[+\-*/:)^])", unquoted):
+        response = formula.partition("~")[0].strip() or "y"
+        others = f"data.columns.difference({_names_in(response)}, sort=False)"
+        raise ValueError(
+            "A formula has no dot for all other columns, and names with dots or spaces need "
+            f"Q('name'). Name them, as in {response + ' ~ '!r} + ' + '.join({others})."
+        )
+
+
+def _names_in(code: str) -> list[str]:
+    """Return the columns that an expression seems to read."""
+    try:
+        factor = _inspect(code, code)
+    except ValueError:  # formulaic's quotes
+        return re.findall("`([^`]*)`", code)
+    return sorted(factor.names - factor.calls - {"np", "numpy"})
+
+
 def variable(node: ast.AST) -> str | None:
     """Return the name that `node` stands for, if it is a name or Q('name')."""
     if isinstance(node, ast.Name):
