@@ -91,6 +91,11 @@ class ALDQuantileRegressor(RegressorMixin, BaseEstimator):
         ALDQuantileRegressor
         """
         q, first = check_quantile(self.quantile, "quantile"), int(bool(self.fit_intercept))
+        if np.ndim(self.alpha) > 0:
+            raise ValueError(
+                "alpha must be one number. To choose among several, use GridSearchCV; for a "
+                "penalty on each column, ALDQuantReg.fit_regularized."
+            )
         index = X.index if isinstance(X, pd.DataFrame) else None
         rows, response = validate_data(self, X, y, accept_sparse="csr", dtype=float, y_numeric=True)
         rows = np.column_stack([np.ones((len(response), first)), _dense(rows)])

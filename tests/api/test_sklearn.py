@@ -62,3 +62,9 @@ def test_pinball_scoring_finds_the_quantiles_slope_where_r_squared_does_not():
     )
     assert advised == pytest.approx(1.28, abs=0.15)
     assert default < 0.9
+
+
+@pytest.mark.parametrize("alpha", [[0.1, 1.0], np.array([0.1, 1.0])])
+def test_several_penalties_are_refused(frame, alpha):
+    with pytest.raises(ValueError, match="alpha must be one number"):
+        ALDQuantileRegressor(alpha=alpha).fit(frame[["x", "z"]], frame.y)
