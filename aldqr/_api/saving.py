@@ -20,10 +20,15 @@ _T = TypeVar("_T")
 _S = TypeVar("_S", bound="Loadable")
 
 
+def _registered(cls: type) -> Any:
+    """Return the base of `cls` that the saved format knows."""
+    return next(base for base in cls.__mro__ if base in copyreg.dispatch_table)
+
+
 def revive(cls: type[_T], state: Any) -> _T:
-    """Build an object from its state, without the checks of its constructor."""
+    """Build a model from its state, past its constructor and a user's own ``__setstate__``."""
     made: Any = cls.__new__(cls)
-    made.__setstate__(state)
+    _registered(cls).__setstate__(made, state)
     return made
 
 
@@ -62,8 +67,7 @@ class Stored:
     """Is pickled in the saved format, as are users' subclasses, which ``copyreg`` misses."""
 
     def __reduce__(self) -> str | tuple[Any, ...]:
-        registered = next(cls for cls in type(self).__mro__ if cls in copyreg.dispatch_table)
-        return copyreg.dispatch_table[registered](self)
+        return copyreg.dispatch_table[_registered(type(self))](self)
 
 
 class Loadable(Stored):

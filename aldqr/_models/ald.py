@@ -105,7 +105,7 @@ class ALDQuantReg(QuantileModel):
             estimator = PartitionedEstimator.from_arrays(endog, exog, options, missing, hasconst)
         else:
             estimator = _in_memory(read_arrays(endog, exog, options, missing), hasconst, None)
-        self.__setstate__((estimator, q))
+        super().__setstate__((estimator, q))  # a user's subclass may have its own
 
     @classmethod
     def from_formula(

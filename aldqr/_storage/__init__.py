@@ -49,7 +49,7 @@ def restore(state: State) -> Any:
         )
     state = migrate(state)
     model = states.load_model(state["model"])
-    estimator = model.__getstate__()[0]
+    estimator = QuantileModel.__getstate__(model)[0]
     each = [states.load_fitted(fit, estimator) for fit in state.get("fits", ())]
     lassos = [FittedLasso(estimator, model.q, *parts) for parts in state.get("lassos", ())]
     scopes = [Scope(fitted, **state.get("scope", {})) for fitted in each]
@@ -84,6 +84,10 @@ def _reduce(
     """`like` is the model that the user holds, if the saved object has one."""
     model = states.dump_model(estimator, q) | ({} if like is None else dump_additions(like))
     return restore, ({"format_version": FORMAT_VERSION, "kind": kind, "model": model, **parts},)
+
+
+def _reduce_model(model: QuantileModel) -> tuple[Any, ...]:
+    return _reduce("model", *QuantileModel.__getstate__(model), like=model)
 
 
 def _reduce_fits(kind: str, each: Sequence[Fitted], q: float, **parts: Any) -> tuple[Any, ...]:
@@ -139,7 +143,7 @@ def _reduce_influence(influence: ALDInfluence[Any]) -> tuple[Any, ...]:
 
 # Formulas travel to Dask's workers in the same form.
 copyreg.pickle(Formula, lambda formula: (load_formula, (dump_formula(formula),)))
-copyreg.pickle(QuantileModel, lambda model: _reduce("model", *model.__getstate__(), like=model))
+copyreg.pickle(QuantileModel, _reduce_model)
 copyreg.pickle(ALDQuantRegResults, _reduce_results)
 copyreg.pickle(ALDQuantRegResultsWrapper, _reduce_results)
 copyreg.pickle(QuantileProcess, _reduce_process)

@@ -48,7 +48,7 @@ class _Held:
 
 
 def dump_additions(model: QuantileModel) -> State:
-    estimator, q = model.__getstate__()
+    estimator, q = QuantileModel.__getstate__(model)  # a subclass may have its own
     kind = type(model)
     added = added_attributes(model, revive(kind, (estimator, q)))
     state: State = {"attributes": {name: _Held(value) for name, value in added.items()}}

@@ -21,6 +21,14 @@ class Count(aldqr.CountQuantReg):
     pass
 
 
+class WithOwnState(aldqr.ALDQuantReg):
+    def __getstate__(self):
+        return dict(vars(self))
+
+    def __setstate__(self, state):
+        vars(self).update(state)
+
+
 def reloaded(thing):
     return pickle.loads(pickle.dumps(thing))
 
@@ -88,3 +96,11 @@ def test_refits_and_results_without_data_keep_them_too(ais):
     process.remove_data()
     for each in (reloaded(influence).delete(5), found.results, reloaded(res), process):
         assert_kept(each.model)
+
+
+@pytest.mark.parametrize("twin", [copy.copy, reloaded])
+def test_a_subclass_may_define_its_own_state(ais, twin):
+    res = noted(ais, WithOwnState).fit()
+    assert_kept(twin(res).model, WithOwnState)
+    model = WithOwnState(res.model.endog, res.model.exog)
+    assert_allclose(twin(model).fit().params, res.params)
