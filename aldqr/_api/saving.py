@@ -8,10 +8,13 @@ from __future__ import annotations
 
 import copyreg
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from copy import copy
 from functools import cached_property
 from os import PathLike
 from typing import IO, Any, TypeVar
 
+import numpy as np
 from statsmodels.iolib.smpickle import load_pickle, save_pickle
 
 from aldqr._base.options import check_quantile
@@ -42,10 +45,25 @@ def added_attributes(model: object, bare: object) -> dict[str, Any]:
     }
 
 
+def changed_names(model: Any, bare: Any) -> dict[str, Any]:
+    """Return the names that a user edited in ``model.data``, as is the custom in statsmodels."""
+    return {
+        which: copy(getattr(model.data, which))
+        for which in ("xnames", "ynames")
+        if not np.array_equal(getattr(model.data, which), getattr(bare.data, which))
+    }
+
+
+def rename(model: Any, names: Mapping[str, Any]) -> None:
+    for which, value in names.items():
+        setattr(model.data, which, value)
+
+
 def remade(model: _T, state: Any) -> _T:
-    """Return a model of the same class and with the user's attributes, from another state."""
+    """Return a model of the same class and with the user's changes, from another state."""
     twin = revive(type(model), state)
     vars(twin).update(added_attributes(model, twin))
+    rename(twin, changed_names(model, twin))
     return twin
 
 

@@ -1,4 +1,4 @@
-"""What a user added to a model: a subclass, and attributes.
+"""What a user added to a model: a subclass, attributes, and other names for its columns.
 
 Each is pickled apart, so that one that cannot be saved or loaded does not keep results shut.
 """
@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from aldqr._api.model import QuantileModel
-from aldqr._api.saving import added_attributes, revive
+from aldqr._api.saving import added_attributes, changed_names, rename, revive
 from aldqr._base.options import listing
 from aldqr._base.warnings import warn
 
@@ -50,8 +50,10 @@ class _Held:
 def dump_additions(model: QuantileModel) -> State:
     estimator, q = QuantileModel.__getstate__(model)  # a subclass may have its own
     kind = type(model)
-    added = added_attributes(model, revive(kind, (estimator, q)))
+    bare = revive(kind, (estimator, q))
+    added = added_attributes(model, bare)
     state: State = {"attributes": {name: _Held(value) for name, value in added.items()}}
+    state["renamed"] = changed_names(model, bare)
     named = [each for each in kind.__mro__ if each.__name__ == estimator.name]
     if named[-1:] != [kind]:
         state["subclass"] = f"{kind.__module__}.{kind.__qualname__}", _Held(kind)
@@ -75,6 +77,7 @@ def load_subclass(state: State, base: type[QuantileModel]) -> type[QuantileModel
 
 
 def load_attributes(state: State, model: QuantileModel) -> None:
+    rename(model, state.get("renamed", {}))
     lost = []
     for name, saved in state.get("attributes", {}).items():
         if saved is None or (isinstance(saved, dict) and "circular" in saved):

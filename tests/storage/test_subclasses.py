@@ -104,3 +104,16 @@ def test_a_subclass_may_define_its_own_state(ais, twin):
     assert_kept(twin(res).model, WithOwnState)
     model = WithOwnState(res.model.endog, res.model.exog)
     assert_allclose(twin(model).fit().params, res.params)
+
+
+def test_names_edited_as_in_statsmodels_are_kept(ais):
+    model = aldqr.quantreg("Fe ~ LBM", ais)
+    model.exog_names[:] = ["base", "lean mass"]
+    model.data.ynames = "ferritin"
+    res = model.fit()
+    slope, text = res.params["lean mass"], str(res.summary())
+    twins = [reloaded(res), copy.deepcopy(model).fit()]
+    res.remove_data()
+    for each in (*twins, res, reloaded(res)):
+        assert (each.params["lean mass"], each.model.endog_names) == (slope, "ferritin")
+        assert str(each.summary()) == text
