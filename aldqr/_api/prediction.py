@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from aldqr._base.linalg import Array
-from aldqr._base.options import listing
+from aldqr._base.options import check_choice, listing
 from aldqr._core.capabilities import Feature
 from aldqr._core.estimator import Estimator
 from aldqr._inference.hypotheses import critical_value
@@ -16,22 +16,29 @@ from aldqr._input.arrays import is_dask
 from aldqr._input.labels import Table, Vector, label
 
 
-def check_options(estimator: Estimator, exog: Any, which: str, **options: Any) -> None:
-    """Refuse the options that have no part in predictions for the fit's own or Dask cases."""
-    given = [name for name, value in options.items() if value is not None]
+def check_options(estimator: Estimator, exog: Any, which: str, absorb: Any, **extras: Any) -> None:
+    """Refuse the options of ``predict`` that have no part in this model, or for these cases."""
     if is_dask(exog):
         estimator.require(Feature.DASK_PREDICTION)
-    if "absorb" in given and estimator.schema.absorbed:
-        if exog is None:
-            raise ValueError(
-                "absorb gives the levels of new cases. Pass exog too, or leave it out."
-            )
-        if is_dask(exog):
-            names = listing(repr(levels.name) for levels in estimator.schema.absorbed)
-            raise ValueError(f"absorb is not for Dask data. Give exog the columns {names} instead.")
-    if is_dask(exog) or (exog is None and estimator.capabilities.lazy):
-        for name in given if which == "observed" else ["which"]:
-            raise ValueError(f"{name} does not apply to this {estimator.name}. Leave it out.")
+    given = [name for name, values in extras.items() if values is not None]
+    unknown = [name for name in given if name not in estimator.schema.extras]
+    if estimator.capabilities.latent:
+        check_choice(which, "which", ("observed", "latent"))
+    elif which != "observed":
+        unknown.append("which")
+    if unknown:
+        raise ValueError(f"{unknown[0]} does not apply to {estimator.name}. Leave it out.")
+    if absorb is None:
+        return
+    if not estimator.schema.absorbed:
+        raise ValueError(
+            "absorb gives the levels of new cases, for a model that has them. Leave it out."
+        )
+    if exog is None:
+        raise ValueError("absorb gives the levels of new cases. Pass exog too, or leave it out.")
+    if is_dask(exog):
+        names = listing(repr(levels.name) for levels in estimator.schema.absorbed)
+        raise ValueError(f"absorb is not for Dask data. Give exog the columns {names} instead.")
 
 
 def interval(estimate: Array, se: Array, alpha: float, df: float | None) -> Array:

@@ -283,15 +283,17 @@ class QuantileProcess(Saveable):
             A row for each case and a column for each quantile.
         """
         extras = {"lower": lower, "upper": upper, "exposure": exposure}
-        check_options(self._process.estimator, exog, which, absorb=absorb, **extras)
+        estimator = self._process.estimator
+        check_options(estimator, exog, which, absorb, **extras)
         if is_dask(exog):
             if rearrange:
                 raise ValueError(
                     "rearrange is not available for Dask data. Sort each row afterwards."
                 )
             fits, columns = self._process.fits, pd.Index(self.qs, name="q")
-            return predict_lazily(self._process.estimator, fits, exog, transform, columns)
-        new = self._process.estimator.cases_to_predict(exog, transform, which, absorb, **extras)
+            return predict_lazily(estimator, fits, exog, transform, columns)
+        latent = which == "latent"
+        new = estimator.new_cases(exog, transform, latent=latent, absorb=absorb, **extras)
         predicted = self._process.predict(new)
         if rearrange:
             predicted.sort(axis=1)

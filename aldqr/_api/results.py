@@ -462,12 +462,14 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         Series or ndarray
         """
         extras = {"lower": lower, "upper": upper, "exposure": exposure}
-        check_options(self._fitted.estimator, exog, which, absorb=absorb, **extras)
-        if exog is None and self._fitted.estimator.capabilities.lazy:
-            return self._fitted.estimator.fitted(self._fitted.fit)
+        estimator, fit = self._fitted.estimator, self._fitted.fit
+        check_options(estimator, exog, which, absorb, **extras)
+        if exog is None and estimator.capabilities.lazy:
+            return estimator.fitted(fit)
         if is_dask(exog):
-            return predict_lazily(self._fitted.estimator, [self._fitted.fit], exog, transform, None)
-        new = self._fitted.estimator.cases_to_predict(exog, transform, which, absorb, **extras)
+            return predict_lazily(estimator, [fit], exog, transform, None)
+        latent = which == "latent"
+        new = estimator.new_cases(exog, transform, latent=latent, absorb=absorb, **extras)
         return label(self._fitted.predict(new), new.index)
 
     def get_prediction(self, exog: Any = None, transform: bool = True) -> PredictionResults:

@@ -17,7 +17,6 @@ import pandas as pd
 
 from aldqr._base.linalg import EPS, Array, gram
 from aldqr._base.loss import constant_loss, log_likelihood
-from aldqr._base.options import check_choice
 from aldqr._inference.covariance import CovOptions, Doubt
 from aldqr._inference.doubts import lost_doubt
 from aldqr._inference.equations import Equations
@@ -258,22 +257,6 @@ class Estimator(ABC):
         if first.lost is not None:
             predicted[involves(self.gradient(first.params, new), first.lost)] = np.nan
         return predicted
-
-    def cases_to_predict(
-        self, exog: Any, transform: bool, which: str, absorb: Any, **extras: Any
-    ) -> NewCases:
-        """Check the options of ``predict``, and read the cases."""
-        if self.capabilities.latent:
-            check_choice(which, "which", ("observed", "latent"))
-        given = [name for name, values in extras.items() if values is not None]
-        unknown = [name for name in given if name not in self.schema.extras]
-        if which != "observed" and not self.capabilities.latent:
-            unknown.append("which")
-        if unknown:
-            raise ValueError(f"{unknown[0]} does not apply to {self.name}. Leave it out.")
-        if absorb is not None and not self.schema.absorbed:
-            raise ValueError("absorb gives the levels of new cases, for a model that has them.")
-        return self.new_cases(exog, transform, latent=which == "latent", absorb=absorb, **extras)
 
     def new_cases(
         self, exog: Any = None, transform: bool = True, *, latent: bool = False, **given: Any

@@ -316,3 +316,15 @@ def test_absorbed_levels_come_from_the_frame():
     with pytest.raises(ValueError, match="Pass exog too"):
         res.predict(absorb=DATA.k)
     assert_allclose(res.predict(frame).compute(), res.fittedvalues)
+
+
+@pytest.mark.parametrize("option", ["which", "lower", "exposure", "absorb"])
+def test_options_of_predict_are_refused_alike_for_any_cases(option):
+    model = aldqr.quantreg("y ~ x", DATA)
+    messages = set()
+    for results in (model.fit(Q), model.fit_process([Q])):
+        for exog in (None, DATA, dd.from_pandas(DATA, 3)):
+            with pytest.raises(ValueError, match=f"^{option} .* Leave it out") as caught:
+                results.predict(exog, **{option: "latent"})
+            messages.add(str(caught.value))
+    assert len(messages) == 1
