@@ -7,8 +7,9 @@ and one checks the sign of every globbed row.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Protocol, TypeVar
 
@@ -56,6 +57,7 @@ class Block:
     labels: Any = None
     groups: Any = None
     sampled_groups: Any = None  # the distinct groups of a survey, dropped rows' too
+    undefined: Counter[str] = field(default_factory=Counter)  # rows dropped, by the term to blame
 
     def take(self, rows: Array) -> Block:
         per_row = ("positions", "labels", "groups")
@@ -153,6 +155,7 @@ class Scan:
     jacobian: float  # the precision weights' term in the likelihood
     level: Array | None  # working coefficients that raise every fit by one, if any do
     totals: Totals
+    undefined: Counter[str]  # see `Block`
 
     @property
     def is_whole(self) -> bool:
@@ -206,6 +209,7 @@ def scan(parts: Parts, sampled: bool) -> Scan:
         jacobian=float(jacobian.sum()),
         level=design.level(level, level_square.sum() * unit),
         totals=Totals.from_factor(np.vstack(factors), counts.sum()),
+        undefined=sum((each.undefined for each in samples), Counter()),
     )
 
 

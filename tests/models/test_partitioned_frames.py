@@ -328,3 +328,11 @@ def test_options_of_predict_are_refused_alike_for_any_cases(option):
                 results.predict(exog, **{option: "latent"})
             messages.add(str(caught.value))
     assert len(messages) == 1
+
+
+def test_rows_in_which_a_term_is_undefined_are_not_dropped_in_silence():
+    frame, formula = dd.from_pandas(DATA, 3), "y ~ np.sqrt(x + 2)"
+    with pytest.warns(aldqr.DataWarning, match=f"undefined in {(DATA.x < -2).sum()} rows"):
+        assert aldqr.quantreg(formula, frame).nobs == (DATA.x >= -2).sum()
+    with pytest.raises(ValueError, match=rf"has missing values .* {(DATA.x < -2).idxmax()},"):
+        aldqr.quantreg(formula, frame, missing="raise")

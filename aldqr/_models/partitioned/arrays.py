@@ -25,7 +25,7 @@ from aldqr._input.per_case import PerCase
 from aldqr._input.rows import Rows
 from aldqr._solvers.partitioned import Block
 
-from .partitions import Partitions, Reader, beside_rows
+from .partitions import Partitions, Reader, Reading, beside_rows
 
 _SHUFFLE_TASK = re.compile(r"(shuffle-)?barrier-|(group|split|inter)-\w*(shuffle|join)")
 _SHUFFLE_STEP = re.compile(r"Shuffle|P2P")
@@ -41,7 +41,7 @@ class _ArrayReader(Reader):
     labelled: bool = False  # whether the pieces are matched by their index
     unique: bool = False  # whether only that index shows that they match
 
-    def cases(self, *pieces: Any) -> tuple[Cases, Any]:
+    def read(self, *pieces: Any) -> Reading:
         given = dict(zip(self.names, pieces, strict=True))
         exog = given["exog"]
         for name, piece in given.items():
@@ -57,7 +57,7 @@ class _ArrayReader(Reader):
         rows = Rows(len(y), exog.index if self.labelled else None)
         weights = PerCase(given.get(self.weighting), self.weighting).read_weights(rows)
         X = X[:, None] if X.ndim == 1 else X
-        return Cases(y, X, weights, rows, None, self.columns), given.get("groups")
+        return Reading(Cases(y, X, weights, rows, None, self.columns), given.get("groups"))
 
 
 @dataclass(frozen=True)

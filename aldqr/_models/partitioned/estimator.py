@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from aldqr._base.linalg import Array, null_space
+from aldqr._base.options import counted
+from aldqr._base.warnings import DataWarning, warn
 from aldqr._core.capabilities import IN_MEMORY, Capabilities, Feature
 from aldqr._core.estimator import Controls
 from aldqr._core.index import IndexEstimator, without_level
@@ -172,6 +174,9 @@ class PartitionedEstimator(IndexEstimator):
     ) -> PartitionedEstimator:
         """Scan the data, in one pass that all fits share."""
         found = scan(parts, options.weighting == "sampling_weights")
+        for code, count in found.undefined.items():
+            rows = counted(count, "row")
+            warn(f"{code} is undefined in {rows}, which the fit leaves out.", DataWarning)
         names = columns or _default_names(found)
         schema = Schema(
             response=response,

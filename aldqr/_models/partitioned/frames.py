@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import importlib
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -17,7 +18,7 @@ from aldqr._base.compat import formula_engine
 from aldqr._base.linalg import Array
 from aldqr._base.options import suggestion
 from aldqr._base.weights import Weighting, Weights
-from aldqr._input.arrays import Cases
+from aldqr._input.arrays import Cases, missing_error
 from aldqr._input.formulas.factors import Source, complete_values, evaluate, open_engine
 from aldqr._input.formulas.faults import formula_faults
 from aldqr._input.formulas.formula import Formula, Seen
@@ -29,13 +30,24 @@ from aldqr._input.formulas.reader import (
     read_formula,
     response_of,
 )
-from aldqr._input.formulas.terms import LEARNERS, Factor, check_quoting
+from aldqr._input.formulas.terms import LEARNERS, Factor, Terms, check_quoting
 from aldqr._input.formulas.values import Value
 from aldqr._input.per_case import PerCase
 from aldqr._input.rows import Rows
 from aldqr._solvers.partitioned import Block
 
-from .partitions import Partitions, Reader, beside_rows, compute
+from .partitions import Partitions, Reader, Reading, beside_rows, compute
+
+
+@dataclass(frozen=True)
+class _Evaluated:
+    """A formula's values in the complete rows of a frame."""
+
+    terms: Terms
+    values: dict[Factor, Value]
+    rows: Rows
+    weights: Weights
+    undefined: Counter[str]  # see `Block`
 
 
 @dataclass(frozen=True)
@@ -66,10 +78,7 @@ class _FormulaReader(Reader):
         }
         self.__dict__.update(state, namespace=state["namespace"] | modules)
 
-    def values(
-        self, frame: pd.DataFrame
-    ) -> tuple[Sequence[Factor], dict[Factor, Value], Rows, Weights]:
-        """Return the response's factors, the values in complete rows, the rows and weights."""
+    def evaluated(self, frame: pd.DataFrame) -> _Evaluated:
         engine = open_engine(self.engine, self.text, self.namespace)
         terms, source, rows = engine.parse(), Source(frame), Rows(len(frame), frame.index, frame)
         weights = PerCase(self.weights, self.weighting).read_weights(rows)
@@ -77,24 +86,42 @@ class _FormulaReader(Reader):
         with formula_faults(self.engine):
             factors = terms.factors() if len(kept) else []
             values = {factor: evaluate(engine, factor, source, kept) for factor in factors}
+        undefined = self._count_undefined(values, rows, kept)
         values, kept = complete_values(values, kept)
         if len(kept) < len(frame):
             rows, weights = rows.keep(kept), weights.take(kept)
-        return terms.response, values, rows, weights
+        return _Evaluated(terms, values, rows, weights, undefined)
 
-    def cases(self, *pieces: Any) -> tuple[Cases, Any]:
+    def _count_undefined(
+        self, values: Mapping[Factor, Value], rows: Rows, complete: Array
+    ) -> Counter[str]:
+        """Count the rows that an expression, rather than the data, left without a value."""
+        counts: Counter[str] = Counter()
+        for factor, value in values.items():
+            absent = value.missing
+            if not absent.any():
+                continue
+            if self.missing != "drop":
+                raise missing_error(repr(factor.code), rows.keep(complete), absent)
+            if not factor.opaque and factor.has(ast.Call, ast.BinOp):
+                counts[factor.code] = int(absent.sum())
+        return counts
+
+    def read(self, *pieces: Any) -> Reading:
         assert self.formula is not None
         (frame,), names = pieces, list(self.formula.spec.column_names)
-        response, values, rows, weights = self.values(frame)
+        found = self.evaluated(frame)
+        response, values, rows = found.terms.response, found.values, found.rows
         y, X = np.empty(0), np.empty((0, len(names)))
         if rows.count:
             y, X = response_of(response, values), self.formula.encode(values, rows.count)
-        cases = Cases(y, X, weights, rows, response[0].code, names)
-        return cases, None if self.groups is None else frame[self.groups]
+        cases = Cases(y, X, found.weights, rows, response[0].code, names)
+        return Reading(cases, None if self.groups is None else frame[self.groups], found.undefined)
 
     def specimens(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, bool]:
         """Return a complete row of each level of each factor, and whether there are levels."""
-        _, values, rows, _ = self.values(frame)
+        found = self.evaluated(frame)
+        values, rows = found.values, found.rows
         firsts = [
             np.unique(value.coded[0], return_index=True)[1]
             for value in values.values()

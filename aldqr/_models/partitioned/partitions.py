@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -21,6 +22,15 @@ from aldqr._solvers.partitioned import Block, Totals
 _T = TypeVar("_T")
 
 
+@dataclass(frozen=True)
+class Reading:
+    """What one partition holds."""
+
+    cases: Cases  # not yet checked
+    groups: Any = None  # of all its rows, if any are wanted
+    undefined: Counter[str] = field(default_factory=Counter)  # see `Block`
+
+
 class Reader(ABC):
     """Turns what one partition holds into cases. It travels with every task."""
 
@@ -28,11 +38,11 @@ class Reader(ABC):
     missing: str
 
     @abstractmethod
-    def cases(self, *pieces: Any) -> tuple[Cases, Any]:
-        """Return the partition's cases, not yet checked, and their groups if any are wanted."""
+    def read(self, *pieces: Any) -> Reading: ...
 
     def block(self, part: int, *pieces: Any) -> Block:
-        cases, groups = self.cases(*pieces)
+        reading = self.read(*pieces)
+        cases, groups = reading.cases, reading.groups
         weights, before = cases.weights.values, cases.rows
         with np.errstate(all="ignore"):
             sums = (
@@ -53,7 +63,9 @@ class Reader(ABC):
         positions = np.arange(supplied)[rows.positions]
         labels = None if rows.labels is None else rows.names
         X, y = cases.weights.scale(cases.X), cases.weights.scale(cases.y)
-        block = Block(X, y, cases.weights, part, positions, supplied, labels)
+        block = Block(
+            X, y, cases.weights, part, positions, supplied, labels, undefined=reading.undefined
+        )
         if groups is not None:
             block = replace(block, groups=np.asarray(groups)[positions])
             if cases.weights.sampled:
