@@ -506,9 +506,15 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         -------
         frozen distribution
         """
-        self._fitted.estimator.require(Feature.DISTRIBUTION)
+        estimator = self._fitted.estimator
+        estimator.require(Feature.DISTRIBUTION)
         if self.scale == 0:
             raise ValueError("The distribution is undefined: the fit is perfect, so scale is 0.")
+        if exog is None and estimator.capabilities.lazy and estimator.schema.weighting == "weights":
+            raise ValueError(
+                "get_distribution() needs each case's weight, which is not at hand for Dask data. "
+                "Pass exog, for cases of weight one."
+            )
         weights = self.model.weights if exog is None else None
         location = np.asarray(self.predict(exog, transform))
         return ald(self.q, location, self.scale if weights is None else self.scale / weights)

@@ -336,3 +336,11 @@ def test_rows_in_which_a_term_is_undefined_are_not_dropped_in_silence():
         assert aldqr.quantreg(formula, frame).nobs == (DATA.x >= -2).sum()
     with pytest.raises(ValueError, match=rf"has missing values .* {(DATA.x < -2).idxmax()},"):
         aldqr.quantreg(formula, frame, missing="raise")
+
+
+def test_the_distribution_does_not_ignore_weights():
+    frame = dd.from_pandas(DATA, 2)
+    ours, theirs = (aldqr.quantreg("y ~ x", each, weights="w").fit(Q) for each in (frame, DATA))
+    with pytest.raises(ValueError, match="Pass exog"):
+        ours.get_distribution()
+    assert_allclose(ours.get_distribution(frame).ppf(0.9), theirs.get_distribution(DATA).ppf(0.9))
