@@ -344,3 +344,12 @@ def test_the_distribution_does_not_ignore_weights():
     with pytest.raises(ValueError, match="Pass exog"):
         ours.get_distribution()
     assert_allclose(ours.get_distribution(frame).ppf(0.9), theirs.get_distribution(DATA).ppf(0.9))
+
+
+def test_columns_of_an_aggregate_are_named_as_in_memory():
+    data = DATA.groupby("k")[["x", "y"]].agg(["mean", "max"])
+    frame, columns = dd.from_pandas(data, 2), [("x", "mean"), ("x", "max")]
+    ours, theirs = (ALDQuantReg(each["y", "max"], each[columns]).fit(Q) for each in (frame, data))
+    assert ours.model.endog_names == theirs.model.endog_names
+    assert ours.model.exog_names == theirs.model.exog_names
+    assert_allclose(ours.predict(frame).compute(), theirs.fittedvalues)

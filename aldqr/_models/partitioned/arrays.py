@@ -7,7 +7,7 @@ paired only if one run of each shuffle serves them all.
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -19,7 +19,7 @@ from aldqr._api.lazy import map_together
 from aldqr._base.linalg import Array
 from aldqr._base.options import check_choice
 from aldqr._base.weights import Weighting
-from aldqr._input.arrays import MISSING_CHOICES, Cases, is_dask
+from aldqr._input.arrays import MISSING_CHOICES, Cases, column_names, is_dask
 from aldqr._input.numbers import as_floats
 from aldqr._input.per_case import PerCase
 from aldqr._input.rows import Rows
@@ -118,8 +118,8 @@ class _ArrayPartitions(_Paired):
 
 def read_dask_arrays(
     endog: Any, exog: Any, options: PerCase, missing: str
-) -> tuple[Partitions, list[Any] | None]:
-    """Return the partitions, and the columns' names if they have any."""
+) -> tuple[Partitions, list[Any] | None, Hashable]:
+    """Return the partitions, the columns' names if they have any, and the response's name."""
     check_choice(missing, "missing", MISSING_CHOICES)
     if exog is None:
         raise ValueError("exog is required. For an intercept alone, pass a column of ones.")
@@ -128,11 +128,18 @@ def read_dask_arrays(
             f"{options.weighting}={options.weights!r} is a column name, which needs a formula. "
             "Pass the column."
         )
-    columns = list(exog.columns) if hasattr(exog, "columns") else None
+    columns = column_names(exog) if hasattr(exog, "columns") else None
     given = {"endog": endog, "exog": exog}
     if options.weights is not None:
         given[options.weighting] = options.weights
-    return _pair(_ArrayReader(options.weighting, missing, columns), given), columns
+    return _pair(_ArrayReader(options.weighting, missing, columns), given), columns, _name_of(endog)
+
+
+def _name_of(endog: Any) -> Hashable:
+    if not (_is_frame(endog) or isinstance(endog, pd.Series | pd.DataFrame)):
+        return "y"  # the name of a Dask array is that of its tasks
+    name = endog.name if endog.ndim == 1 else endog.columns[0]
+    return "y" if name is None else name
 
 
 def _is_frame(values: Any) -> bool:

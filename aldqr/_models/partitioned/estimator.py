@@ -144,8 +144,8 @@ class PartitionedEstimator(IndexEstimator):
         cls, endog: Any, exog: Any, options: PerCase, missing: str, hasconst: bool | None
     ) -> PartitionedEstimator:
         cls._refuse(options, None)
-        parts, columns = read_dask_arrays(endog, exog, options, missing)
-        return cls._scanned(parts, options, "y", columns, hasconst, None)
+        parts, columns, response = read_dask_arrays(endog, exog, options, missing)
+        return cls._scanned(parts, options, response, columns, hasconst, None)
 
     @classmethod
     def from_formula(
