@@ -353,3 +353,26 @@ def test_columns_of_an_aggregate_are_named_as_in_memory():
     assert ours.model.endog_names == theirs.model.endog_names
     assert ours.model.exog_names == theirs.model.exog_names
     assert_allclose(ours.predict(frame).compute(), theirs.fittedvalues)
+
+
+def test_clusters_may_be_the_index_or_text_in_memory():
+    data = DATA.set_index("k").sort_index()
+    frame, text = dd.from_pandas(data, 2), data.index.astype(str).to_numpy(dtype=object)
+    expected = aldqr.quantreg("y ~ x", data).fit(Q, cov_kwds={"groups": "k"}).bse
+    by_formula, by_columns = (
+        aldqr.quantreg("y ~ x", frame),
+        ALDQuantReg(frame.y, frame[COLUMNS[:2]]),
+    )
+    for model, groups in [(by_formula, ["k"]), (by_columns, frame.index), (by_columns, text)]:
+        assert_allclose(model.fit(Q, cov_kwds={"groups": groups}).bse, expected)
+    with pytest.raises(ValueError, match="one way only"):
+        by_formula.fit(Q, cov_kwds={"groups": ["k", "w"]})
+
+
+def test_inputs_in_memory_beside_a_dask_response():
+    y, X = da.from_array(DATA.y.to_numpy(), 450), DATA[["one", "x"]]
+    assert_allclose(ALDQuantReg(y, X).fit(Q).params, ALDQuantReg(DATA.y, X).fit(Q).params)
+    with pytest.raises(ValueError, match="weights must have one value per row"):
+        ALDQuantReg(y, X, weights=2)
+    with pytest.raises(ValueError, match="at least one column"):
+        ALDQuantReg(y, X[[]])

@@ -70,8 +70,6 @@ class _Paired(Partitions):
             raise ValueError(
                 f"groups={groups!r} is a column name, which needs a formula. Pass the column."
             )
-        if isinstance(groups, list | tuple) and any(np.ndim(each) for each in groups[:2]):
-            raise ValueError("With Dask data, groups must be one column.")
         return replace(_pair(self.reader, {**self.given, "groups": groups}), totals=self.totals)
 
 
@@ -123,6 +121,9 @@ def read_dask_arrays(
     check_choice(missing, "missing", MISSING_CHOICES)
     if exog is None:
         raise ValueError("exog is required. For an intercept alone, pass a column of ones.")
+    shape = np.shape(exog)
+    if len(shape) not in (1, 2) or shape[1:] == (0,):
+        raise ValueError("exog must be a matrix with at least one column.")
     if isinstance(options.weights, str):
         raise ValueError(
             f"{options.weighting}={options.weights!r} is a column name, which needs a formula. "
@@ -146,7 +147,13 @@ def _is_frame(values: Any) -> bool:
     return hasattr(values, "map_partitions")
 
 
+def _as_column(values: Any) -> Any:
+    """Turn the index of a Dask frame into a Series, and leave all else as it is."""
+    return values.to_series() if _is_frame(values) and hasattr(values, "to_series") else values
+
+
 def _pair(reader: _ArrayReader, given: Mapping[str, Any]) -> _Paired:
+    given = {name: _as_column(values) for name, values in given.items()}
     reader = replace(reader, names=tuple(given), labelled=False, unique=False)
     return (_by_partition if all(map(_is_frame, given.values())) else _by_position)(reader, given)
 
@@ -187,14 +194,9 @@ def _last_shuffles(last: Any) -> frozenset[str]:
 
 
 def _by_position(reader: _ArrayReader, given: Mapping[str, Any]) -> _ArrayPartitions:
-    import dask.array as da
-
     for name, values in given.items():
         _check_index(name, values, any(map(_is_frame, given.values())))
-    arrays = {
-        name: each.to_dask_array() if _is_frame(each) else da.asarray(each)
-        for name, each in given.items()
-    }
+    arrays = {name: _as_array(values, name) for name, values in given.items()}
     shuffles = {name: _shuffles(array) for name, array in arrays.items()}
     for name in (name for name in given if shuffles[name] != shuffles["exog"]):
         raise ValueError(
@@ -208,6 +210,18 @@ def _by_position(reader: _ArrayReader, given: Mapping[str, Any]) -> _ArrayPartit
     X = (X[:, None] if X.ndim == 1 else X).rechunk({1: -1})
     alike = [X if name == "exog" else _like(each, X, name) for name, each in arrays.items()]
     return _ArrayPartitions(reader, given, alike, bool(shuffles["exog"]))
+
+
+def _as_array(values: Any, name: str) -> Any:
+    import dask.array as da
+
+    if is_dask(values):
+        return values.to_dask_array() if _is_frame(values) else da.asarray(values)
+    if np.ndim(values) == 0:
+        raise ValueError(f"{name} must have one value per row, but is {values!r}.")
+    if name == "groups":  # Dask cannot choose chunks for text
+        return da.from_array(np.asarray(values), chunks=-1)
+    return da.from_array(as_floats(values, name))
 
 
 def _check_index(name: str, values: Any, beside_frame: bool) -> None:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from aldqr._base.linalg import Array, null_space
 from aldqr._base.options import counted
@@ -28,7 +29,7 @@ from aldqr._inference.ties import Ties, ties_advice, too_many_ties
 from aldqr._input.cov_options import read_settings
 from aldqr._input.formulas.formula import Formula
 from aldqr._input.formulas.reader import FormulaCall
-from aldqr._input.per_case import PerCase
+from aldqr._input.per_case import PerCase, several
 from aldqr._solvers.design import Design, constant_column
 from aldqr._solvers.partitioned import Block, Scan, Working, scan
 from aldqr._solvers.solve import solve
@@ -211,6 +212,7 @@ class PartitionedEstimator(IndexEstimator):
         groups = settings.pop("groups")
         if groups is None:
             raise ValueError('cov_type="cluster" needs groups: a column name, or a Dask array.')
+        groups = _one_factor(groups)
         return CovOptions(kind, settings, names={"groups": groups})
 
     def solve(self, q: float, controls: Controls) -> Fit:
@@ -266,6 +268,18 @@ class PartitionedEstimator(IndexEstimator):
     def own_influence(self, fit: Fit) -> PartitionedInfluence:
         optimum = fit.scratch.summed.optimum
         return PartitionedInfluence(self.parts, self.scan, self.schema, optimum, fit.scale)
+
+
+def _one_factor(groups: Any) -> Any:
+    """Take the factor out of a list of one."""
+    if not isinstance(groups, list | tuple | pd.Index):
+        return groups
+    factors = [values for _, values in several(groups)]
+    if len(factors) != 1:
+        raise ValueError(
+            f"With Dask data, groups must be one column: clusters go one way only. {IN_MEMORY}"
+        )
+    return factors[0]
 
 
 def _resid(working: Working, coef: Array, block: Block) -> Array:

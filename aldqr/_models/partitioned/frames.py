@@ -116,7 +116,9 @@ class _FormulaReader(Reader):
         if rows.count:
             y, X = response_of(response, values), self.formula.encode(values, rows.count)
         cases = Cases(y, X, found.weights, rows, response[0].code, names)
-        return Reading(cases, None if self.groups is None else frame[self.groups], found.undefined)
+        every = Rows(len(frame), frame.index, frame)
+        groups = None if self.groups is None else every.align(self.groups, "groups")
+        return Reading(cases, groups, found.undefined)
 
     def specimens(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, bool]:
         """Return a complete row of each level of each factor, and whether there are levels."""
@@ -144,12 +146,11 @@ class FramePartitions(Partitions):
         return [[each] for each in self.frame[list(self.columns)].to_delayed()]
 
     def with_groups(self, groups: Any) -> Partitions:
-        name = _column(groups, self.frame, "groups")
-        return replace(
-            self,
-            reader=replace(self.reader, groups=name),
-            columns=tuple(dict.fromkeys([*self.columns, name])),
-        )
+        columns = self.columns
+        in_index = isinstance(groups, str) and groups == self.frame.index.name
+        if not in_index or groups in self.frame.columns:
+            columns = tuple(dict.fromkeys([*columns, _column(groups, self.frame, "groups")]))
+        return replace(self, reader=replace(self.reader, groups=groups), columns=columns)
 
     def lazy(self, function: Callable[[Block], Array], name: Any, counts: Array) -> Any:
         task = partial(beside_rows, self.reader, function, name)
