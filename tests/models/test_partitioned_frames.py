@@ -376,3 +376,14 @@ def test_inputs_in_memory_beside_a_dask_response():
         ALDQuantReg(y, X, weights=2)
     with pytest.raises(ValueError, match="at least one column"):
         ALDQuantReg(y, X[[]])
+
+
+def test_a_formula_takes_one_dask_frame_and_computed_constants():
+    frame = dd.from_pandas(DATA, 2)
+    formula, mean = "y ~ I(x - mean)", frame.x.mean()
+    with pytest.raises(ValueError, match="reads 'mean', which is Dask data outside the frame"):
+        aldqr.quantreg(formula, frame)
+    with pytest.raises(ValueError, match="data must be a Dask frame"):
+        aldqr.quantreg("y ~ 1", frame.y)
+    ours = aldqr.quantreg(formula, frame, eval_env={"mean": mean.compute()}).fit(Q)
+    assert_allclose(ours.params, aldqr.quantreg("y ~ center(x)", DATA).fit(Q).params)

@@ -18,7 +18,7 @@ from aldqr._base.compat import formula_engine
 from aldqr._base.linalg import Array
 from aldqr._base.options import suggestion
 from aldqr._base.weights import Weighting, Weights
-from aldqr._input.arrays import Cases, missing_error
+from aldqr._input.arrays import Cases, is_dask, missing_error
 from aldqr._input.formulas.factors import Source, complete_values, evaluate, open_engine
 from aldqr._input.formulas.faults import formula_faults
 from aldqr._input.formulas.formula import Formula, Seen
@@ -172,12 +172,23 @@ def read_dask_formula(call: FormulaCall, options: PerCase) -> tuple[FramePartiti
     from dask.dataframe.dispatch import concat
 
     text, frame, missing, reach = call.text, call.data, call.missing, call.reach
+    if not hasattr(frame, "map_partitions") or frame.ndim != 2:
+        raise ValueError(
+            "data must be a Dask frame, with the formula's columns. Call to_frame() on a Series, "
+            "or pass arrays to ALDQuantReg."
+        )
     with formula_faults(formula_engine()):
         check_quoting(text, frame.columns)
     terms = open_engine(formula_engine(), text, {}).parse()
     namespace = {
         name: reach[name] for name in terms.names() if name in reach and name not in frame.columns
     }
+    for name, value in namespace.items():
+        if is_dask(value):
+            raise ValueError(
+                f"The formula reads {name!r}, which is Dask data outside the frame. Make it a "
+                "column of the frame, or call compute() on it if it is a constant such as a mean."
+            )
     for factor in terms.factors():
         _check_code(factor, frame.columns, namespace)
         if factor.bare is not None:
