@@ -387,3 +387,16 @@ def test_a_formula_takes_one_dask_frame_and_computed_constants():
         aldqr.quantreg("y ~ 1", frame.y)
     ours = aldqr.quantreg(formula, frame, eval_env={"mean": mean.compute()}).fit(Q)
     assert_allclose(ours.params, aldqr.quantreg("y ~ center(x)", DATA).fit(Q).params)
+
+
+def test_the_limit_on_the_design_holds_for_each_partition():
+    formula, limit = "y ~ C(k)", 8e-9 * 41 * 500
+    frame = dd.from_pandas(DATA, 1)
+    with pytest.raises(ValueError, match=r"'C\(k\)' makes about 40 columns.* repartition"):
+        aldqr.quantreg(formula, frame, max_design_gb=limit)
+    assert aldqr.quantreg(formula, frame.repartition(npartitions=2), max_design_gb=limit).nobs == N
+
+
+@thorough
+def test_many_dummies_bring_no_advice_to_absorb():
+    assert aldqr.quantreg("y ~ C(id % 201)", dd.from_pandas(DATA, 2)).df_model == 200

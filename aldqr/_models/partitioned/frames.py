@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import ast
 import importlib
+import math
+import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.errors import PerformanceWarning
 
 from aldqr._api.lazy import map_columns
 from aldqr._base.compat import formula_engine
@@ -48,6 +51,15 @@ class _Evaluated:
     rows: Rows
     weights: Weights
     undefined: Counter[str]  # see `Block`
+
+
+@dataclass(frozen=True)
+class _Specimen:
+    """Some complete rows of a partition, among them one of each level of each factor."""
+
+    frame: pd.DataFrame
+    has_levels: bool
+    count: int  # of all the partition's complete rows
 
 
 @dataclass(frozen=True)
@@ -120,8 +132,7 @@ class _FormulaReader(Reader):
         groups = None if self.groups is None else every.align(self.groups, "groups")
         return Reading(cases, groups, found.undefined)
 
-    def specimens(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, bool]:
-        """Return a complete row of each level of each factor, and whether there are levels."""
+    def specimen(self, frame: pd.DataFrame) -> _Specimen:
         found = self.evaluated(frame)
         values, rows = found.values, found.rows
         firsts = [
@@ -132,7 +143,8 @@ class _FormulaReader(Reader):
         chosen = np.unique(np.concatenate([np.arange(min(rows.count, 50)), *firsts])).astype(
             np.intp
         )
-        return frame.iloc[np.arange(len(frame))[rows.positions][chosen]], bool(firsts)
+        positions = np.arange(len(frame))[rows.positions][chosen]
+        return _Specimen(frame.iloc[positions], bool(firsts), rows.count)
 
 
 @dataclass(frozen=True)
@@ -202,12 +214,12 @@ def read_dask_formula(call: FormulaCall, options: PerCase) -> tuple[FramePartiti
 
     # Without factors, one partition that has rows shows all that there is to learn.
     tasks = [
-        dask.delayed(partial(_FormulaReader.specimens, reader))(*pieces) for pieces in parts.pieces
+        dask.delayed(partial(_FormulaReader.specimen, reader))(*pieces) for pieces in parts.pieces
     ]
     found = compute(tasks[:1], "Reading")
-    if found[0][1] or not len(found[0][0]):
+    if found[0].has_levels or not found[0].count:
         found += compute(tasks[1:], "Finding the levels")
-    specimens = [rows for rows, _ in found if len(rows)]
+    specimens = [each.frame for each in found if each.count]
     if not specimens:
         raise ValueError("data has no rows left after missing values and zero weights.")
     specimen, fresh = concat(specimens), partial(open_engine, reader.engine, text, namespace)
@@ -215,9 +227,30 @@ def read_dask_formula(call: FormulaCall, options: PerCase) -> tuple[FramePartiti
         if factor.bare is None and differs_when_split(fresh, factor, specimen):
             raise _reads_other_rows(factor.code, factor)
     in_memory = FormulaCall(text, specimen, None, "drop", namespace, np.inf)
-    cases, formula = read_formula(in_memory, PerCase())
+    _check_size(reader.evaluated(specimen), max(each.count for each in found), call.max_design_gb)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PerformanceWarning)  # it advises absorb=, which is refused
+        cases, formula = read_formula(in_memory, PerCase())
     formula = replace(formula, seen=Seen(formula.seen.kinds))
     return replace(parts, reader=replace(reader, formula=formula)), formula, str(cases.response)
+
+
+def _check_size(specimen: _Evaluated, count: int, limit: float) -> None:
+    """Refuse a design of more than `limit` gigabytes for `count` rows, or as cross-products."""
+    sizes = {
+        ":".join(factor.code for factor in term): math.prod(specimen.values[f].width for f in term)
+        for term in specimen.terms.predictors
+    }
+    columns = sum(sizes.values())
+    gigabytes = 8e-9 * max(count, columns) * columns
+    if gigabytes > limit:
+        widest = max(sizes, key=sizes.__getitem__)
+        raise ValueError(
+            f"The design matrix of one partition would take {gigabytes:,.3g} GB, over the limit of "
+            f"{limit:g} GB: the term {widest or 'Intercept'!r} makes about {sizes[widest]:,} "
+            "columns. If it is an identifier or a number held as text, drop or convert it. "
+            "Otherwise repartition the frame into smaller parts, or raise max_design_gb."
+        )
 
 
 def _check_code(factor: Factor, columns: pd.Index, namespace: Mapping[str, Any]) -> None:
