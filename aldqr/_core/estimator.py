@@ -116,7 +116,10 @@ class Estimator(ABC):
     def sample(self) -> Sample:
         if self.data is None:
             self.require(Feature.OWN_CASES)
-            raise ValueError("This needs the data, which remove_data() took away. Fit again.")
+            raise ValueError(
+                "This needs the data, which remove_data() took away, as does saving or copying a "
+                "fit to Dask data. Fit again."
+            )
         return self.data
 
     @property

@@ -1,5 +1,6 @@
 """Dask frames as they arrive: merged, sorted, shuffled, from files, with repeated labels."""
 
+import pickle
 import warnings
 
 import dask
@@ -400,3 +401,11 @@ def test_the_limit_on_the_design_holds_for_each_partition():
 @thorough
 def test_many_dummies_bring_no_advice_to_absorb():
     assert aldqr.quantreg("y ~ C(id % 201)", dd.from_pandas(DATA, 2)).df_model == 200
+
+
+def test_what_needs_the_cases_at_hand_says_so():
+    res = aldqr.quantreg("y ~ x", dd.from_pandas(DATA, 1)).fit(Q)
+    with pytest.raises(AttributeError, match="overturn is not available for Dask data"):
+        res.get_influence().overturn("x")
+    with pytest.raises(ValueError, match="saving or copying a fit to Dask data"):
+        pickle.loads(pickle.dumps(res)).get_influence()

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from aldqr._api.influence import ALDInfluence
 from aldqr._base.linalg import Array
 from aldqr._base.loss import check_loss
 from aldqr._base.options import check_count
+from aldqr._core.capabilities import IN_MEMORY
 from aldqr._core.schema import Schema
 from aldqr._inference.density import sparsity
 from aldqr._influence import onestep
@@ -36,6 +38,15 @@ class PartitionedInfluence:
     ) -> None:
         self._parts, self._scan, self._schema = parts, scan, schema
         self._q, self._coef, self._scale = optimum.q, optimum.coef, scale
+
+    def __getattr__(self, name: str) -> NoReturn:
+        """Explain why a member of `ALDInfluence` is absent."""
+        if name.startswith("_") or not hasattr(ALDInfluence, name):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        raise AttributeError(
+            f"{name} is not available for Dask data, which have w, gd1, qd1, dfbeta, top() and "
+            f"summary(). {IN_MEMORY}"
+        )
 
     def _lazy(self, function: Callable[[Block], Array], name: Any) -> Any:
         return self._parts.lazy(function, name, self._scan.counts)
