@@ -409,3 +409,11 @@ def test_what_needs_the_cases_at_hand_says_so():
         res.get_influence().overturn("x")
     with pytest.raises(ValueError, match="saving or copying a fit to Dask data"):
         pickle.loads(pickle.dumps(res)).get_influence()
+
+
+@pytest.mark.parametrize("weighting", [None, pytest.param("sampling_weights", marks=thorough)])
+def test_long_identifiers_of_clusters_are_not_rounded(weighting):
+    data = DATA.assign(k=(2**60 + DATA.k).astype("Int64").where(DATA.z.notna()))
+    options = {weighting: "w"} if weighting else {}
+    ours, theirs = (warned(each, FORMULA, **options)[0] for each in (dd.from_pandas(data, 2), data))
+    assert_allclose(ours.bse, theirs.bse)

@@ -67,11 +67,11 @@ class Reader(ABC):
             X, y, cases.weights, part, positions, supplied, labels, undefined=reading.undefined
         )
         if groups is not None:
-            block = replace(block, groups=np.asarray(groups)[positions])
+            # With a gap among them, NumPy would round long whole numbers to floats.
+            groups = groups.array if isinstance(groups, pd.Series) else groups
+            block = replace(block, groups=np.asarray(groups[positions]))
             if cases.weights.sampled:
-                block = replace(
-                    block, sampled_groups=pd.Series(np.asarray(groups)).dropna().unique()
-                )
+                block = replace(block, sampled_groups=pd.Series(groups).dropna().unique())
             if pd.isna(block.groups).any():
                 raise ValueError(
                     f"groups is missing in {rows.describe(pd.isna(block.groups))}. Drop these rows "
