@@ -11,6 +11,7 @@ from aldqr._base.linalg import Array
 from aldqr._base.loss import check_loss, loss_quantile
 from aldqr._base.progress import Report, progress
 from aldqr._base.warnings import DataWarning, InferenceWarning, warn
+from aldqr._input.arrays import Cases
 from aldqr._solvers.design import far_centre
 from aldqr._solvers.lasso import lasso
 
@@ -20,6 +21,7 @@ from .sample import Sample
 _ALPHAS, _FURTHER, _MOST_ALPHAS = 30, 10, 200  # of the default grid: at first, in a round, in all
 _FAR = 1e-4  # of the last penalty: one so much smaller is tried, to see past a plateau
 _UNLIKE = 30  # a column that varies so many times as much as another is in other units
+_MOST_DEALT = 2_000_000  # copies that go to folds one by one; more would go in blocks, for memory
 
 
 @dataclass(frozen=True)
@@ -88,10 +90,37 @@ class LassoPath:
         )
 
 
+@dataclass(frozen=True)
+class _Folds:
+    """The cases dealt out at random. A row's copies part, as those of repeated rows would."""
+
+    cases: Cases
+    row: Array  # of each copy
+    fold: Array
+
+    @classmethod
+    def deal(cls, cases: Cases, count: int, rng: np.random.Generator) -> _Folds:
+        row, frequencies = np.arange(len(cases.y)), cases.weights.frequencies
+        if frequencies is not None:
+            block = np.ceil(frequencies.sum() / _MOST_DEALT)
+            row = np.repeat(row, np.ceil(frequencies / block).astype(int))
+        return cls(cases, row, rng.permutation(len(row)) % count)
+
+    def share(self, part: int) -> Array:
+        """Return how much of each row is in one fold."""
+        return np.bincount(self.row, self.fold == part) / np.bincount(self.row)
+
+    def without(self, part: int) -> Sample:
+        cases, left = self.cases, 1 - self.share(part)
+        if cases.weights.frequencies is not None:
+            cases = replace(cases, weights=cases.weights.times(left))
+        return Sample(cases.keep(np.flatnonzero(left)))
+
+
 def fit_path(
     estimator: Estimator, q: float, alphas: Array | None, folds: int, rng: np.random.Generator
 ) -> LassoPath:
-    """Fit at each of the decreasing `alphas`, on all cases and without each fold of rows.
+    """Fit at each of the decreasing `alphas`, on all cases and without each fold of them.
 
     The default grid goes on for as long as a smaller penalty may be better.
     """
@@ -101,7 +130,7 @@ def fit_path(
     if not penalised.any():
         raise ValueError("The path needs a predictor besides the intercept.")
     weights = np.ones(n) if cases.weights.values is None else cases.weights.values
-    fold = rng.permutation(n) % folds
+    dealt = _Folds.deal(cases, folds, rng)
     ends: dict[int, Array] = {}  # the last coefficients without each fold, and with all
 
     def follow(on: Estimator, part: int, grid: Array, report: Report) -> Iterator[FittedLasso]:
@@ -115,10 +144,11 @@ def fit_path(
         total = np.zeros(len(grid))
         with progress((folds + 1) * len(grid), "Lasso path") as report:
             for part in range(folds):
-                held = fold == part
-                rest = replace(estimator, data=Sample(cases.keep(np.flatnonzero(~held))))
+                rest = replace(estimator, data=dealt.without(part))
                 params = np.array([fit.params for fit in follow(rest, part, grid, report)])
-                total += check_loss(cases.y[held] - params @ cases.X[held].T, q) @ weights[held]
+                weight = weights * dealt.share(part)
+                held = weight > 0
+                total += check_loss(cases.y[held] - params @ cases.X[held].T, q) @ weight[held]
             fits = [*path.fits, *follow(estimator, folds, grid, report)]
         loss = np.append(path.cv_loss, total / weights.sum())
         return LassoPath(np.append(path.alphas, grid), fits, loss)
@@ -128,7 +158,7 @@ def fit_path(
     reach = grid[-1] / _check_units(estimator)
     path = extended(LassoPath(np.empty(0), [], np.empty(0)), grid)
     far_loss = np.inf
-    if alphas is None and n > 2 * len(penalised):
+    if alphas is None and sample.nobs > 2 * len(penalised):
         far_loss = extended(path, np.array([_FAR * reach])).cv_loss[-1]
     while alphas is None and len(path.alphas) < _MOST_ALPHAS:
         better_ahead = far_loss < 0.99 * path.cv_loss.min() and path.alphas[-1] > _FAR * reach
@@ -174,4 +204,4 @@ def _default_alphas(sample: Sample, q: float, weights: Array, penalised: Array) 
         pull[resid == 0] = -pull.sum() * weights[resid == 0] / weights[resid == 0].sum()
     unit = len(weights) if sample.weights.precision is not None else weights.sum()
     largest = 1.001 * float((np.abs(pull @ X) * penalised).max()) / unit or 1.0
-    return largest * np.geomspace(1, 1e-3 if len(X) > X.shape[1] else 1e-2, _ALPHAS)
+    return largest * np.geomspace(1, 1e-3 if sample.nobs > X.shape[1] else 1e-2, _ALPHAS)

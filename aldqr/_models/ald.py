@@ -347,7 +347,7 @@ class ALDQuantReg(QuantileModel):
             penalties do better, and far enough for columns in small units to enter.
             There is a warning of such columns, and of a best penalty at the grid's end.
         cv : int, default 5
-            The number of random folds of rows.
+            The number of random folds. The copies that `freq_weights` count part, as rows would.
         rng : int or Generator, optional
             The source of the folds.
 
@@ -357,7 +357,7 @@ class ALDQuantReg(QuantileModel):
         """
         model, estimator = at_quantile(self, self.q if q is None else q), self._estimator
         estimator.require(Feature.LASSO)
-        if check_count(cv, "cv", least=2) > len(estimator.sample.cases.y):
+        if check_count(cv, "cv", least=2) > estimator.nobs:
             raise ValueError("cv must not exceed the number of rows.")
         grid = (
             None if alphas is None else np.unique(as_floats(np.atleast_1d(alphas), "alphas"))[::-1]

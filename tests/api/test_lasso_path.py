@@ -91,3 +91,17 @@ def test_a_rare_dummy_is_in_ordinary_units():
     X, y = linear(3_000, 3)
     rare = np.arange(3_000) < 2
     aldqr.ALDQuantReg(y, np.column_stack([X, rare])).fit_regularized_path(alphas=[0.1], cv=2, rng=0)
+
+
+@pytest.mark.filterwarnings("ignore:The held-out loss is lowest")
+def test_a_frequency_table_is_validated_as_its_rows_are():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.integers(0, 2, (300, 2)), columns=["a", "b"])
+    rows["y"] = np.round(rows.a + rng.normal(size=300))
+    table = rows.value_counts().rename("n").reset_index()
+    options = {"alphas": [0.3, 0.01], "cv": 3, "rng": 1}
+    repeated = aldqr.quantreg("y ~ a + b", table.loc[table.index.repeat(table.n)])
+    expected = repeated.fit_regularized_path(0.4, **options).cv_loss
+    for times, rtol in ((1, 1e-9), (10**9, 0.02)):
+        model = aldqr.quantreg("y ~ a + b", table, freq_weights=times * table.n)
+        assert_allclose(model.fit_regularized_path(0.4, **options).cv_loss, expected, rtol=rtol)
