@@ -31,6 +31,10 @@ _PERFECT_FIT = (
     "The fit passes through every case (the response is constant, or an exact function of the "
     "predictors), so scale is 0 and standard errors, tests and influence are undefined."
 )
+_IF_POPULATIONS = (
+    "But if freq_weights are the sizes of populations, not counts of equal observations, just "
+    "give them as sampling_weights."
+)
 
 
 class Refittable(Protocol):
@@ -188,7 +192,9 @@ class Equations:
         count = design.weights.count(rows)
         if not self.heavily_tied(count):
             return None
-        return Ties(count, ties_advice(design.response, rows, design.weights.case))
+        advice = ties_advice(design.response, rows, design.weights.case)
+        by_frequencies = not self.heavily_tied(len(rows))
+        return Ties(count, f"{advice} {_IF_POPULATIONS}" if by_frequencies else advice)
 
     def heavily_tied(self, count: int) -> bool:
         """Tell whether so many cases on the fit spoil an estimate of the density."""

@@ -150,3 +150,19 @@ def test_other_kinds_of_ties():
         (np.where(half, X.sum(axis=1), y), "an exact function of the predictors"),
     ]:
         assert text in fit_and_listen(ALDQuantReg(response, X), cov_type="nid")[1]
+
+
+@pytest.mark.parametrize("absorb", [None, np.arange(60) // 10])
+def test_populations_taken_for_frequencies(absorb):
+    X, y = linear(60, 2)
+    X = X if absorb is None else X[:, 1:]
+    sizes = np.random.default_rng(0).integers(5_000, 10_000, 60)
+    res, text = fit_and_listen(ALDQuantReg(y, X, absorb=absorb, freq_weights=sizes), cov_type="nid")
+    assert "give them as sampling_weights" in text
+    advised, text = fit_and_listen(
+        ALDQuantReg(y, X, absorb=absorb, sampling_weights=sizes), cov_type="nid"
+    )
+    unweighted = ALDQuantReg(y, X, absorb=absorb).fit(cov_type="nid")
+    assert not text
+    assert advised.params == pytest.approx(res.params)
+    assert advised.bse == pytest.approx(unweighted.bse, rel=0.5)
