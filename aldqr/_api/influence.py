@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.special import fdtrc
 
 from aldqr._base.linalg import Array
-from aldqr._base.options import Seed, check_choice, check_count, check_fraction, listing
+from aldqr._base.options import Seed, check_choice, check_count, check_fraction, generator, listing
 from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._core.capabilities import Feature
 from aldqr._core.fitted import Fitted
@@ -232,7 +232,7 @@ class ALDInfluence(Loadable, Generic[_Results]):
         if reps is None and not refit:
             return envelope.qq_table(self._measures, alpha)
         self._fitted.estimator.require(Feature.SIMULATED_ENVELOPE)
-        random, measures = np.random.default_rng(rng), self._measures
+        random, measures = generator(rng), self._measures
 
         def draw() -> Array:
             return (

@@ -69,6 +69,16 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
         )
 
 
+def generator(rng: Seed) -> np.random.Generator:
+    """Return the generator that ``rng=`` stands for."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"rng must be a whole number of zero or more, a NumPy Generator or None, not {rng!r}."
+        ) from None
+
+
 def suggestion(value: Any, known: Iterable[Any]) -> str:
     """Return a sentence offering the known name nearest to `value`, if one is near."""
     names = {str(name).lower(): str(name) for name in known}

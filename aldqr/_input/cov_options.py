@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from aldqr._base.linalg import Array
-from aldqr._base.options import check_choice, check_count, counted, listing, suggestion
+from aldqr._base.options import check_choice, check_count, counted, generator, listing, suggestion
 from aldqr._base.warnings import DataWarning, warn
 from aldqr._inference.covariance import CovOptions
 from aldqr._inference.density import BANDWIDTHS, KERNELS
@@ -141,7 +141,7 @@ def _read_resampling(settings: dict[str, Any], seed: int | None) -> None:
     # One seed serves every quantile of a process, so that they share resamples.
     rng = settings.pop("rng")
     if seed is None or rng is not None:
-        seed = int(np.random.default_rng(rng).integers(2**63))
+        seed = int(generator(rng).integers(2**63))
     settings["seed"] = check_count(seed, "seed", least=0)
     n_jobs = settings["n_jobs"] = 1 if settings["n_jobs"] is None else settings["n_jobs"]
     if not isinstance(n_jobs, Integral) or n_jobs == 0:

@@ -23,6 +23,7 @@ from aldqr._base.options import (
     check_count,
     check_fraction,
     check_quantile,
+    generator,
 )
 from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._core.capabilities import Feature
@@ -364,7 +365,7 @@ class ALDQuantReg(QuantileModel):
         )
         if grid is not None and not (len(grid) and np.isfinite(grid).all() and grid[-1] > 0):
             raise ValueError("alphas must be positive, finite numbers.")
-        path = fit_path(estimator, model.q, grid, cv, np.random.default_rng(rng))
+        path = fit_path(estimator, model.q, grid, cv, generator(rng))
         if not all(fit.converged for fit in path.fits):
             warn("Rounding error kept the lasso from a verified optimum.", ConvergenceWarning)
         return RegularizedPath(model, path)

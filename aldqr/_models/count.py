@@ -17,7 +17,7 @@ from aldqr._api.results import ALDQuantRegResults
 from aldqr._api.saving import revive
 from aldqr._base.linalg import Array, gram, null_space, weighted_quantile
 from aldqr._base.loss import check_loss
-from aldqr._base.options import Seed, check_count
+from aldqr._base.options import Seed, check_count, generator
 from aldqr._core.capabilities import Capabilities, Feature
 from aldqr._core.estimator import Controls, NewCases
 from aldqr._core.index import IndexEstimator
@@ -375,5 +375,5 @@ class CountQuantReg(QuantileModel):
         return self._fit_process(self._jittered(reps, rng), qs, cov_type, cov_kwds, use_t)
 
     def _jittered(self, reps: int, rng: Seed) -> CountEstimator:
-        seed = int(np.random.default_rng(rng).integers(2**63))
+        seed = int(generator(rng).integers(2**63))
         return replace(self._estimator, reps=check_count(reps, "reps"), seed=seed)

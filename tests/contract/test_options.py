@@ -145,3 +145,16 @@ def test_the_manuals_table_is_what_the_models_declare():
             assert [cell != "no" for cell in cells] == [offered(e, what) for e in estimators], row
     listed = {what for row in ROWS.values() for what in row}
     assert listed | {"sandwich"} == {*Feature, *get_args(CovType)}
+
+
+@pytest.mark.parametrize(("rng", "error"), [("a", TypeError), (0.5, TypeError), (-1, ValueError)])
+def test_a_bad_seed_is_named(rng, error):
+    plain = built("plain")
+    for call in (
+        lambda: built("count").fit(rng=rng),
+        lambda: plain.fit(cov_type="bootstrap", cov_kwds={"rng": rng}),
+        lambda: plain.fit_regularized_path(rng=rng),
+        lambda: plain.fit().get_influence().qq_data(rng=rng, reps=50),
+    ):
+        with pytest.raises(error, match="rng must be a whole number"):
+            call()
