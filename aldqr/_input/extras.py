@@ -64,8 +64,11 @@ def extra_of_new(extra: Extra, given: Any, exog: Any, rows: Rows) -> Array:
             given = np.atleast_1d(exog[given])
         except (KeyError, IndexError, TypeError, ValueError):
             raise ValueError(
-                f"The new cases have no column {given!r}. Add it, or pass {name}= to predict."
+                f"The new cases have no column {given!r}. Add it, or pass {name}= to the results' "
+                "predict."
             ) from None
     if given is None:
-        raise ValueError(f"{name} differs between cases, so pass {name}= to predict for new ones.")
+        raise ValueError(
+            f"{name} differs between cases, so for new ones pass {name}= to the results' predict."
+        )
     return extra.read(given, rows)
