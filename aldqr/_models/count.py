@@ -281,7 +281,7 @@ class CountQuantReg(QuantileModel):
     ) -> None:
         options = PerCase.of(None, freq_weights, sampling_weights, None)
         cases = read_arrays(endog, exog, options, missing)
-        self.__setstate__((CountEstimator.of(cases, hasconst, None, exposure=exposure), q))
+        super().__setstate__((CountEstimator.of(cases, hasconst, None, exposure=exposure), q))
 
     @classmethod
     def from_formula(

@@ -67,7 +67,7 @@ class CensoredQuantReg(QuantileModel):
     ) -> None:
         options = PerCase.of(weights, freq_weights, sampling_weights, None)
         cases = read_arrays(endog, exog, options, missing)
-        self.__setstate__(
+        super().__setstate__(
             (CensoredEstimator.of(cases, hasconst, None, lower=lower, upper=upper), q)
         )
 
