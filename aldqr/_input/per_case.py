@@ -15,6 +15,8 @@ from aldqr._base.weights import UNWEIGHTED, Weighting, Weights
 from .numbers import as_floats
 from .rows import Rows
 
+_MOST_NAMES = 4  # a longer list of strings holds values, not the names of columns
+
 
 @dataclass(frozen=True)
 class Grouping:
@@ -88,13 +90,14 @@ def several(given: Any) -> list[tuple[Hashable, Any]]:
         return [(name, column.array) for name, column in given.to_pandas().items()]
     if isinstance(given, pd.DataFrame | Mapping):
         return list(given.items())
-    if isinstance(given, pd.Index) and len(given) <= 2:
-        given = list(given)
+    if isinstance(given, pd.Index | np.ndarray) and given.ndim == 1 and len(given) <= _MOST_NAMES:
+        given = given.tolist() if all(isinstance(each, str) for each in given) else given
     if isinstance(given, np.ndarray) and given.ndim == 2:
         given = list(given.T)
     # A list of values is long, and one of column names or of columns is short.
     listed = isinstance(given, list | tuple) and all(
-        np.ndim(each) == 1 or (isinstance(each, str) and len(given) <= 4) for each in given
+        np.ndim(each) == 1 or (isinstance(each, str) and len(given) <= _MOST_NAMES)
+        for each in given
     )
     parts = given if listed else [given]
     return [

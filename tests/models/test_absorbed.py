@@ -311,6 +311,15 @@ def test_levels_of_the_index_are_factors_too(frame):
         assert_allclose(res.predict(data), expected.fittedvalues)
 
 
+@pytest.mark.parametrize("container", [pd.Index, np.array])
+def test_names_of_factors_may_come_as_an_index_or_an_array(frame, container):
+    data, names = frame.assign(year=np.arange(121) % 3), ["school", "year", "g"]
+    given, listed = (
+        aldqr.quantreg("y ~ x", data, absorb=n).fit() for n in (container(names), names)
+    )
+    assert_allclose([given.params, given.bse], [listed.params, listed.bse])
+
+
 @pytest.mark.parametrize("text", ["school^g", "school + g", "school#g"])
 def test_other_packages_spelling_of_factors(frame, text):
     frame["school"] %= 4
