@@ -137,10 +137,9 @@ def _within_strata(
         return codes, labels  # another factor, as years are where clusters are a state's years
     strata = (given["strata"][positions] if "strata" in given else options.strata)[first]
     names = [options.names.get("strata", "strata"), labels.name or "groups"]
-    nested, order = pd.MultiIndex.from_arrays(
-        [strata, labels[codes[first]]], names=names
-    ).sortlevel()
-    return order.argsort()[options.groups], nested
+    nested = pd.MultiIndex.from_arrays([strata, labels[codes[first]]], names=names)
+    order = np.lexsort(nested.codes[::-1])  # the labels themselves may not compare
+    return order.argsort()[options.groups], nested[order]
 
 
 @dataclass(frozen=True)

@@ -111,3 +111,13 @@ def test_a_factor_that_crosses_the_strata_is_deleted_whole(frame):
     without = res.get_influence(groups="year").params_not_obsi
     assert without.index.tolist() == [0, 1, 2, 3, 4]
     assert_allclose(without.loc[2], aldqr.quantreg("y ~ x", data[data.year != 2]).fit(0.4).params)
+
+
+@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
+def test_clusters_within_strata_whose_labels_do_not_compare(frame):
+    state = (frame.school % 2).map({0: 7, 1: "other"})
+    data, design = frame.assign(state=state, psu=frame.school % 6 // 2), {"groups": "psu"}
+    res = aldqr.quantreg("y ~ x", data).fit(0.4, cov_kwds=design | {"strata": "state"})
+    rest = data[(data.state != "other") | (data.psu != 1)]
+    without = res.get_influence(groups="psu").params_not_obsi.loc[[("other", 1)]]
+    assert_allclose(without.iloc[0], aldqr.quantreg("y ~ x", rest).fit(0.4).params)
