@@ -13,7 +13,7 @@ from aldqr._base.linalg import Array, gram, take_rows
 from aldqr._base.options import check_choice, listing
 from aldqr._base.weights import Weights
 
-from .numbers import as_floats
+from .numbers import as_floats, computed
 from .per_case import Grouping, PerCase
 from .rows import Rows
 
@@ -202,6 +202,7 @@ def as_frame(data: Any, columns: Sequence[Any]) -> pd.DataFrame:
 
 def read_new_design(exog: Any, names: list[Any], by_name: bool) -> tuple[Array, pd.Index | None]:
     """Read rows of a design matrix to predict for, and their labels."""
+    exog = computed(exog)
     index = None
     if isinstance(exog, pd.Series | pd.DataFrame | Mapping):
         exog = as_frame(exog, names)

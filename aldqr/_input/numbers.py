@@ -13,6 +13,11 @@ from aldqr._base.linalg import Array
 NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
+def computed(values: Any) -> Any:
+    """Bring Dask data into memory with their labels, which ``np.asarray`` would drop."""
+    return values.compute() if hasattr(values, "__dask_graph__") else values
+
+
 def as_floats(values: Any, name: str) -> Array:
     """Convert numbers of any type to float64, with NaN for missing values."""
     if isinstance(values, pd.DataFrame):

@@ -14,6 +14,8 @@ import pandas as pd
 from aldqr._base.linalg import Array
 from aldqr._base.options import listing, suggestion
 
+from .numbers import computed
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -68,6 +70,7 @@ class Rows:
 
     def align(self, values: Any, name: str) -> Any:
         """Return one value per kept row from a column name, a Series or an array."""
+        values = computed(values)
         if isinstance(values, str):
             values = self._named(values, name)
         if isinstance(values, pd.DataFrame) and values.shape[1] == 1:

@@ -417,3 +417,20 @@ def test_long_identifiers_of_clusters_are_not_rounded(weighting):
     options = {weighting: "w"} if weighting else {}
     ours, theirs = (warned(each, FORMULA, **options)[0] for each in (dd.from_pandas(data, 2), data))
     assert_allclose(ours.bse, theirs.bse)
+
+
+def test_new_cases_in_a_dask_frame_are_matched_by_name():
+    model, new = ALDQuantReg(DATA.y, DATA[["one", "x"]]), dd.from_pandas(DATA[["x", "one"]], 2)
+    res, lasso = model.fit(Q), model.fit_regularized(alpha=0.01)
+    assert_allclose(res.get_prediction(new).predicted, res.fittedvalues)
+    assert_allclose(lasso.predict(new), lasso.fittedvalues)
+
+
+def test_dask_columns_beside_data_in_memory_are_matched_by_label():
+    def fit(other):
+        scope = {"v": other.x}
+        model = aldqr.quantreg("y ~ v", DATA, other.k > 3, weights=other.w, eval_env=scope)
+        return model.fit(Q, cov_kwds={"groups": other.k})
+
+    ours, theirs = fit(dd.from_pandas(DATA[::-1], 2, sort=False)), fit(DATA)
+    assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse])

@@ -22,7 +22,7 @@ from aldqr._base.warnings import DataWarning, warn
 from aldqr._base.weights import Weights
 
 from ..arrays import MISSING_CHOICES, Cases, as_frame, complete_cases, missing_error, require_memory
-from ..numbers import as_floats, not_numeric
+from ..numbers import as_floats, computed, not_numeric
 from ..per_case import Grouping, PerCase
 from ..rows import Rows
 from .columns import frame_of, kind_of
@@ -154,7 +154,7 @@ def _gather(
                 raise ValueError(f"data has several columns named {name!r}. Rename all but one.")
             columns[name] = data[name].array
         elif name in reach:
-            value = reach[name]
+            value = computed(reach[name])
             if getattr(value, "shape", None) == (len(data),):
                 columns[name] = Rows(len(data), data.index).align(value, name).copy()
             else:
@@ -170,6 +170,7 @@ def _gather(
 
 def _subset_positions(subset: Any, rows: Rows) -> Array:
     """Select rows as ``data.loc[subset]`` does."""
+    subset = computed(subset)
     if hasattr(subset, "to_pandas"):
         subset = subset.to_pandas().array  # its index is made up
     if isinstance(subset, str) or type(subset).__module__.startswith("polars"):
