@@ -655,7 +655,10 @@ def _per_case_options(fitted: Fitted) -> dict[str, Any]:
     if options.strata is not None:
         found["strata"] = fitted.estimator.labels.per_case(options.strata)
     if options.replicates is not None:
-        found["replicate_weights"] = options.replicates.T.copy()
+        rows, replicates = fitted.estimator.sample.cases.rows, options.replicates.T.copy()
+        if rows.count == rows.supplied:  # it is read in the data's order, which `subset` may change
+            replicates[rows.positions] = options.replicates.T
+        found["replicate_weights"] = replicates
     survey = options.survey
     if survey is not None:  # a domain's design is that of all rows
         in_part = bool(fitted.estimator.sample.cases.rows.stages)

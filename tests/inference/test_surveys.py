@@ -215,6 +215,12 @@ def test_a_tables_empty_cells_are_not_sampled_clusters():
     assert_allclose(chosen.fit(cov_kwds=DESIGN).bse, domain.bse)
 
 
+def test_replicates_can_be_passed_on_when_subset_reorders_the_rows():
+    model = aldqr.quantreg("y ~ x", SURVEY, subset=SURVEY.index[::-1], sampling_weights="w")
+    res = model.fit(cov_kwds={"replicate_weights": FACTORS.mul(SURVEY.w, axis=0), **HALVES})
+    assert_allclose(res.get_robustcov_results("replicate", **res.cov_kwds).bse, res.bse)
+
+
 @pytest.mark.parametrize(
     ("kwds", "message"),
     [
