@@ -111,8 +111,8 @@ def _tied(equations: Equations, ties: Ties, consequence: str, columns: Array) ->
 def _density_doubts(equations: Equations, covariance: Covariance, bread: Bread) -> list[Doubt]:
     """Follow up the signs that came with the bread, naming each coefficient once."""
     found, cleared = [], covariance.undefined
-    if bread.heavy_rows is not None and not equations.options.kind.assumes_identical_errors:
-        found.append(_dominant_case(bread.heavy_rows, cleared))
+    if not equations.options.kind.assumes_identical_errors:
+        found.append(_dominant_case(equations.bearing, cleared, equations.finding_a_case))
         if found[-1] is not None:
             cleared = cleared | found[-1].columns
     if bread.gap is not None:
@@ -134,7 +134,7 @@ def thin_tail(n: float, q: float) -> Doubt | None:
     )
 
 
-def _dominant_case(design: Design, cleared: Array) -> Doubt | None:
+def _dominant_case(design: Design, cleared: Array, advice: str) -> Doubt | None:
     """Find the coefficients, of those not `cleared` up already, that one case decides."""
     if not design.is_uneven:
         return None
@@ -148,15 +148,18 @@ def _dominant_case(design: Design, cleared: Array) -> Doubt | None:
         return None
     return Doubt(
         "One case carries the estimate of {columns}, so the standard error may be far too small. "
-        'get_influence() names the case, and cov_type="bootstrap" shows how much hangs on it. '
-        "Taking logs of a skewed predictor, or merging a rare level, spreads the load.",
+        f"{advice} Taking logs of a skewed predictor, or merging a rare level, spreads the load.",
         carried,
     )
 
 
 def _design_doubts(equations: Equations, sandwich: bool) -> list[Doubt]:
     """Collect the doubts about each factor of clusters, saying each thing once."""
-    found = (d for each in equations.clusters() for d in _cluster_doubts(*each, sandwich))
+    found = (
+        doubt
+        for design, groups in equations.clusters()
+        for doubt in _cluster_doubts(design, groups, sandwich, equations.finding_a_case)
+    )
     return list({doubt.text: doubt for doubt in found}.values())
 
 
@@ -190,7 +193,7 @@ def _few_clusters(count: int, free: int) -> Doubt:
     )
 
 
-def _cluster_doubts(design: Design, groups: Array, sandwich: bool) -> list[Doubt]:
+def _cluster_doubts(design: Design, groups: Array, sandwich: bool, advice: str) -> list[Doubt]:
     """Doubt what single clusters determine, and the rest if clusters are few.
 
     At the optimum the scores sum to zero along any direction that only one cluster
@@ -215,7 +218,7 @@ def _cluster_doubts(design: Design, groups: Array, sandwich: bool) -> list[Doubt
                 nested,
             )
         )
-    case = _dominant_case(design, nested)
+    case = _dominant_case(design, nested, advice)
     if count <= free:
         found.append(_few_clusters(count, free))
     elif sandwich and case is not None:

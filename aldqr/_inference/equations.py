@@ -48,18 +48,17 @@ class Refittable(Protocol):
 
 @dataclass(frozen=True)
 class Bread:
-    """The inverse derivative of the summed score, with the signs by which it can be doubted."""
+    """The inverse derivative of the summed score, with a sign by which it can be doubted."""
 
     matrix: Array  # from the summed score to the user's coefficients
     null: Array  # its columns span the coefficients' directions that have no density
     why_null: Doubt | None = None  # if the model knows better than the usual sentence
-    heavy_rows: Design | None = None  # among which one case may carry a coefficient
     gap: tuple[Array, float] | None = None  # between the fits at q - h and q + h, and h
 
     @classmethod
-    def of(cls, design: Design, inverse: Array, null: Array, **signs: Any) -> Bread:
+    def of(cls, design: Design, inverse: Array, null: Array) -> Bread:
         """Convert from the whitened coordinates of `design`."""
-        return cls(design.whitened_to_params @ inverse, design.in_params(null), **signs)
+        return cls(design.whitened_to_params @ inverse, design.in_params(null))
 
 
 @dataclass(frozen=True)
@@ -76,9 +75,12 @@ class Equations:
         "lost a rare factor level. The standard errors of {columns} come from the other "
         "resamples and are too small if the level has very few cases. Merge rare levels."
     )
-    refit_cost: ClassVar[int] = (
-        1  # per row, beside a plain refit; it sizes the batches of resamples
+    finding_a_case: ClassVar[str] = (  # that carries a coefficient
+        'get_influence() names the case, and for data in memory cov_type="bootstrap" shows how '
+        "much hangs on it."
     )
+    # Per row, beside a plain refit. It sizes the batches of resamples.
+    refit_cost: ClassVar[int] = 1
 
     estimator: Refittable
     fit: Fit
@@ -87,6 +89,11 @@ class Equations:
     @cached_property
     def design(self) -> Design:
         return self.estimator.design_at(self.fit)
+
+    @property
+    def bearing(self) -> Design:
+        """Rows whose leverage shows how much one case or cluster bears on the coefficients."""
+        return self.design
 
     @property
     def q(self) -> float:
@@ -126,12 +133,12 @@ class Equations:
             kernel, identity = options.settings["kernel"], np.eye(design.rank)
             level = sparsity(design, self.resid, self.q, kernel, options.bandwidth)
             null = identity[:, :0] if level else identity
-            return Bread.of(design, level * identity, null, heavy_rows=design)
+            return Bread.of(design, level * identity, null)
         window = residual_window(design, self.resid, self.resid, self.q, options.bandwidth)
         density = (np.abs(self.resid) < window) / (2 * window or 1.0)
         if design.weights.sampled:
             density[self.on_fit] *= FORCED
-        return Bread.of(design, *invert_density(design, density), heavy_rows=design)
+        return Bread.of(design, *invert_density(design, density))
 
     def meat(self, each: Sequence[Equations]) -> Array:
         """Return the variance of the summed scores of `each`, stacked. These are among them."""
@@ -181,7 +188,7 @@ class Equations:
     def clusters(self) -> list[tuple[Design, Array]]:
         """Return, for each factor of clusters, rows that show their leverage and their codes."""
         factors = (self.options.groups, self.options.second)
-        return [(self.design, codes) for codes in factors if codes is not None]
+        return [(self.bearing, codes) for codes in factors if codes is not None]
 
     def why_undefined(self) -> str | None:
         """Say why there are no standard errors of any kind, if so."""

@@ -40,6 +40,8 @@ _SHARP = 1e-6  # the least blur, in counts
 
 @dataclass(frozen=True)
 class CountEquations(Equations):
+    finding_a_case = "Fit again without the most extreme values there, to see what hangs on them."
+
     sample: Sample
     distinct: Distinct  # the rows that were jittered
 

@@ -116,6 +116,20 @@ def test_every_model_has_the_same_doubts(name, doubt):
     assert words in doubts(lambda: model.build(panel(12, 20).assign(**change)).fit(q, **options))
 
 
+@pytest.mark.parametrize("name", MODELS)
+def test_advice_on_a_dominant_case_can_be_followed(name):
+    model, data = MODELS[name], panel(12, 20).assign(**DOUBTS["dominant case"][0])
+    res = model.build(data).fit(Q, **model.options("nid"))
+    text = doubts(lambda: res.get_robustcov_results("nid"))
+    in_memory = "plain" if name == "dask" else name
+    assert ("bootstrap" in text) == declared(in_memory, "none", "bootstrap")
+    assert ("get_influence" in text) == estimator_of(res.model).offers(Feature.INFLUENCE)
+    if "get_influence" in text:
+        assert "\n105 " in str(res.get_influence().summary())
+    rest = model.build(data.drop(105))
+    assert "One case" not in doubts(lambda: rest.fit(Q, **model.options("nid")))
+
+
 SURVEYED = [name for name in MODELS if declared(name, "sampling_weights", "strata")]
 
 

@@ -263,3 +263,16 @@ def test_what_assumes_a_linear_model_is_refused(data):
             call()
     with pytest.raises(ValueError, match="lower does not apply to ALDQuantReg"):
         aldqr.quantreg("y ~ x", data).fit().predict(data, lower=0)
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_a_level_with_one_case_inside_its_limit_is_doubted(clustered):
+    """The level has a third of the rows, so no row has leverage in the whole design."""
+    y, X = draw(0, 600, k=2)
+    level = np.arange(600) % 3 == 0
+    X[0, 1] = 8.0
+    y = np.where(level, np.maximum(X.sum(axis=1) - 7, 0), y)
+    model = CensoredQuantReg(y, np.column_stack([X, level]), lower=0)
+    with pytest.warns(aldqr.InferenceWarning, match="(One case carries|Single clusters).* 'x2'"):
+        res = model.fit(cov_kwds={"groups": np.arange(600) // 10} if clustered else None)
+    assert np.flatnonzero(level & (res.fittedvalues > 0)).tolist() == [0]

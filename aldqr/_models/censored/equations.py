@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
 from scipy.linalg import orth
 
-from aldqr._base.linalg import Array, weighted_quantile
-from aldqr._inference.covariance import Doubt, moved
+from aldqr._base.linalg import Array, null_space, weighted_quantile
+from aldqr._inference.covariance import Doubt, moved, square_root
 from aldqr._inference.density import FORCED, bandwidth_in_range, invert_density
 from aldqr._inference.equations import Bread, Equations, Resampler
 from aldqr._inference.fit import Fit
 from aldqr._solvers.censored.loss import Powell
 from aldqr._solvers.censored.resolving import refit_resamples
+from aldqr._solvers.design import Design
 
 SMALL_SHARE = 0.1  # of the cases: with fewer inside the limits, chance may have put them there
 _FAR_APART = 1.5  # standard errors between a coefficient and a rival optimum's
@@ -43,6 +44,14 @@ class CensoredEquations(Equations):
     @cached_property
     def inside(self) -> Array:
         return self.problem.inside(self.coef)
+
+    @cached_property
+    def bearing(self) -> Design:
+        """The design with zeros for the cases that are fitted beyond their limits."""
+        design = self.design
+        inverse = null_space(design.whitened_gram(design.weights.apply(1.0 * self.inside)))[0]
+        whiten = design.whiten @ square_root(inverse)
+        return replace(design, X=design.X * self.inside[:, None], whiten=whiten)
 
     @property
     def informative(self) -> float:

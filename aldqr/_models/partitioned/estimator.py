@@ -61,6 +61,11 @@ class PartitionedEquations(Equations):
     scan: Scan
 
     @property
+    def bearing(self) -> Design:
+        heavy = self._summed.optimum.heavy
+        return replace(self.design, X=heavy, y=heavy[:, 0])
+
+    @property
     def _summed(self) -> Summed:
         return self.fit.scratch.summed
 
@@ -69,9 +74,9 @@ class PartitionedEquations(Equations):
         return self.scan.n
 
     def bread(self) -> Bread:
-        design, heavy = self.design, self._summed.optimum.heavy
+        design = self.design
         inverse, null = null_space(design.whiten.T @ self._summed.density @ design.whiten, 1e-13)
-        return Bread.of(design, inverse, null, heavy_rows=replace(design, X=heavy, y=heavy[:, 0]))
+        return Bread.of(design, inverse, null)
 
     def clusters(self) -> list[tuple[Design, Array]]:
         found = self.fit.scratch.grid.clusters
