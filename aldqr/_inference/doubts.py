@@ -76,10 +76,11 @@ def resampling_doubts(equations: Equations, covariance: Covariance, absences: Ar
     return found
 
 
-def general_doubts(equations: Equations) -> list[Doubt]:
+def general_doubts(equations: Equations, covariance: Covariance) -> list[Doubt]:
     """Return those that hold for sandwiches and resampling alike, the model's own last."""
     thin = thin_tail(equations.informative, equations.q)
-    return equations.doubts() if thin is None else [thin, *equations.doubts()]
+    own = equations.doubts(covariance)
+    return own if thin is None else [thin, *own]
 
 
 def lost_doubt(lost: Array) -> Doubt:

@@ -15,7 +15,7 @@ from aldqr._base.loss import check_loss
 from aldqr._inference.fit import Fit
 from aldqr._solvers.design import Design
 
-from .covariance import CovOptions, Doubt, variance_of_sums
+from .covariance import Covariance, CovOptions, Doubt, variance_of_sums
 from .density import FORCED, invert_density, residual_window, sparsity
 from .empirical import ScoreSums
 from .kinds import Density
@@ -207,7 +207,7 @@ class Equations:
         """Tell whether so many cases on the fit spoil an estimate of the density."""
         return too_many_ties(count, self.design.rank, self.informative, self.q)
 
-    def doubts(self) -> list[Doubt]:
+    def doubts(self, covariance: Covariance) -> list[Doubt]:
         """Return the model's own, beyond those that `doubts.py` finds for all."""
         return []
 

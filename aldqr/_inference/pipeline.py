@@ -49,13 +49,15 @@ def _sandwich(equations: Equations) -> Covariance:
     bread = equations.bread()
     root = bread.matrix @ square_root(equations.meat([equations]))
     covariance = Covariance(root, equations.scale_se(), bread.null, bread=bread.matrix)
-    doubts = sandwich_doubts(equations, covariance, bread) + general_doubts(equations)
+    doubts = sandwich_doubts(equations, covariance, bread)
+    doubts += general_doubts(equations, covariance)
     return replace(covariance, doubts=tuple(doubts))
 
 
 def _resampling(equations: Equations) -> Covariance:
     covariance, absences = resample(equations)
-    doubts = resampling_doubts(equations, covariance, absences) + general_doubts(equations)
+    doubts = resampling_doubts(equations, covariance, absences)
+    doubts += general_doubts(equations, covariance)
     return replace(covariance, doubts=tuple(doubts))
 
 

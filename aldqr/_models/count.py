@@ -23,7 +23,7 @@ from aldqr._core.estimator import Controls, NewCases
 from aldqr._core.index import IndexEstimator
 from aldqr._core.sample import Distinct, Sample
 from aldqr._inference import kinds
-from aldqr._inference.covariance import CovOptions, Doubt
+from aldqr._inference.covariance import Covariance, CovOptions, Doubt
 from aldqr._inference.density import bandwidth_in_range, invert_density
 from aldqr._inference.equations import Bread, Equations
 from aldqr._inference.fit import Fit
@@ -119,7 +119,7 @@ class CountEquations(Equations):
     def ties(self) -> None:
         return None
 
-    def doubts(self) -> list[Doubt]:
+    def doubts(self, covariance: Covariance) -> list[Doubt]:
         floored, reps = self.fit.own["floored"], self.fit.own["reps"]
         if not floored or self._only_zeros.size:
             return []

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import orth
 
 from aldqr._base.linalg import Array, null_space, weighted_quantile
-from aldqr._inference.covariance import Doubt, moved, square_root
+from aldqr._inference.covariance import Covariance, Doubt, moved, square_root
 from aldqr._inference.density import FORCED, bandwidth_in_range, invert_density
 from aldqr._inference.equations import Bread, Equations, Resampler
 from aldqr._inference.fit import Fit
@@ -104,18 +104,17 @@ class CensoredEquations(Equations):
         hidden = None if self.informative else "The limit hides the quantile."
         return super().why_undefined() or hidden
 
-    def doubts(self) -> list[Doubt]:
-        return [*self._few_inside(), *self._far_rival()]
+    def doubts(self, covariance: Covariance) -> list[Doubt]:
+        return [*self._few_inside(), *self._far_rival(covariance)]
 
-    def _far_rival(self) -> list[Doubt]:
+    def _far_rival(self, covariance: Covariance) -> list[Doubt]:
         """Resamples range over the rivals by themselves; a sandwich sees one optimum."""
         rivals = self.fit.own.get("rivals")
         if rivals is None or self.options.kind.resamples:
             return []
-        bread = self.bread()
-        variance = np.einsum("ij,ij->i", bread.matrix @ self.meat([self]), bread.matrix)
-        defined = (variance > 0) & ~moved(bread.null) & ~moved(self.fit.open_directions)
-        gaps = np.abs(rivals - self.fit.params) / np.sqrt(np.where(defined, variance, np.inf))
+        se = covariance.bse
+        defined = (se > 0) & ~moved(self.fit.open_directions)
+        gaps = np.abs(rivals - self.fit.params) / np.where(defined, se, np.inf)
         if gaps.max() < _FAR_APART:
             return []
         text = (
