@@ -72,8 +72,9 @@ class Equations:
     # Whether resamples give exponential weights rather than counts, so that none loses a level.
     keeps_levels: ClassVar[bool] = False
     why_absent: ClassVar[str] = (  # what befell the resamples that left a coefficient open
-        "lost a rare factor level. The standard errors of {columns} come from the other "
-        "resamples and are too small if the level has very few cases. Merge rare levels."
+        "lost a rare factor level, or a survey's small domain. The standard errors of {columns} "
+        "come from the other resamples and are too small if it has very few cases. Merge rare "
+        "levels, or widen the domain."
     )
     finding_a_case: ClassVar[str] = (  # that carries a coefficient
         'get_influence() names the case, and for data in memory cov_type="bootstrap" shows how '
