@@ -123,7 +123,7 @@ class ALDQuantReg(QuantileModel):
         missing: Missing = "drop",
         hasconst: bool | None = None,
         eval_env: int | Mapping[str, Any] | None = None,
-        max_design_gb: float = 2.0,
+        max_design_gb: float | None = None,
     ) -> ALDQuantReg:
         """Build the model from a formula. ``aldqr.quantreg`` is this method.
 
@@ -149,8 +149,9 @@ class ALDQuantReg(QuantileModel):
         eval_env : int or dict, optional
             Where to find variables that are not in `data`: that many frames above the
             caller, in a dict, or nowhere if -1.
-        max_design_gb : float, default 2
-            The largest design matrix to build, in gigabytes.
+        max_design_gb : float, optional
+            The largest design matrix to build, in gigabytes; by default 2. For Dask data it is
+            that of one partition, and by default there is no limit.
 
         Returns
         -------

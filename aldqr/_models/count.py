@@ -299,7 +299,7 @@ class CountQuantReg(QuantileModel):
         missing: Missing = "drop",
         hasconst: bool | None = None,
         eval_env: int | Mapping[str, Any] | None = None,
-        max_design_gb: float = 2.0,
+        max_design_gb: float | None = None,
     ) -> CountQuantReg:
         """Build the model from a formula.
 

@@ -31,27 +31,32 @@ _MANY_LEVELS = 200
 _FEW_LEVELS = 12  # so few codes or dates are probably meant as categories
 
 
-def check_size(terms: Terms, values: Mapping[Factor, Value], count: int, limit: float) -> None:
+def check_size(
+    terms: Terms, values: Mapping[Factor, Value], count: int, limit: float, advice: str
+) -> None:
     """Refuse a design of more than `limit` gigabytes before it is built."""
-    widths = {factor: values[factor].width for factor in terms.factors(response=False)}
-    sizes = {term: math.prod(widths[factor] for factor in term) for term in terms.predictors}
-    gigabytes = 8e-9 * max(count, *widths.values(), 1) * sum(sizes.values())
+    widths = [values[factor].width for factor in terms.factors(response=False)]
+    sizes = {term: math.prod(values[factor].width for factor in term) for term in terms.predictors}
+    gigabytes = 8e-9 * max(count, *widths, 1) * sum(sizes.values())
     if gigabytes > limit:
         widest = max(sizes, key=sizes.__getitem__)
         raise ValueError(
             f"The design matrix would take {gigabytes:,.3g} GB, over the limit of "
             f"{limit:g} GB: the term {':'.join(f.code for f in widest) or 'Intercept'!r} "
             f"makes about {sizes[widest]:,} columns of {count:,} rows. If it is an "
-            "identifier or a number held as text, drop or convert it. For fixed effects, pass "
-            "it as absorb=; otherwise raise max_design_gb."
+            f"identifier or a number held as text, drop or convert it. {advice}; otherwise raise "
+            "max_design_gb."
         )
-    for term in terms.predictors:
-        if len(term) == 1 and values[term[0]].categorical and _MANY_LEVELS <= sizes[term] < count:
-            names = [
-                n for n in map(variable, ast.walk(term[0].tree)) if n and n not in term[0].calls
-            ]
+
+
+def check_dummies(terms: Terms, values: Mapping[Factor, Value], count: int) -> None:
+    """Point a factor with hundreds of levels to ``absorb=``."""
+    for factor in (term[0] for term in terms.predictors if len(term) == 1):
+        value = values[factor]
+        if value.categorical and _MANY_LEVELS <= value.width < count:
+            names = [n for n in map(variable, ast.walk(factor.tree)) if n and n not in factor.calls]
             warn(
-                f"{term[0].code} makes {sizes[term]:,} dummies. If they are fixed effects, leave "
+                f"{factor.code} makes {value.width:,} dummies. If they are fixed effects, leave "
                 f"the term out and pass absorb={names[0]!r}, which gives the same fit far faster.",
                 PerformanceWarning,
             )

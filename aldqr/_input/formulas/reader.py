@@ -29,9 +29,11 @@ from .columns import frame_of, kind_of
 from .factors import Engine, Source, complete_values, evaluate, open_engine, outside_sizes
 from .faults import formula_faults
 from .formula import Formula, Seen, fingerprint
-from .pitfalls import check_bit_operators, check_levels, check_size
+from .pitfalls import check_bit_operators, check_dummies, check_levels, check_size
 from .terms import Factor, Terms, check_quoting
 from .values import Value
+
+_DESIGN_GB = 2.0  # the default limit in memory
 
 
 @dataclass(frozen=True)
@@ -43,17 +45,23 @@ class FormulaCall:
     subset: Any
     missing: str
     reach: Mapping[str, Any]  # the caller's variables
-    max_design_gb: float
+    max_design_gb: float | None
 
     @classmethod
     def of(
-        cls, text: str, data: Any, subset: Any, missing: str, eval_env: Any, max_design_gb: float
+        cls,
+        text: str,
+        data: Any,
+        subset: Any,
+        missing: str,
+        eval_env: Any,
+        max_design_gb: float | None,
     ) -> FormulaCall:
         """Check the arguments. Call it from ``from_formula`` itself, to find the user's frame."""
         if not isinstance(text, str):
             raise ValueError(f'formula must be text such as "y ~ x", not {type(text).__name__}.')
         check_choice(missing, "missing", MISSING_CHOICES)
-        if not max_design_gb > 0:
+        if not (max_design_gb is None or max_design_gb > 0):
             raise ValueError(f"max_design_gb must be positive, not {max_design_gb!r}.")
         here = inspect.currentframe()
         reach = _variables_in_reach(eval_env, here and here.f_back and here.f_back.f_back)
@@ -117,7 +125,9 @@ def read_formula(call: FormulaCall, options: PerCase) -> tuple[Cases, Formula]:
     for factor, value in predictors.items():
         if value.categorical:
             check_levels(factor, value)
-    check_size(terms, predictors, rows.count, call.max_design_gb)
+    limit = call.max_design_gb or _DESIGN_GB
+    check_size(terms, predictors, rows.count, limit, "For fixed effects, pass it as absorb=")
+    check_dummies(terms, predictors, rows.count)
     with np.errstate(all="ignore"):
         X = engine.encode(predictors, rows.count)
     if X.shape[1] == 0:

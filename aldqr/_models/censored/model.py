@@ -87,7 +87,7 @@ class CensoredQuantReg(QuantileModel):
         missing: Missing = "drop",
         hasconst: bool | None = None,
         eval_env: int | Mapping[str, Any] | None = None,
-        max_design_gb: float = 2.0,
+        max_design_gb: float | None = None,
     ) -> CensoredQuantReg:
         """Build the model from a formula.
 

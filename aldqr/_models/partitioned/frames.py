@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import importlib
-import math
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -26,6 +25,7 @@ from aldqr._input.formulas.factors import Source, complete_values, evaluate, ope
 from aldqr._input.formulas.faults import formula_faults
 from aldqr._input.formulas.formula import Formula, Seen
 from aldqr._input.formulas.locality import differs_when_split, read_whole
+from aldqr._input.formulas.pitfalls import check_size
 from aldqr._input.formulas.reader import (
     FormulaCall,
     complete_rows,
@@ -227,30 +227,15 @@ def read_dask_formula(call: FormulaCall, options: PerCase) -> tuple[FramePartiti
         if factor.bare is None and differs_when_split(fresh, factor, specimen):
             raise _reads_other_rows(factor.code, factor)
     in_memory = FormulaCall(text, specimen, None, "drop", namespace, np.inf)
-    _check_size(reader.evaluated(specimen), max(each.count for each in found), call.max_design_gb)
+    if call.max_design_gb is not None:
+        seen, largest = reader.evaluated(specimen), max(each.count for each in found)
+        advice = "For smaller partitions, repartition the frame"
+        check_size(seen.terms, seen.values, largest, call.max_design_gb, advice)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PerformanceWarning)  # it advises absorb=, which is refused
         cases, formula = read_formula(in_memory, PerCase())
     formula = replace(formula, seen=Seen(formula.seen.kinds))
     return replace(parts, reader=replace(reader, formula=formula)), formula, str(cases.response)
-
-
-def _check_size(specimen: _Evaluated, count: int, limit: float) -> None:
-    """Refuse a design of more than `limit` gigabytes for `count` rows, or as cross-products."""
-    sizes = {
-        ":".join(factor.code for factor in term): math.prod(specimen.values[f].width for f in term)
-        for term in specimen.terms.predictors
-    }
-    columns = sum(sizes.values())
-    gigabytes = 8e-9 * max(count, columns) * columns
-    if gigabytes > limit:
-        widest = max(sizes, key=sizes.__getitem__)
-        raise ValueError(
-            f"The design matrix of one partition would take {gigabytes:,.3g} GB, over the limit of "
-            f"{limit:g} GB: the term {widest or 'Intercept'!r} makes about {sizes[widest]:,} "
-            "columns. If it is an identifier or a number held as text, drop or convert it. "
-            "Otherwise repartition the frame into smaller parts, or raise max_design_gb."
-        )
 
 
 def _check_code(factor: Factor, columns: pd.Index, namespace: Mapping[str, Any]) -> None:
