@@ -20,6 +20,7 @@ from .sample import Sample
 
 _ALPHAS, _FURTHER, _MOST_ALPHAS = 30, 10, 200  # of the default grid: at first, in a round, in all
 _FAR = 1e-4  # of the last penalty: one so much smaller is tried, to see past a plateau
+_GAIN = 0.01  # of the held-out loss: a smaller fall is not worth more penalties
 _UNLIKE = 30  # a column that varies so many times as much as another is in other units
 _MOST_DEALT = 2_000_000  # copies that go to folds one by one; more would go in blocks, for memory
 
@@ -69,12 +70,31 @@ class LassoPath:
     cv_loss: Array
 
     @property
-    def chosen(self) -> int:
-        return int(np.argmax(self.cv_loss <= self.cv_loss.min() * (1 + 1e-12)))
+    def _lowest(self) -> Array:
+        return self.cv_loss <= self.cv_loss.min() * (1 + 1e-12)
 
     @property
-    def doubt(self) -> str | None:
-        """Say so if a penalty beyond the grid may be better."""
+    def chosen(self) -> int:
+        return int(np.argmax(self._lowest))
+
+    @property
+    def still_falling(self) -> bool:
+        """The held-out loss is ragged, so its lowest point can lie just short of the grid's end."""
+        before = self.cv_loss[:-_FURTHER].min()
+        return self.chosen == len(self.alphas) - 1 or self.cv_loss.min() < (1 - _GAIN) * before
+
+    @property
+    def ends_early(self) -> bool:
+        """Whether the smallest penalty keeps all columns out, or some while as good as any."""
+        last = self.fits[-1]
+        entered = last.params[last.alpha > 0] != 0
+        return not entered.any() or (self._lowest[-1] and not entered.all())
+
+    def doubt(self, given: bool) -> str | None:
+        """Say so if a penalty beyond the grid may be better.
+
+        The default grid has looked past any plateau at its end; one that was `given` has not.
+        """
         best, alpha = self.fits[self.chosen], self.alphas[self.chosen]
         if len(self.alphas) == 1:
             return None
@@ -82,6 +102,12 @@ class LassoPath:
             end, beyond = "smallest", "smaller"
         elif self.chosen == 0 and best.params[best.alpha > 0].any():
             end, beyond = "largest", "larger"
+        elif given and self.ends_early:
+            return (
+                f"The smallest penalty tried, {self.alphas[-1]:.3g}, still holds coefficients at "
+                "zero, so a smaller one may be better. Leave alphas out for a grid that suits the "
+                "data."
+            )
         else:
             return None
         return (
@@ -161,12 +187,14 @@ def fit_path(
     if alphas is None and sample.nobs > 2 * len(penalised):
         far_loss = extended(path, np.array([_FAR * reach])).cv_loss[-1]
     while alphas is None and len(path.alphas) < _MOST_ALPHAS:
-        better_ahead = far_loss < 0.99 * path.cv_loss.min() and path.alphas[-1] > _FAR * reach
-        if not (better_ahead or path.chosen == len(path.alphas) - 1 or path.alphas[-1] > reach):
+        last = path.alphas[-1]
+        better_ahead = far_loss < (1 - _GAIN) * path.cv_loss.min() and last > _FAR * reach
+        if not (better_ahead or path.still_falling or last > reach):
             break
-        path = extended(path, path.alphas[-1] * (grid[1] / grid[0]) ** np.arange(1, _FURTHER + 1))
-    if path.doubt is not None:
-        warn(path.doubt, InferenceWarning)
+        path = extended(path, last * (grid[1] / grid[0]) ** np.arange(1, _FURTHER + 1))
+    doubt = path.doubt(given=alphas is not None)
+    if doubt is not None:
+        warn(doubt, InferenceWarning)
     return path
 
 

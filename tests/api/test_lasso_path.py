@@ -77,6 +77,17 @@ def test_the_grid_goes_on_while_the_loss_falls():
     )
 
 
+def test_the_grid_goes_on_past_a_bump_in_a_falling_loss():
+    rng = np.random.default_rng(3)
+    common, own = rng.normal(size=(24, 1)), rng.normal(size=(24, 12))
+    y = common[:, 0] + own[:, 0] - own[:, 1] + 0.1 * rng.normal(size=24)
+    model = aldqr.ALDQuantReg(y, np.column_stack([np.ones(24), common + 0.005 * own]))
+    path = model.fit_regularized_path(cv=3, rng=0)
+    long = model.fit_regularized_path(alphas=np.geomspace(1, 1e-8, 60), cv=3, rng=0)
+    assert path.cv_loss[28] < path.cv_loss[29]
+    assert path.cv_loss.min() == pytest.approx(long.cv_loss.min(), rel=0.05)
+
+
 def test_a_best_penalty_at_the_end_of_the_users_grid_warns():
     X, y = linear(60, 3)
     with pytest.warns(aldqr.InferenceWarning, match="smallest penalty tried, 0.2,"):
@@ -85,6 +96,16 @@ def test_a_best_penalty_at_the_end_of_the_users_grid_warns():
     with pytest.warns(aldqr.InferenceWarning, match="largest penalty tried, 0.02,"):
         noise.fit_regularized_path(alphas=[1e-4, 0.02], rng=0)
     noise.fit_regularized_path(alphas=[1e-4, 5], rng=0)  # no slope is left to remove
+
+
+def test_a_users_grid_that_ends_on_a_plateau_warns():
+    data = accounts().assign(noise=np.random.default_rng(1).normal(size=150))
+    model = aldqr.quantreg("y ~ student + noise", data)
+    with pytest.warns(aldqr.InferenceWarning, match="tried, 1, still holds.*Leave alphas out"):
+        path = model.fit_regularized_path(alphas=[1, 10, 100], cv=2, rng=0)
+    assert path.best.params["student[T.True]"] == 0
+    advised = model.fit_regularized_path(cv=2, rng=0)
+    assert advised.best.params["student[T.True]"] > 200
 
 
 def test_a_rare_dummy_is_in_ordinary_units():
