@@ -23,6 +23,21 @@ def test_a_limit_known_only_where_it_binds():
     CensoredQuantReg(np.where(X[:, 1] > 0, y, LATENT), X, upper=np.where(X[:, 1] > 0, 1, np.inf))
 
 
+def test_a_large_number_in_place_of_an_unknown_limit():
+    y = np.minimum(LATENT, 1)
+    with pytest.warns(aldqr.DataWarning, match="upper is 9999 for all uncensored.*its real limit"):
+        CensoredQuantReg(y, X, upper=np.where(y == 1, 1, 9999))
+
+
+@pytest.mark.parametrize(("name", "sign"), [("upper", 1), ("lower", -1)])
+def test_one_of_several_limits_is_rounded_past_its_cases(name, sign):
+    top = np.resize([1, np.log(2), np.inf], 300)
+    y = sign * np.minimum(LATENT, top)
+    with pytest.warns(aldqr.DataWarning, match=r"=-?0.7, but \d+ with that limit stop at -?0.693"):
+        CensoredQuantReg(y, X, **{name: sign * top.round(1)})
+    CensoredQuantReg(y, X, **{name: sign * top})
+
+
 @pytest.mark.parametrize(
     ("top", "limits"),
     [

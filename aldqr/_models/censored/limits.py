@@ -25,6 +25,7 @@ _DOUBLE, _SINGLE = 1e-14, 3e-7  # relative rounding errors, after a step or two 
 _NEGLIGIBLE = 1e-3  # of the response's range
 _FAR = 3  # times that range
 _PILE = 0.05  # of the cases, at the response's own extreme
+_LEAST_PILE = 10  # cases, if each of many limits could have a pile by chance
 
 
 def check_limits(cases: Cases) -> None:
@@ -33,6 +34,7 @@ def check_limits(cases: Cases) -> None:
     crossed = limits["lower"] >= limits["upper"]
     if crossed.any():
         raise ValueError(f"lower must be below upper; see {rows.describe(crossed)}.")
+    given = {name: limit.copy() for name, limit in limits.items()}  # equal ones are still equal
     for name, sign, side in (("lower", 1, "below"), ("upper", -1, "above")):
         limit = limits[name]
         _snap(limit, y)
@@ -44,7 +46,11 @@ def check_limits(cases: Cases) -> None:
                 f"{y[first]:.10g} against {limit[first]:.10g}. Give {name} {_UNITS}, and record "
                 "censored cases at their limit."
             )
-    doubt = _idle_limit(y, limits) or _only_where_censored(y, limits)
+    doubt = _idle_limit(y, limits)
+    for name, limit in given.items():
+        censored = y == limits[name]
+        doubt = doubt or _only_where_censored(name, limit, censored)
+        doubt = doubt or _missed_limit(name, limit, censored, y)
     if doubt is not None:
         warn(doubt, DataWarning)
 
@@ -79,9 +85,35 @@ def _idle_limit(y: Array, limits: Mapping[str, Array]) -> str | None:
     return "No case is censored, as there is no limit. Give lower or upper, or use ALDQuantReg."
 
 
-def _only_where_censored(y: Array, limits: Mapping[str, Array]) -> str | None:
-    for name, limit in limits.items():
-        known = np.isfinite(limit)
-        if known.any() and not known.all() and (y == limit)[known].all():
-            return f"{name} is finite only for the cases that are censored. {_REAL_LIMIT}"
+def _only_where_censored(name: str, limit: Array, censored: Array) -> str | None:
+    known, others = np.isfinite(limit), limit[~censored]
+    if not censored.any() or censored.all():
+        return None
+    if censored[known].all():
+        return f"{name} is finite only for the cases that are censored. {_REAL_LIMIT}"
+    if (others == others[0]).all() and others[0] not in limit[censored]:
+        return (
+            f"{name} is {others[0]:.10g} for all uncensored cases, and for no censored one. "
+            f"{_REAL_LIMIT}"
+        )
     return None
+
+
+def _missed_limit(name: str, limit: Array, censored: Array, y: Array) -> str | None:
+    """Among limits that differ, find one whose cases pile up short of it."""
+    if (limit == limit[0]).all():
+        return None
+    values, group, sizes = np.unique(limit, return_inverse=True, return_counts=True)
+    gaps, nearest = np.where(censored, 0.0, np.abs(limit - y)), np.full(len(values), np.inf)
+    np.minimum.at(nearest, group, gaps)
+    in_pile = (gaps == nearest[group]) & ~censored & np.isfinite(limit)
+    piles = np.bincount(group[in_pile], minlength=len(values))
+    missed = in_pile & (piles > np.maximum(_PILE * sizes, _LEAST_PILE))[group]
+    if not missed.any():
+        return None
+    first = missed.argmax()
+    return (
+        f"No case is censored at {name}={limit[first]:.10g}, but {piles[group[first]]:,} with "
+        f"that limit stop at {y[first]:.10g}. If they are censored, give {name} exactly the value "
+        "at which they were recorded."
+    )
