@@ -101,3 +101,12 @@ def test_the_bootstrap_blames_the_limit_and_not_a_factor():
     res = CensoredQuantReg(y, X[:60, :1], lower=0).fit(0.51)
     with pytest.warns(aldqr.InferenceWarning, match="resamples had no case fitted inside"):
         res.get_robustcov_results("bootstrap", reps=10, rng=0)
+
+
+def test_limits_of_new_cases_that_cross_or_have_no_effect():
+    res = CensoredQuantReg(np.maximum(LATENT, 0), X, lower=0).fit(0.7)
+    with pytest.raises(ValueError, match=r"lower is above upper in row 1\. Pass both"):
+        res.predict(X[:2], upper=[1, -1])
+    assert_allclose(res.predict(X, lower=-2, upper=-1), np.clip(X @ res.params, -2, -1))
+    with pytest.warns(aldqr.DataWarning, match='no effect with which="latent"'):
+        assert_allclose(res.predict(X, which="latent", upper=1), X @ res.params)

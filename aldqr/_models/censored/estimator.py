@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from aldqr._base.linalg import Array, gram
 from aldqr._base.loss import check_loss
+from aldqr._base.warnings import DataWarning, warn
 from aldqr._core.capabilities import COMMON, Capabilities, Feature
 from aldqr._core.estimator import Controls, NewCases
 from aldqr._core.index import IndexEstimator
@@ -16,6 +18,7 @@ from aldqr._inference import kinds
 from aldqr._inference.covariance import CovOptions, Doubt, moved
 from aldqr._inference.fit import Fit
 from aldqr._input.arrays import Cases
+from aldqr._input.rows import Rows
 from aldqr._solvers.censored.descent import Point, polish
 from aldqr._solvers.censored.loss import Powell
 from aldqr._solvers.censored.search import search
@@ -174,6 +177,26 @@ class CensoredEstimator(IndexEstimator):
         rivals = self._rivals(cases.q, found)
         own = counts | ({"rivals": np.array(rivals)} if rivals else {})
         return self.record_vertex(vertex, history=counts, own=own, scratch=cases)
+
+    def new_cases(
+        self, exog: Any = None, transform: bool = True, *, latent: bool = False, **given: Any
+    ) -> NewCases:
+        new = super().new_cases(exog, transform, latent=latent, **given)
+        if not latent:
+            crossed = new.extras["lower"] > new.extras["upper"]
+            if crossed.any():
+                rows = Rows(len(crossed), new.index).describe(crossed)
+                raise ValueError(
+                    f"lower is above upper in {rows}. Pass both, with lower below upper; one "
+                    "that is left out is the model's."
+                )
+        elif any(given.get(limit.name) is not None for limit in LIMITS):
+            warn(
+                'lower and upper have no effect with which="latent", the quantile before '
+                "censoring. Leave out either them or which.",
+                DataWarning,
+            )
+        return new
 
     def link(self, index: Array, qs: Sequence[float], new: NewCases) -> Array:
         if new.latent:
