@@ -10,7 +10,7 @@ import numpy as np
 
 from aldqr._base.linalg import Array
 
-from .arrays import Cases
+from .arrays import Cases, as_frame
 from .numbers import as_floats
 from .rows import Rows
 
@@ -61,8 +61,9 @@ def extra_of_new(extra: Extra, given: Any, exog: Any, rows: Rows) -> Array:
     name = extra.name
     if isinstance(given, str):
         try:
-            given = np.atleast_1d(exog[given])
-        except (KeyError, IndexError, TypeError, ValueError):
+            frame = as_frame(exog, ())
+            given = Rows(len(frame), frame.index, frame).align(given, name)
+        except (TypeError, ValueError):
             raise ValueError(
                 f"The new cases have no column {given!r}. Add it, or pass {name}= to the results' "
                 "predict."

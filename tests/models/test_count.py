@@ -101,6 +101,19 @@ def test_predictions_are_whole_follow_the_exposure_and_survive_saving(data):
     assert (data.y < res.fittedvalues).mean() < 0.8 < (data.y <= res.fittedvalues).mean()
 
 
+def test_new_cases_bring_their_exposure_in_any_form_that_holds_their_predictors(data):
+    res = CountQuantReg.from_formula("y ~ x", data, exposure="years").fit(reps=2, rng=0)
+    new = data.head(3)
+    rate = np.exp(res.params["Intercept"] + res.params["x"] * new.x)
+    for exog, years in (
+        (new.to_dict("records"), new.years),
+        (new.set_index("years"), new.years),
+        ({"x": new.x, "years": 2}, 2),
+        ({"x": new.x, "years": new.years[::-1]}, new.years),
+    ):
+        assert_allclose(res.predict(exog, which="latent"), 0.5 + years * rate)
+
+
 def test_a_process_shares_its_jitters_and_clusters_widen_errors(data):
     model = CountQuantReg.from_formula("y ~ x", data)
     process = model.fit_process([0.5, 0.8], reps=10, rng=3)
