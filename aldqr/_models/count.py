@@ -190,10 +190,11 @@ class CountEstimator(IndexEstimator):
     def checked(cls, cases: Cases) -> Cases:
         for wrong, fault in ((cases.y < 0, "negative"), (cases.y % 1 != 0, "fractional")):
             if wrong.any():
-                rows = cases.rows.describe(wrong)
+                rows, first = cases.rows.describe(wrong), float(cases.y[wrong][0])
                 raise ValueError(
-                    f"The response must be a count, but is {fault} in {rows}. For a rate, pass "
-                    "the count and its exposure; otherwise use ALDQuantReg."
+                    f"The response must be a count, but is {fault} in {rows}, as in {first!r}. "
+                    "For a rate, pass the count and its exposure, and round a count that was "
+                    "computed from it; otherwise use ALDQuantReg."
                 )
         if not cases.y.any():
             raise ValueError("The response is zero in every row, so no quantile can be modelled.")

@@ -144,6 +144,7 @@ def test_ties_in_a_plain_fit_point_here(data):
     [
         ("I(y - 1) ~ x", None, "is negative in"),
         ("I(y / years) ~ x", None, "is fractional in.*exposure"),
+        ("I(y / years * years) ~ x", None, r"as in \d+\.(0{12}|9{12}).*round a count"),
         ("I(0 * y) ~ x", None, "zero in every row"),
         ("y ~ x", "x", "exposure must be positive"),
     ],
