@@ -274,6 +274,8 @@ class Estimator(ABC):
             values = given.get(extra.name)
             if exog is None and values is None:
                 extras[extra.name] = self.sample.cases.extras[extra.name]
+            elif exog is None:
+                extras[extra.name] = extra.read(values, self.sample.cases.rows)
             else:
                 values = self.schema.extras[extra.name] if values is None else values
                 extras[extra.name] = extra_of_new(extra, values, exog, Rows(len(X), index))

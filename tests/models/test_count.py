@@ -114,6 +114,15 @@ def test_new_cases_bring_their_exposure_in_any_form_that_holds_their_predictors(
         assert_allclose(res.predict(exog, which="latent"), 0.5 + years * rate)
 
 
+@pytest.mark.parametrize("subset", [np.arange(500)[::-1], np.arange(500) % 3 > 0])
+def test_another_exposure_for_the_fits_own_cases_is_read_as_the_first_was(data, subset):
+    data["planned"] = 2 * data.years
+    res = CountQuantReg.from_formula("y ~ x", data, subset, exposure="years").fit(reps=2, rng=0)
+    expected = 0.5 + 2 * (res.predict(which="latent") - 0.5)
+    for exposure in ("planned", data.planned, data.planned.to_numpy()):
+        assert_allclose(res.predict(which="latent", exposure=exposure), expected)
+
+
 def test_a_process_shares_its_jitters_and_clusters_widen_errors(data):
     model = CountQuantReg.from_formula("y ~ x", data)
     process = model.fit_process([0.5, 0.8], reps=10, rng=3)
