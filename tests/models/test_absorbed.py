@@ -346,3 +346,19 @@ def test_a_basis_that_proves_singular_is_left_in_silence(frame, monkeypatch):
     monkeypatch.setattr(solve, "_pivot", spoilt)
     assert_allclose(model.fit(0.4).params, expected)
     assert len(calls) > 1
+
+
+def test_the_levels_of_new_cases_are_matched_by_name_and_index(firms):
+    firms["year"] = pd.to_datetime(firms.year.astype(str)).astype("datetime64[ns]")
+    res = aldqr.quantreg("y ~ x", firms, absorb=["firm", "year"]).fit()
+    new = firms.sample(frac=1, random_state=0)
+    for absorb in (
+        [firms.firm, firms.year],
+        new[["year", "firm"]],
+        {"year": new.year.to_numpy(), "firm": new.firm.tolist()},
+        new[["firm", "year"]].set_axis(new.index + 1_000),
+    ):
+        assert_allclose(res.predict(new[["x"]], absorb=absorb), res.fittedvalues[new.index])
+    res = aldqr.quantreg("y ~ x", firms, absorb="firm").fit()
+    few = new.head(3)
+    assert_allclose(res.predict(few[["x"]], absorb=few.firm.tolist()), res.fittedvalues[few.index])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -27,6 +28,7 @@ from aldqr._inference.covariance import CovOptions, Doubt, moved
 from aldqr._inference.fit import Fit
 from aldqr._input.arrays import as_frame
 from aldqr._input.per_case import Grouping, several
+from aldqr._input.rows import Rows
 from aldqr._solvers.absorbed.design import AbsorbedDesign, prepare_absorbed
 from aldqr._solvers.absorbed.solve import for_copies, settle_slopes, solve_panel
 from aldqr._solvers.design import Design
@@ -215,7 +217,9 @@ class AbsorbedEstimator(IndexEstimator):
                     f"exog lacks the absorbed factors {listing(absent)}. Add them, or pass absorb=."
                 )
             absorb = [frame[levels.name] for levels in known]
-        given = [pd.Series(np.asarray(values, dtype=object)) for _, values in several(absorb)]
+        else:
+            absorb = _matched(absorb, [levels.name for levels in known], exog)
+        given = [pd.Series(values, dtype=object) for values in absorb]
         if [len(values) for values in given] != [count] * len(known):
             raise ValueError(
                 f"absorb must hold {counted(len(known), 'factor')}, with a level for each row of "
@@ -254,6 +258,22 @@ class AbsorbedEstimator(IndexEstimator):
             )
         predicted[apart] = np.nan
         return predicted
+
+
+def _matched(absorb: Any, names: list[Hashable], exog: Any) -> list[Any]:
+    """Return each factor's new levels, matched by name and by index where those agree."""
+    parts = several(absorb)
+    if len(names) == 1 and all(isinstance(values, str) for _, values in parts):
+        return [[values for _, values in parts]]  # a few levels, which look like column names
+    if len(parts) == len(names) and set(dict(parts)) == set(names):
+        parts.sort(key=lambda part: names.index(part[0]))
+    factors = [values for _, values in parts]
+    if isinstance(exog, pd.DataFrame):
+        for i, values in enumerate(factors):
+            with suppress(ValueError):  # under other labels, the order counts
+                if isinstance(values, pd.Series):
+                    factors[i] = Rows(len(exog), exog.index).align(values, "absorb")
+    return factors
 
 
 def _prepared(sample: Sample) -> AbsorbedDesign:
