@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.errors import PerformanceWarning
 from scipy import sparse
+from scipy.linalg import null_space
 from scipy.optimize import linprog
 from statsmodels.tools.sm_exceptions import CollinearityWarning
 
@@ -362,3 +363,17 @@ def test_the_levels_of_new_cases_are_matched_by_name_and_index(firms):
     res = aldqr.quantreg("y ~ x", firms, absorb="firm").fit()
     few = new.head(3)
     assert_allclose(res.predict(few[["x"]], absorb=few.firm.tolist()), res.fittedvalues[few.index])
+
+
+def test_three_factors_predict_only_what_their_dummies_determine(firms):
+    firms["age"] = firms.year - 2000 + firms["size"]
+    factors = ["firm", "year", "age"]
+    res = aldqr.quantreg("y ~ x", firms, absorb=factors).fit()
+    res.remove_data()
+    new = firms.head(40).assign(age=np.random.default_rng(0).choice(firms.age, 40))
+    dummies = pd.get_dummies(pd.concat([new, firms])[factors].astype(str)).to_numpy(float)
+    unseen = np.abs(dummies[:40] @ null_space(dummies[40:])).max(axis=1) > 1e-8
+    with only_warning(DataWarning, f"connect the levels of {unseen.sum()} new cases"):
+        predicted = pickle.loads(pickle.dumps(res)).predict(new)
+    assert predicted.isna().tolist() == unseen.tolist()
+    assert 0 < unseen.sum() < 40

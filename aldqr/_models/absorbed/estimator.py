@@ -38,11 +38,15 @@ from .influence import AbsorbedMeasures
 
 # With fewer rows of a level beyond the quantile, slopes are biased if the spread varies with x.
 _ROWS_BEYOND, _ROWS_BEYOND_MEDIAN = 5, 4
+_UNMOVED = 1e-6  # rounding error, in a sum of changes that are each of order one
 _AS_DUMMIES = "Write the factor as C(g)."
 
 
 class AbsorbedEstimator(IndexEstimator):
-    """A fit's own state is its ``effects`` by factor and level, and the factors' ``parts``."""
+    """A fit's own state is its ``effects`` by factor and level, and the factors' ``parts``.
+
+    With three factors or more it also has ``free``, a change of the effects that no row sees.
+    """
 
     name, variant = "ALDQuantReg", "absorbed"
     capabilities = Capabilities(
@@ -119,6 +123,11 @@ class AbsorbedEstimator(IndexEstimator):
                 found.append((i, j, part[:split], part[split:]))
         return found
 
+    @cached_property
+    def _free(self) -> dict[str, list[Array]]:
+        """Three factors can hide what no pair of them does, as age, period and cohort do."""
+        return {"free": self.absorbed.free_effects()} if len(self.schema.absorbed) > 2 else {}
+
     def _determined(self, directions: Array) -> str:
         names = column_listing(itertools.compress(self.schema.names, moved(directions)))
         return f"The absorbed effects, or other columns, determine {names}"
@@ -142,7 +151,7 @@ class AbsorbedEstimator(IndexEstimator):
         effects = absorbed.effects(self.design.params(vertex.coef), keyed.resid)
         return self.record_vertex(
             vertex,
-            own={"effects": effects, "parts": self._parts},
+            own={"effects": effects, "parts": self._parts} | self._free,
             lost=redundant if redundant.size else None,
             scratch=(panel, keyed),
         )
@@ -248,7 +257,11 @@ class AbsorbedEstimator(IndexEstimator):
                 column += np.append(effect, np.nan)[codes]
         apart = np.zeros(len(predicted), bool)
         for i, j, one, other in fits[0].own["parts"]:
-            apart |= (one[new.codes[i]] != other[new.codes[j]]) & np.isfinite(predicted[:, 0])
+            apart |= one[new.codes[i]] != other[new.codes[j]]
+        if "free" in fits[0].own:
+            changes = zip(fits[0].own["free"], new.codes, strict=True)
+            apart |= np.abs(sum(change[codes] for change, codes in changes)) > _UNMOVED
+        apart &= np.isfinite(predicted[:, 0])
         if apart.any():
             warn(
                 "No rows of the fit connect the levels of "
