@@ -116,7 +116,8 @@ class QuantileProcess(Saveable):
         """Test that the quantiles differ in their intercept only, as R's ``anova.rq`` does.
 
         The test uses `cov_params`, so "nid" stands in for the empirical covariance.
-        Differences whose errors are undefined are left out, with a warning.
+        Differences whose errors are undefined are left out, with a warning. So are those
+        between quantiles that the levels of an absorbed factor are too short to tell apart.
 
         Returns
         -------
@@ -126,7 +127,12 @@ class QuantileProcess(Saveable):
         if len(self.qs) < 2 or not len(self._process.joint.slopes):
             raise ValueError("The test needs at least two quantiles and one slope.")
         joint, names = self._process.joint.covariance, self.model.exog_names
-        contrasts = np.kron(np.diff(np.eye(len(self.qs)), axis=0), self._process.joint.slopes)
+        steps, short_levels = self._steps_to_test()
+        if not len(steps):
+            warn(f"{short_levels} Nothing is left to test, so the result is NaN.", InferenceWarning)
+            count = (len(self.qs) - 1) * len(self._process.joint.slopes)
+            return ContrastResults(F=np.nan, df_num=count, df_denom=self._df_denom(count))
+        contrasts = np.kron(steps, self._process.joint.slopes)
         test = wald_statistic(
             contrasts, contrasts @ self._process.params.ravel(), joint.root, joint.null
         )
@@ -138,7 +144,7 @@ class QuantileProcess(Saveable):
                 f"The joint covariance cannot test {test.df + test.singular} constraints. Use "
                 "fewer quantiles, or more resamples or clusters."
             )
-        cautions = [self._process.joint.doubt]
+        cautions = [self._process.joint.doubt, short_levels]
         if test.untestable:
             left_out = compress(names, moved(joint.undefined.reshape(len(self.qs), -1).T))
             cautions.insert(
@@ -148,8 +154,33 @@ class QuantileProcess(Saveable):
             )
         if any(cautions):
             warn(" ".join(filter(None, cautions)), InferenceWarning)
-        df_denom = self._process.each[0].options.df or self.model.nobs * len(self.qs) - test.df
+        df_denom = self._df_denom(test.df)
         return ContrastResults(F=test.chi2 / test.df, df_num=test.df, df_denom=df_denom)
+
+    def _steps_to_test(self) -> tuple[Array, str | None]:
+        """Return the differences between neighbouring quantiles to test, and a caution."""
+        steps, joint = np.diff(np.eye(len(self.qs)), axis=0), self._process.joint
+        if not joint.alike:
+            return steps, None
+        why = self._why_alike(joint.alike)
+        if len(joint.alike) < len(steps):
+            return np.delete(steps, joint.alike, axis=0), f"{why} The test leaves these out."
+        slopes = self._process.params @ joint.slopes.T
+        differ = np.abs(steps @ slopes).max(axis=1) > 1e-9 * np.abs(slopes).max()
+        if differ.any():
+            why += " The test rests on the longer levels, and is unreliable if they are few."
+        return steps[differ], why
+
+    def _df_denom(self, constraints: int) -> float:
+        return self._process.each[0].options.df or self.model.nobs * len(self.qs) - constraints
+
+    def _why_alike(self, places: Sequence[int]) -> str:
+        pairs = listing(f"q={self.qs[i]:g} from {self.qs[i + 1]:g}" for i in places)
+        return (
+            f"Most absorbed levels have too few rows to tell {pairs}, so their slopes agree "
+            "by construction: with two rows a level, every q gives the median of the differences, "
+            "and with T rows, nothing changes below q = 1/T or above 1 - 1/T."
+        )
 
     @property
     def tvalues(self) -> Table:
@@ -239,10 +270,19 @@ class QuantileProcess(Saveable):
             np.linalg.norm(contrasts @ joint.root, axis=1),
         )
         sd[involves(contrasts, joint.null) | (sd == 0)] = np.nan
+        self._warn_of_alike(contrasts)
         t = (effect - values) / sd
         if self._df is not None:
             return ContrastResults(effect=effect, t=t, sd=sd, df_denom=self._df)
         return ContrastResults(effect=effect, statistic=t, sd=sd, distribution="norm")
+
+    def _warn_of_alike(self, contrasts: Array) -> None:
+        alike = self._process.joint.alike
+        for blocks in contrasts.reshape(len(contrasts), len(self.qs), -1):
+            places = np.flatnonzero(blocks.any(axis=1))
+            if len(places) > 1 and set(range(places[0], places[-1])) <= set(alike):
+                warn(f"{self._why_alike(alike)} Do not compare them.", InferenceWarning)
+                return
 
     def _constraints(self, hypothesis: Any) -> tuple[Array, Array]:
         names = [f"{name}[{q:g}]" for q, name in self._stacked_index()]

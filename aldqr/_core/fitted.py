@@ -14,7 +14,7 @@ from aldqr._inference.covariance import Covariance, CovOptions
 from aldqr._inference.doubts import doubts_across, thin_tail
 from aldqr._inference.equations import Equations
 from aldqr._inference.fit import Fit
-from aldqr._inference.hypotheses import critical_value
+from aldqr._inference.hypotheses import alike_quantiles, critical_value
 from aldqr._inference.misfit import Misfit
 from aldqr._inference.pipeline import estimate, joint_sandwich
 
@@ -155,6 +155,7 @@ class Joint:
     covariance: Covariance
     doubt: str | None  # of the "nid" covariance, where it stands in for the empirical one
     slopes: Array  # see `Estimator.slopes`
+    alike: Sequence[int] = ()  # the quantiles whose slopes short levels tie to the next one's
 
 
 @dataclass(frozen=True)
@@ -202,8 +203,9 @@ class FittedProcess:
         estimator, options = self.estimator, self.each[0].options
         covariances = [fitted.estimated for fitted in self.each]
         slopes, doubt = estimator.slopes(self.fits[0]), None
+        alike = self._alike()
         if options.kind.resamples:
-            return Joint(joint_draws(covariances), doubt, slopes)
+            return Joint(joint_draws(covariances), doubt, slopes, alike)
         stands_in = options.kind.trusts_ald  # no errors follow the ALDs of several quantiles
         options = estimator.read_options("nid", None) if stands_in else options
         fits = estimator.prepared(self.fits, options)
@@ -213,7 +215,14 @@ class FittedProcess:
         if stands_in:
             doubt = doubts_across(self.qs, covariances, estimator.schema.names)
         each = [estimator.equations(fit, options) for fit in fits]
-        return Joint(joint_sandwich(each, covariances), doubt, slopes)
+        return Joint(joint_sandwich(each, covariances), doubt, slopes, alike)
+
+    def _alike(self) -> list[int]:
+        if not self.estimator.schema.absorbed:
+            return []
+        cases = self.estimator.sample.distinct.sample.cases
+        marks = [alike_quantiles(self.qs, f.codes, cases.weights.values) for f in cases.absorbed]
+        return np.flatnonzero(np.any(marks, axis=0)).tolist()
 
     @property
     def crossed(self) -> int:

@@ -377,3 +377,26 @@ def test_three_factors_predict_only_what_their_dummies_determine(firms):
         predicted = pickle.loads(pickle.dumps(res)).predict(new)
     assert predicted.isna().tolist() == unseen.tolist()
     assert 0 < unseen.sum() < 40
+
+
+@pytest.mark.parametrize("longer", [0, 5])
+def test_two_rows_a_level_cannot_compare_quantiles(firms, longer):
+    short = firms[(firms.year < 2002) | firms.firm.isin(firms.firm.unique()[:longer])]
+    process = aldqr.quantreg("y ~ x", short, absorb=["year", "firm"]).fit_process(
+        [0.25, 0.5, 0.75], cov_kwds={"groups": "firm"}
+    )
+    process.remove_data()
+    with only_warning(aldqr.InferenceWarning, "median of the differences"):
+        assert np.isnan(process.test_equal_slopes().pvalue) == (not longer)
+    with only_warning(aldqr.InferenceWarning, "Do not compare"):
+        process.t_test("x[0.75] = x[0.25]")
+
+
+def test_quantiles_beyond_a_levels_last_row_count_once(firms):
+    model = aldqr.quantreg("y ~ x + z", firms, absorb="firm")
+    process = model.fit_process([0.1, 0.15, 0.5, 0.85, 0.9])
+    assert_allclose(process.params.loc[0.1], process.params.loc[0.15])
+    with only_warning(aldqr.InferenceWarning, "q=0.1 from 0.15, q=0.85 from 0.9"):
+        test = process.test_equal_slopes()
+    expected = model.fit_process([0.15, 0.5, 0.85]).test_equal_slopes()
+    assert_allclose([test.fvalue, test.df_num], [expected.fvalue, expected.df_num])
