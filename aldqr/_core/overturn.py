@@ -27,6 +27,7 @@ _TRIES = 8  # searches, each with the standard error that defeated the last one'
 _SHORTENINGS = 20  # refits of ever shorter parts of an answer
 _SINGLES = 1_500_000  # rows solved, to try single units with the error estimated again
 _FEWEST_SINGLES, _MOST_SINGLES = 3, 250
+_FREE_STEPS = 4  # units that are deleted in this way one after another, if nothing else worked
 _REMOTE = 15  # units; if the search needed more, only the fewest singles are tried
 _MOST_COPIES = 2_000_000
 _FEW_UNITS, _REFITS = 30, 1_500  # so few units get so many exact refits, to try every small set
@@ -198,9 +199,11 @@ def _search_for_significance(goal: _Goal, measures: Measures, most: int, report:
     remote = found.found and len(found.units) > _REMOTE
     tries = int(np.clip(0 if remote else _SINGLES // rows, _FEWEST_SINGLES, _MOST_SINGLES))
     singles = _likeliest(goal, measures, probe, tries if most > 0 else 0)
-    for units in singles[:, None]:
-        if goal.holds(units):
-            return Search(units, True, True)
+    stepped = _step_with_free_error(goal, singles, 1 if found.found else min(most, _FREE_STEPS))
+    if len(stepped) == 1:
+        return Search(stepped, True, True)
+    if len(stepped):
+        found = Search(prune(stepped, goal.holds, rows), True)
     wanted = len(found.units) - 1 if found.found else most
     found = replace(found, minimal=wanted == 1 and len(singles) == measures.units.count)
     if found.minimal or measures.units.count > _FEW_UNITS or options.kind.is_random:
@@ -212,6 +215,25 @@ def _search_for_significance(goal: _Goal, measures: Measures, most: int, report:
             if goal.holds(units):
                 return Search(units, True, True)
     return replace(found, minimal=size == wanted)
+
+
+def _step_with_free_error(goal: _Goal, candidates: Array, steps: int) -> Array:
+    """Delete in turn whichever candidate helps the test most; return none if that falls short.
+
+    This succeeds where the error grows as fast as the hardest pullers move the estimate.
+    """
+    deleted = np.empty(0, int)
+    for _ in range(min(steps, len(candidates))):
+        gaps = []
+        for unit in candidates:
+            after = goal.refit(np.append(deleted, unit))
+            if goal.met(after):
+                return np.append(deleted, unit)
+            gap = goal.sign * after.estimate - goal.level(after.margin)
+            gaps.append(gap / after.se if after.se > 0 else np.inf)
+        best = np.argmin(gaps)
+        deleted, candidates = np.append(deleted, candidates[best]), np.delete(candidates, best)
+    return np.empty(0, int)
 
 
 def _likeliest(goal: _Goal, measures: Measures, probe: Probe, count: int) -> Array:
