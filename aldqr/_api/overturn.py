@@ -87,10 +87,14 @@ class OverturnResults(Loadable, Generic[_Results]):
         scope, units, path = self._scope, self._outcome.search.units, []
         room = scope.measures.n - scope.measures.parameters - scope.units.sizes[units].cumsum()
         counts = np.unique(np.linspace(0, np.count_nonzero(room > 0), _POINTS).round().astype(int))
+        column, alpha = self._outcome.column, self._outcome.alpha
         with progress(len(counts), "Refitting") as report:
             for count in counts:
-                fitted = scope.without(units[:count]) if count else scope.fitted
-                finding = Finding.of(fitted, self._outcome.column, self._outcome.alpha)
+                if count:
+                    rows = scope.units.rows(units[:count])
+                    finding = Finding.without(scope.fitted, rows, column, alpha)
+                else:
+                    finding = Finding.of(scope.fitted, column, alpha)
                 path.append([count, finding.estimate, *finding.limits])
                 report(1)
         return plot_overturn(scope, self._outcome, np.array(path), ax)

@@ -47,6 +47,14 @@ class Finding:
         estimate, se = fitted.fit.shown[column], fitted.covariance.bse[column]
         return cls(float(estimate), float(se), fitted.critical(alpha), fitted.df_tests)
 
+    @classmethod
+    def without(cls, fitted: Fitted, rows: Array, column: int, alpha: float) -> Finding:
+        """Fit again without some rows; all is NaN if what they leave cannot be fitted."""
+        try:
+            return cls.of(fitted.without(rows), column, alpha)
+        except ValueError:  # such as when the only treated unit of a panel goes
+            return cls(np.nan, np.nan, np.nan)
+
     @property
     def margin(self) -> float:
         return self.critical * self.se
@@ -106,13 +114,17 @@ class _Goal:
         rows = self.units.rows(units)
         if len(rows) + self.parameters >= self.units.n:
             return Finding(np.nan, np.nan, np.nan)
-        return Finding.of(self.fitted.without(rows), self.column, self.alpha)
+        return Finding.without(self.fitted, rows, self.column, self.alpha)
 
     def passes(self, level: float, units: Array) -> bool:
         rows = self.units.rows(units)
         if len(rows) + self.parameters >= self.units.n:
             return False
-        return bool(self.sign * self.fitted.refit_without(rows).shown[self.column] <= level)
+        try:
+            refit = self.fitted.refit_without(rows)
+        except ValueError:  # as in `Finding.without`
+            return False
+        return bool(self.sign * refit.shown[self.column] <= level)
 
     def holds(self, units: Array) -> bool:
         return self.met(self.refit(units))

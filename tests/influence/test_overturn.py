@@ -191,3 +191,18 @@ def test_significance_is_gained_where_the_error_grows_with_the_estimate():
     found = fit([]).get_influence(groups="city").overturn("x")
     assert found.count == 2
     assert overturns(fit, found.cases, "significance")
+
+
+@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
+@pytest.mark.parametrize("target", ["sign", "significance"])
+def test_the_only_treated_unit_is_no_answer_and_no_obstacle(target, plt):
+    data = pd.DataFrame({"g": np.arange(48) // 8, "t": np.arange(48) % 8})
+    data["x"] = 1.0 * ((data.g == 0) & (data.t > 3))
+    data["y"] = 9 * data.x + np.random.default_rng(0).normal(size=48)
+
+    def fit(groups):
+        return aldqr.quantreg("y ~ x", data[~data.g.isin(groups)], absorb=["g", "t"]).fit()
+
+    found = fit([]).get_influence(groups="g").overturn("x", target=target, max_cases=1)
+    assert found.found == any(overturns(fit, [g], target) for g in range(1, 6))
+    assert found.plot().axes
