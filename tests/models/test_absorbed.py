@@ -400,3 +400,12 @@ def test_quantiles_beyond_a_levels_last_row_count_once(firms):
         test = process.test_equal_slopes()
     expected = model.fit_process([0.15, 0.5, 0.85]).test_equal_slopes()
     assert_allclose([test.fvalue, test.df_num], [expected.fvalue, expected.df_num])
+
+
+def test_errors_that_many_predictors_leave_undefined_point_to_the_bootstrap(firms):
+    noise = np.random.default_rng(0).standard_t(2, (len(firms), 25))
+    model = ALDQuantReg(firms.y, np.column_stack([firms.x, noise]), absorb=firms.firm)
+    with pytest.warns(aldqr.InferenceWarning, match='many predictors.*cov_type="bootstrap"'):
+        res = model.fit()
+    assert res.bse.isna().any()
+    assert (res.get_robustcov_results("bootstrap", reps=5, rng=0).bse > 0).all()

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from aldqr._base.linalg import Array, null_space, order_statistic
+from aldqr._inference.covariance import Doubt, moved
 from aldqr._inference.density import bandwidth_in_range, bell, half_width
 from aldqr._inference.equations import Bread, Draw, Equations, Refits, Resampler
 from aldqr._inference.fit import Fit
@@ -95,7 +96,13 @@ class AbsorbedEquations(Equations):
     def bread(self) -> Bread:
         inverse, null = self.inverse_hessian()
         unit = self.absorbed.gauge / self.absorbed.loss_weights.mean()  # the panel's average one
-        return Bread.of(self.design, inverse * unit, null)
+        bread = Bread.of(self.design, inverse * unit, null)
+        text = (
+            f"The {self.options.kind.name} standard errors of {{columns}} are undefined (NaN): too "
+            "few cases lie near the fit to measure its density along every predictor, as with "
+            'many predictors or at an extreme quantile. Use cov_type="bootstrap".'
+        )
+        return replace(bread, why_null=Doubt(text, moved(bread.null))) if null.size else bread
 
     @cached_property
     def psi(self) -> Array:
