@@ -133,9 +133,11 @@ class QuantileProcess(Saveable):
             count = (len(self.qs) - 1) * len(self._process.joint.slopes)
             return ContrastResults(F=np.nan, df_num=count, df_denom=self._df_denom(count))
         contrasts = np.kron(steps, self._process.joint.slopes)
-        test = wald_statistic(
-            contrasts, contrasts @ self._process.params.ravel(), joint.root, joint.null
-        )
+        params = self._process.params.ravel()
+        excess = contrasts @ params
+        # Fits that coincide may have a variance of rounding error too, and so any ratio.
+        excess[np.abs(excess) <= 1e-14 * (np.abs(contrasts) @ np.abs(params))] = 0.0
+        test = wald_statistic(contrasts, excess, joint.root, joint.null)
         cause = self._process.joint.doubt or self._process.doubt
         if test.untestable == len(contrasts):
             raise ValueError(f"No slope can be tested, as their errors are undefined. {cause}")

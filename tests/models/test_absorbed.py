@@ -409,3 +409,12 @@ def test_errors_that_many_predictors_leave_undefined_point_to_the_bootstrap(firm
         res = model.fit()
     assert res.bse.isna().any()
     assert (res.get_robustcov_results("bootstrap", reps=5, rng=0).bse > 0).all()
+
+
+@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
+@pytest.mark.parametrize("name", ["x", "z"])
+def test_slopes_that_differ_by_rounding_are_not_rejected(firms, name):
+    model = aldqr.quantreg(f"y ~ {name}", firms[firms.year < 2002], absorb="firm")
+    process = model.fit_process([0.25, 0.75])
+    process.remove_data()
+    assert not pickle.loads(pickle.dumps(process)).test_equal_slopes().pvalue < 1
