@@ -135,14 +135,15 @@ def load_fitted(state: State, estimator: Estimator) -> Fitted:
 
 
 def dump_process_statistics(kept: ProcessStatistics) -> State:
-    joint = _pick(kept.joint, ("doubt", "slopes"))
+    joint = _pick(kept.joint, ("doubt", "slopes", "alike"))
     joint["joint"] = _dump_covariance(kept.joint.covariance)
     return _pick(kept, ("crossed", "least_squares")) | {"across": joint}
 
 
 def load_process_statistics(state: State) -> ProcessStatistics:
     saved = state["across"]
-    joint = Joint(_load_covariance(saved["joint"]), saved["doubt"], saved["slopes"])
+    covariance = _load_covariance(saved["joint"])
+    joint = Joint(covariance, saved["doubt"], saved["slopes"], saved.get("alike", ()))
     return ProcessStatistics(joint, state["crossed"], state["least_squares"])
 
 

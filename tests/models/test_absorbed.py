@@ -386,6 +386,7 @@ def test_two_rows_a_level_cannot_compare_quantiles(firms, longer):
         [0.25, 0.5, 0.75], cov_kwds={"groups": "firm"}
     )
     process.remove_data()
+    process = pickle.loads(pickle.dumps(process))
     with only_warning(aldqr.InferenceWarning, "median of the differences"):
         assert np.isnan(process.test_equal_slopes().pvalue) == (not longer)
     with only_warning(aldqr.InferenceWarning, "Do not compare"):
