@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from aldqr._base.linalg import Array
 
@@ -72,4 +73,6 @@ def extra_of_new(extra: Extra, given: Any, exog: Any, rows: Rows) -> Array:
         raise ValueError(
             f"{name} differs between cases, so for new ones pass {name}= to the results' predict."
         )
+    if isinstance(exog, dict) and not any(isinstance(each, pd.Series) for each in exog.values()):
+        rows = Rows(rows.count)  # plain arrays have no labels for a Series to be matched with
     return extra.read(given, rows)

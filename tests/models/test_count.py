@@ -173,3 +173,12 @@ def test_unequal_exposures_are_no_poisson_offset(q, sign):
     free = CountQuantReg.from_formula("y ~ group + np.log(years)", data).fit(q, reps=5, rng=0)
     assert sign * offset.tvalues["group"] > 5
     assert abs(free.tvalues["group"]) < 2.5
+
+
+def test_a_series_of_exposures_goes_by_position_beside_plain_arrays():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=200), "time": rng.uniform(1, 9, 200)})
+    data["y"] = rng.poisson(data.time * np.exp(0.3 * data.x))
+    res = aldqr.CountQuantReg.from_formula("y ~ x", data, exposure="time").fit(reps=2, rng=0)
+    new = data.sample(frac=1, random_state=0)
+    assert_allclose(res.predict({"x": new.x.to_numpy()}, exposure=new.time), res.predict(new))
