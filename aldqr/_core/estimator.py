@@ -326,6 +326,10 @@ class Estimator(ABC):
         """Return contrasts that span all but the intercept, and stay well conditioned."""
         return self.design_at(fit).params_to_whitened
 
+    def alike_quantiles(self, qs: Sequence[float]) -> list[int]:
+        """Return the places of the `qs` whose slopes equal the next one's by construction."""
+        return []
+
     # The fit under other case weights
 
     def refit(self: _E, fit: Fit, case_weights: Array) -> tuple[_E, Fit]:

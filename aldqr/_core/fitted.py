@@ -14,7 +14,7 @@ from aldqr._inference.covariance import Covariance, CovOptions
 from aldqr._inference.doubts import doubts_across, thin_tail
 from aldqr._inference.equations import Equations
 from aldqr._inference.fit import Fit
-from aldqr._inference.hypotheses import alike_quantiles, critical_value
+from aldqr._inference.hypotheses import critical_value
 from aldqr._inference.misfit import Misfit
 from aldqr._inference.pipeline import estimate, joint_sandwich
 
@@ -203,7 +203,7 @@ class FittedProcess:
         estimator, options = self.estimator, self.each[0].options
         covariances = [fitted.estimated for fitted in self.each]
         slopes, doubt = estimator.slopes(self.fits[0]), None
-        alike = self._alike()
+        alike = estimator.alike_quantiles(self.qs)
         if options.kind.resamples:
             return Joint(joint_draws(covariances), doubt, slopes, alike)
         stands_in = options.kind.trusts_ald  # no errors follow the ALDs of several quantiles
@@ -216,13 +216,6 @@ class FittedProcess:
             doubt = doubts_across(self.qs, covariances, estimator.schema.names)
         each = [estimator.equations(fit, options) for fit in fits]
         return Joint(joint_sandwich(each, covariances), doubt, slopes, alike)
-
-    def _alike(self) -> list[int]:
-        if not self.estimator.schema.absorbed:
-            return []
-        cases = self.estimator.sample.distinct.sample.cases
-        marks = [alike_quantiles(self.qs, f.codes, cases.weights.values) for f in cases.absorbed]
-        return np.flatnonzero(np.any(marks, axis=0)).tolist()
 
     @property
     def crossed(self) -> int:

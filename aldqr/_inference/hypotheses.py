@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +9,6 @@ from scipy.special import ndtri, stdtrit
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import check_fraction
-
-# Of the rows. With more, a test of the difference rejects too often; with fewer, it has some use.
-_MOSTLY = 0.75
 
 
 @dataclass(frozen=True)
@@ -62,22 +58,6 @@ def wald_statistic(contrasts: Array, excess: Array, root: Array, null: Array) ->
     df = int(np.count_nonzero(values > 1e-11))
     chi2 = float(np.sum(((excess / size) @ left[:, :df] / values[:df]) ** 2)) if df else np.nan
     return WaldStatistic(chi2, df, count - len(spread), len(spread) - df)
-
-
-def alike_quantiles(qs: Sequence[float], codes: Array, weights: Array | None) -> Array:
-    """Mark the neighbouring quantiles that most levels of a factor are too short to tell apart.
-
-    A level's effect follows its lowest row for every q up to that row's share, and likewise at
-    the top. Its loss is then the same up to a factor, as that of two rows is at any q.
-    """
-    weights = np.ones(len(codes)) if weights is None else weights
-    sizes, totals = np.bincount(codes), np.bincount(codes, weights)
-    least = np.ones(len(sizes))
-    np.minimum.at(least, codes, weights / totals[codes])
-    reach = np.minimum(qs[1:], 1 - np.asarray(qs[:-1]))[:, None]
-    short = (sizes == 2) | (reach <= least + 1e-12)
-    totals[sizes == 1] = 0.0  # these say nothing about slopes
-    return short @ totals > _MOSTLY * totals.sum()
 
 
 def uniform_critical_value(root: Array, alpha: float, df: float | None) -> float:

@@ -38,6 +38,8 @@ from .influence import AbsorbedMeasures
 
 # With fewer rows of a level beyond the quantile, slopes are biased if the spread varies with x.
 _ROWS_BEYOND, _ROWS_BEYOND_MEDIAN = 5, 4
+# A share of the rows. With more in levels too short to tell quantiles apart, their test misleads.
+_MOSTLY = 0.75
 _UNMOVED = 1e-6  # rounding error, in a sum of changes that are each of order one
 _AS_DUMMIES = "Write the factor as C(g)."
 
@@ -174,6 +176,11 @@ class AbsorbedEstimator(IndexEstimator):
     def slopes(self, fit: Fit) -> Array:
         return self.design.params_to_whitened
 
+    def alike_quantiles(self, qs: Sequence[float]) -> list[int]:
+        cases = self.sample.distinct.sample.cases
+        marks = [_too_short(qs, factor.codes, cases.weights.values) for factor in cases.absorbed]
+        return np.flatnonzero(np.any(marks, axis=0)).tolist()
+
     def effects(self, fit: Fit) -> dict[Hashable, pd.Series]:
         return {
             levels.name: pd.Series(values, levels, name="effect", copy=True)
@@ -271,6 +278,22 @@ class AbsorbedEstimator(IndexEstimator):
             )
         predicted[apart] = np.nan
         return predicted
+
+
+def _too_short(qs: Sequence[float], codes: Array, weights: Array | None) -> Array:
+    """Mark the neighbouring quantiles that most levels of a factor are too short to tell apart.
+
+    A level's effect follows its lowest row for every q up to that row's share, and likewise at
+    the top. Its loss is then the same up to a factor, as that of two rows is at any q.
+    """
+    weights = np.ones(len(codes)) if weights is None else weights
+    sizes, totals = np.bincount(codes), np.bincount(codes, weights)
+    least = np.ones(len(sizes))
+    np.minimum.at(least, codes, weights / totals[codes])
+    reach = np.minimum(qs[1:], 1 - np.asarray(qs[:-1]))[:, None]
+    short = (sizes == 2) | (reach <= least + 1e-12)
+    totals[sizes == 1] = 0.0  # these say nothing about slopes
+    return short @ totals > _MOSTLY * totals.sum()
 
 
 def _matched(absorb: Any, names: list[Hashable], exog: Any) -> list[Any]:
