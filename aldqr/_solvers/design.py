@@ -153,6 +153,10 @@ class Design(Dense):
     def params(self, coef: Array) -> Array:
         return self.to_params @ coef + self.offset
 
+    def removed(self, coef: Array) -> float:
+        """Return the size of the user's terms that a fit's working values no longer show."""
+        return float(self.removed_y + self.removed_X @ np.abs(coef))
+
     def coef(self, fitted: Array) -> Array:
         """Return the coefficients that change the weighted fit by `fitted`, or nearly."""
         return self.whiten @ (self.weights.apply(fitted) @ self.X @ self.whiten)

@@ -60,7 +60,7 @@ def describe(
     """Find the interpolated rows and the loss of a solver's last vertex."""
     resid = end.resid
     carried = None
-    removed = design.removed_y + design.removed_X @ np.abs(end.coef)
+    removed = design.removed(end.coef)
     if removed:
         carried = removed / 4 * design.weights.scale(np.ones(len(resid)))
     # No row's own bound comes near this one, which spares computing it for all rows.

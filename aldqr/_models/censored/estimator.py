@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from aldqr._base.linalg import Array, gram
+from aldqr._base.linalg import EPS, Array, gram
 from aldqr._base.loss import check_loss
 from aldqr._base.warnings import DataWarning, warn
 from aldqr._core.capabilities import COMMON, Capabilities, Feature
@@ -146,11 +146,19 @@ class CensoredEstimator(IndexEstimator):
             return distinct.first[merged]
         return np.array([(case * (distinct.of_row == row)).argmax() for row in merged], int)
 
+    def _on_fit(self, problem: Powell, coef: Array) -> Array:
+        """Mark the distinct rows whose residuals rounding explains, here or in the user's data."""
+        design = self._merged
+        carried = np.full(len(problem.y), EPS * design.removed(design.whiten @ coef))
+        own = 1e-13 * problem.lengths * np.abs(coef).max()
+        bound = own + design.weights.apply(design.weights.scale(carried))
+        return np.abs(problem.resid(coef)) <= bound
+
     def _record(self, problem: Powell, found: list[Point]) -> Fit:
         """Carry the optima of the distinct rows' `problem` over to the given rows."""
         design, end, of_row = self.design, found[0], self.sample.distinct.of_row
         weights, cases = design.weights, Powell.of(design, self._room, problem.q)
-        on_fit = np.abs(problem.resid(end.coef)) <= 1e-13 * problem.lengths * np.abs(end.coef).max()
+        on_fit = self._on_fit(problem, end.coef)
         if end.basis is not None and len(end.basis) == design.rank:
             basis, on_fit[end.basis] = self._given_rows(end.basis), True
             coef = interpolate(design.X[basis], design.y[basis])[0]
