@@ -32,6 +32,8 @@ class Style:
             return "n/a"
         if self.digits is None:
             return number(value, noise)
+        # Rounded data give slopes such as 0.1705, whose last bit differs between processors.
+        value = float(f"{value:.14g}")
         return f"{round(value, self.digits) + 0.0:.{self.digits}f}"
 
     def pad(self, mark: str = "") -> str:
