@@ -35,9 +35,9 @@ def check_size(
     terms: Terms, values: Mapping[Factor, Value], count: int, limit: float, advice: str
 ) -> None:
     """Refuse a design of more than `limit` gigabytes before it is built."""
-    widths = [values[factor].width for factor in terms.factors(response=False)]
-    sizes = {term: math.prod(values[factor].width for factor in term) for term in terms.predictors}
-    gigabytes = 8e-9 * max(count, *widths, 1) * sum(sizes.values())
+    widths = {factor: values[factor].width for factor in terms.factors(response=False)}
+    sizes = {term: math.prod(widths[factor] for factor in term) for term in terms.predictors}
+    gigabytes = 8e-9 * max(count, *widths.values(), 1) * sum(sizes.values())
     if gigabytes > limit:
         widest = max(sizes, key=sizes.__getitem__)
         raise ValueError(
