@@ -12,8 +12,8 @@ from aldqr._base.options import check_choice, listing
 from aldqr._core.capabilities import Feature
 from aldqr._core.estimator import Estimator
 from aldqr._inference.hypotheses import critical_value
-from aldqr._input.arrays import is_dask
 from aldqr._input.labels import Table, Vector, label
+from aldqr._input.numbers import is_dask
 
 
 def check_options(estimator: Estimator, exog: Any, which: str, absorb: Any, **extras: Any) -> None:

@@ -22,8 +22,8 @@ from aldqr._core.fitted import FittedProcess
 from aldqr._core.scope import read_scope
 from aldqr._inference.covariance import Covariance, moved
 from aldqr._inference.hypotheses import involves, uniform_critical_value, wald_statistic
-from aldqr._input.arrays import is_dask
 from aldqr._input.labels import Table, Vector, label
+from aldqr._input.numbers import is_dask
 from aldqr._reports.plots.process import plot_coefficients, plot_fitted_lines
 from aldqr._reports.tables.layout import Summary
 from aldqr._reports.tables.process import Style, process_summary

@@ -30,8 +30,8 @@ from aldqr._inference.covariance import blank
 from aldqr._inference.hypotheses import WaldStatistic, critical_value, involves, wald_statistic
 from aldqr._inference.kinds import CovType
 from aldqr._inference.rank import rank_intervals
-from aldqr._input.arrays import is_dask
 from aldqr._input.labels import Table, Vector, label
+from aldqr._input.numbers import is_dask
 from aldqr._reports.tables.fit import fit_summary, fit_summary2
 from aldqr._reports.tables.layout import Summary, Summary2
 

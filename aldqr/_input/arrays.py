@@ -13,7 +13,7 @@ from aldqr._base.linalg import Array, gram, take_rows
 from aldqr._base.options import check_choice, listing
 from aldqr._base.weights import Weights
 
-from .numbers import as_floats, computed
+from .numbers import as_floats, computed, is_dask
 from .per_case import Grouping, PerCase
 from .rows import Rows
 
@@ -48,10 +48,6 @@ class Cases:
             absorbed=tuple(factor.keep(positions) for factor in self.absorbed),
             extras={name: values[positions] for name, values in self.extras.items()},
         )
-
-
-def is_dask(data: Any) -> bool:
-    return hasattr(data, "__dask_graph__")
 
 
 def require_memory(*data: Any) -> None:

@@ -13,9 +13,13 @@ from aldqr._base.linalg import Array
 NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
+def is_dask(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__")
+
+
 def computed(values: Any) -> Any:
     """Bring Dask data into memory with their labels, which ``np.asarray`` would drop."""
-    return values.compute() if hasattr(values, "__dask_graph__") else values
+    return values.compute() if is_dask(values) else values
 
 
 def as_floats(values: Any, name: str) -> Array:

@@ -31,11 +31,11 @@ from aldqr._core.estimator import Estimator
 from aldqr._core.interval import fit_interval, rank_of_bound
 from aldqr._core.lasso import fit_lasso, fit_path
 from aldqr._inference.kinds import CovType
-from aldqr._input.arrays import Cases, Missing, is_dask, read_arrays
+from aldqr._input.arrays import Cases, Missing, read_arrays
 from aldqr._input.formulas.formula import Formula
 from aldqr._input.formulas.reader import FormulaCall, read_formula
 from aldqr._input.labels import Vector
-from aldqr._input.numbers import as_floats
+from aldqr._input.numbers import as_floats, computed, is_dask
 from aldqr._input.per_case import PerCase
 from aldqr._solvers.routes.em import moment_estimates
 from aldqr._solvers.solve import Method
@@ -435,7 +435,7 @@ def _in_memory(cases: Cases, hasconst: bool | None, formula: Formula | None) -> 
 
 def _design(exog: Any, columns: list[Any]) -> Floats:
     """Read rows of any shape by position, unless their labels are the model's in another order."""
-    exog = exog.compute() if is_dask(exog) else exog
+    exog = computed(exog)
     labels = list(exog.axes[-1]) if isinstance(exog, pd.Series | pd.DataFrame) else columns
     if labels != columns and len(labels) == len(set(columns)) and set(labels) == set(columns):
         exog = exog[columns]

@@ -19,8 +19,8 @@ from aldqr._api.lazy import map_together
 from aldqr._base.linalg import Array
 from aldqr._base.options import check_choice
 from aldqr._base.weights import Weighting
-from aldqr._input.arrays import MISSING_CHOICES, Cases, column_names, is_dask
-from aldqr._input.numbers import as_floats
+from aldqr._input.arrays import MISSING_CHOICES, Cases, column_names
+from aldqr._input.numbers import as_floats, is_dask
 from aldqr._input.per_case import PerCase
 from aldqr._input.rows import Rows
 from aldqr._solvers.partitioned import Block
