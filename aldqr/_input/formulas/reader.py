@@ -217,15 +217,27 @@ def complete_rows(gaps: dict[str, Array], weights: Weights, rows: Rows, missing:
     return np.flatnonzero(wanted)
 
 
-def _explain_gaps(factor: Factor, value: Value, rows: Rows, complete: Array, missing: str) -> None:
-    """Speak up if an expression, rather than the data, left rows without a value."""
+def undefined_rows(
+    factor: Factor, value: Value, rows: Rows, complete: Array, missing: str
+) -> Array:
+    """Mark the rows that an expression, rather than the data, left without a value.
+
+    Any gap is refused unless `missing` is "drop".
+    """
     absent = np.zeros(rows.count, bool)
     absent[complete[value.missing]] = True
-    if absent.sum() == len(complete):
-        raise ValueError(f"data has no rows left: {factor.code} is missing in every one.")
-    if absent.any() and missing != "drop":
+    if not absent.any():
+        return absent
+    if missing != "drop":
         raise missing_error(repr(factor.code), rows, absent)
-    if absent.any() and not factor.opaque and factor.has(ast.Call, ast.BinOp):
+    return absent & (not factor.opaque and factor.has(ast.Call, ast.BinOp))
+
+
+def _explain_gaps(factor: Factor, value: Value, rows: Rows, complete: Array, missing: str) -> None:
+    if value.missing.all():
+        raise ValueError(f"data has no rows left: {factor.code} is missing in every one.")
+    absent = undefined_rows(factor, value, rows, complete, missing)
+    if absent.any():
         warn(
             f"{factor.code} is undefined in {rows.describe(absent)}, which the fit leaves out.",
             DataWarning,

@@ -20,7 +20,7 @@ from aldqr._base.compat import formula_engine
 from aldqr._base.linalg import Array
 from aldqr._base.options import suggestion
 from aldqr._base.weights import Weighting, Weights
-from aldqr._input.arrays import Cases, is_dask, missing_error
+from aldqr._input.arrays import Cases
 from aldqr._input.formulas.factors import Source, complete_values, evaluate, open_engine
 from aldqr._input.formulas.faults import formula_faults
 from aldqr._input.formulas.formula import Formula, Seen
@@ -32,9 +32,11 @@ from aldqr._input.formulas.reader import (
     find_gaps,
     read_formula,
     response_of,
+    undefined_rows,
 )
 from aldqr._input.formulas.terms import LEARNERS, Factor, Terms, check_quoting
 from aldqr._input.formulas.values import Value
+from aldqr._input.numbers import is_dask
 from aldqr._input.per_case import PerCase
 from aldqr._input.rows import Rows
 from aldqr._solvers.partitioned import Block
@@ -98,26 +100,15 @@ class _FormulaReader(Reader):
         with formula_faults(self.engine):
             factors = terms.factors() if len(kept) else []
             values = {factor: evaluate(engine, factor, source, kept) for factor in factors}
-        undefined = self._count_undefined(values, rows, kept)
+        undefined: Counter[str] = Counter()
+        for factor, value in values.items():
+            absent = undefined_rows(factor, value, rows, kept, self.missing)
+            if absent.any():
+                undefined[factor.code] = int(absent.sum())
         values, kept = complete_values(values, kept)
         if len(kept) < len(frame):
             rows, weights = rows.keep(kept), weights.take(kept)
         return _Evaluated(terms, values, rows, weights, undefined)
-
-    def _count_undefined(
-        self, values: Mapping[Factor, Value], rows: Rows, complete: Array
-    ) -> Counter[str]:
-        """Count the rows that an expression, rather than the data, left without a value."""
-        counts: Counter[str] = Counter()
-        for factor, value in values.items():
-            absent = value.missing
-            if not absent.any():
-                continue
-            if self.missing != "drop":
-                raise missing_error(repr(factor.code), rows.keep(complete), absent)
-            if not factor.opaque and factor.has(ast.Call, ast.BinOp):
-                counts[factor.code] = int(absent.sum())
-        return counts
 
     def read(self, *pieces: Any) -> Reading:
         assert self.formula is not None
