@@ -1,0 +1,429 @@
+"""Degrees of freedom for each contrast, from how few clusters carry it.
+
+They are Satterthwaite's for the least squares jackknife (Bell and McCaffrey, 2002; Hansen, 2024),
+and Pustejovsky and Tipton's (2018) for several contrasts at once. ``docs/mathematics.rst`` has the
+formulas. They depend on the rows alone, and not on the response.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from aldqr._base.linalg import Array, gram, squared_row_norms, take_rows, weighted_gram
+from aldqr._base.weights import Weights
+from aldqr._solvers.design import Design
+
+from .survey import Survey
+
+# Shares are those of one cluster in the cross-products along a direction. Leaving one out can
+# hide no fewer degrees of freedom than its inverse, and saves time and room.
+LIGHT = 0.005
+HEAVY = 0.04  # kept, however many columns there are
+FEW_CLUSTERS = 200  # all their shares are kept, if there is room
+_ROOM = 200_000  # numbers in a record, beyond its heavy directions
+_WHOLE = 1 - 1e-8
+_NEGLIGIBLE = 1e-12
+_CELLS = 500_000  # in a temporary array
+_DEAR = 1_000_000  # multiplications for one contrast; beyond, only its main clusters covary
+_MAIN_CLUSTERS = 50
+_JOINT_WORK, _FEWEST_PAIRS, _MOST_PAIRS = 2e9, 32, 2_000
+_FEW_COLUMNS = 30  # the variance as a polynomial has their number to the fourth in terms
+
+
+@dataclass(frozen=True)
+class Shares:
+    """Eigenpairs of some clusters' whitened cross-products, and so a part of the jackknife.
+
+    Methods take whitened contrasts as columns. The jackknife is ``t' C t``, where the clusters'
+    deviations t have the covariance ``diag(D) - P P'``, and C centres and scales within strata.
+    """
+
+    values: Array
+    vectors: Array  # a row for each value
+    codes: Array  # its cluster, numbered from zero among those here
+    strata: Array  # each cluster's, likewise
+    factors: Array  # each stratum's factor on its sum of squares
+    centring: Array  # and one over its size, or zero if it is not centred
+
+    def keep(self, rows: Array) -> Shares:
+        clusters, codes = np.unique(self.codes[rows], return_inverse=True)
+        present, strata = np.unique(self.strata[clusters], return_inverse=True)
+        return Shares(
+            self.values[rows],
+            self.vectors[rows],
+            codes,
+            strata,
+            self.factors[present],
+            self.centring[present],
+        )
+
+    @property
+    def cost(self) -> int:
+        """The multiplications that `variance` takes for one contrast, roughly."""
+        count, k = len(self.strata), self.vectors.shape[1]
+        return 10 * self.vectors.size + count * k * min(count, k)
+
+    def blocks(self, count: int) -> Iterator[slice]:
+        return _blocks(count, len(self.values) + len(self.strata) * self.vectors.shape[1])
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """That of C."""
+        return (self.factors * (1 - self.centring))[self.strata]
+
+    @cached_property
+    def _to_d(self) -> csr_array:
+        return _summing(self.codes, self.values / (1 - self.values) ** 2)
+
+    @cached_property
+    def _to_p(self) -> csr_array:
+        count, k = self.vectors.shape
+        entries = self.vectors * (self.values / (1 - self.values))[:, None]
+        places = self.codes[:, None] * k + np.arange(k)
+        starts = k * np.arange(count + 1)
+        return csr_array((entries.ravel(), places.ravel(), starts), (count, k * len(self.strata))).T
+
+    @cached_property
+    def _to_strata(self) -> csr_array:
+        return _summing(self.strata, np.ones(len(self.strata)))
+
+    def _p(self, along: Array) -> tuple[Array, Array]:
+        """Return P and C P, by cluster, coordinate and contrast, from the vectors' products."""
+        p = (self._to_p @ along).reshape(len(self.strata), -1)
+        centred = p
+        if self.centring.any() or (self.factors != 1).any():
+            means = self._to_strata @ p * self.centring[:, None]
+            centred = (p - means[self.strata]) * self.factors[self.strata, None]
+        shape = (len(p), -1, along.shape[1])
+        return p.reshape(shape), centred.reshape(shape)
+
+    def _squared(self, d: Array) -> Array:
+        """Multiply by the matrix of the squares of C's entries."""
+        own = (self.factors**2 * (1 - 2 * self.centring))[self.strata, None]
+        shared = self._to_strata @ d * (self.factors * self.centring)[:, None] ** 2
+        return own * d + shared[self.strata]
+
+    def expected(self, contrasts: Array) -> Array:
+        """Return the jackknife's mean, as a bilinear form, times `contrasts`."""
+        found = np.empty(contrasts.shape)
+        weights = self.diagonal[self.codes] * self.values / (1 - self.values) ** 2
+        for block in self.blocks(contrasts.shape[1]):
+            along = self.vectors @ contrasts[:, block]
+            back = self._to_p.T @ self._p(along)[1].reshape(-1, along.shape[1])
+            found[:, block] = self.vectors.T @ (weights[:, None] * along - back)
+        return found
+
+    def variance(self, left: Array, right: Array) -> Array:
+        """Return that of the jackknife's covariance of each pair of contrasts."""
+        found = np.empty(left.shape[1])
+        for block in self.blocks(len(found)):
+            one, other = self.vectors @ left[:, block], self.vectors @ right[:, block]
+            d11, d22, d12 = (self._to_d @ each for each in (one**2, other**2, one * other))
+            (p1, c1), (p2, c2) = self._p(one), self._p(other)
+            by_cluster = d11 * (self._squared(d22) - _dot(c2, c2)) - d22 * _dot(c1, c1)
+            by_cluster += d12 * (self._squared(d12) - 2 * _dot(c1, c2))
+            p1, c1, p2, c2 = (each.transpose(2, 0, 1).copy() for each in (p1, c1, p2, c2))
+            if p1.shape[2] <= p1.shape[1]:
+                cross = _transposed(p1) @ c2
+                across = cross * (cross + _transposed(cross))
+            else:
+                mixed = c1 @ _transposed(p2)
+                across = c1 @ _transposed(p1) * (p2 @ _transposed(c2)) + mixed * _transposed(mixed)
+            found[block] = by_cluster.sum(axis=0) + across.sum(axis=(1, 2))
+        return found
+
+    def moments(self, contrasts: Array) -> tuple[Array, Array]:
+        """Return the mean and variance of the jackknife for each contrast, the cheapest way."""
+        k, count = contrasts.shape
+        if k <= _FEW_COLUMNS and count > 2 * k * k:
+            return self._by_polynomial(contrasts)
+        return self._by_main_clusters(contrasts) if self.cost > _DEAR else self.exactly(contrasts)
+
+    def exactly(self, contrasts: Array) -> tuple[Array, Array]:
+        mean = (contrasts * self.expected(contrasts)).sum(axis=0)
+        return mean, self.variance(contrasts, contrasts)
+
+    @cached_property
+    def _polynomial(self) -> tuple[Array, Array]:
+        """The mean and the variance, as forms in the products of a contrast's coordinates."""
+        count, k = len(self.strata), self.vectors.shape[1]
+        p, centred = self._p(self.vectors)
+        d = np.hstack([self._to_d @ (self.vectors * column[:, None]) for column in self.vectors.T])
+        lengths = (_transposed(centred) @ centred).reshape(count, -1)
+        products = p.reshape(count, -1).T @ centred.reshape(count, -1)
+        cross = products.reshape(k, k, k, k).transpose(0, 2, 1, 3).reshape(k * k, -1)
+        quartic = d.T @ (self._squared(d) - 2 * lengths) + cross.T @ cross
+        return self.expected(np.eye(k)).ravel(), 2 * quartic
+
+    def _by_polynomial(self, contrasts: Array) -> tuple[Array, Array]:
+        (linear, quadratic), found = self._polynomial, np.empty((2, contrasts.shape[1]))
+        for block in _blocks(contrasts.shape[1], len(linear)):
+            products = (contrasts[:, None, block] * contrasts[:, block]).reshape(len(linear), -1)
+            found[:, block] = linear @ products, (quadratic @ products * products).sum(axis=0)
+        return found[0], found[1]
+
+    def if_independent(self, contrasts: Array) -> tuple[Array, Array, Array]:
+        """Return the moments if the clusters' deviations did not covary, and their variances."""
+        to_variances = _summing(self.codes, self.values / (1 - self.values))
+        each = to_variances @ (self.vectors @ contrasts) ** 2
+        return self.diagonal @ each, 2 * (each * self._squared(each)).sum(axis=0), each
+
+    def _by_main_clusters(self, contrasts: Array) -> tuple[Array, Array]:
+        """Their covariances cost a contrast about one degree, which matters if it has few."""
+        found = np.empty((2, contrasts.shape[1]))
+        for block in _blocks(contrasts.shape[1], len(self.values)):
+            mean, variance, each = self.if_independent(contrasts[:, block])
+            for j in np.flatnonzero(2 * mean**2 < _MAIN_CLUSTERS * variance):
+                main = np.argsort(-each[:, j] * self.diagonal)[:_MAIN_CLUSTERS]
+                part, one = self.keep(np.isin(self.codes, main)), contrasts[:, block][:, [j]]
+                change = np.subtract(part.exactly(one), part.if_independent(one)[:2])
+                mean[j] += change[0, 0]
+                variance[j] += change[1, 0]
+            found[:, block] = mean, variance
+        return found[0], found[1]
+
+
+@dataclass(frozen=True)
+class Freedom:
+    """What one factor of clusters leaves of each contrast's degrees of freedom. It has no data."""
+
+    df: float  # of a contrast that all clusters carry alike
+    to_whitened: Array  # a row of contrasts times this is its direction
+    own: Array  # columns: the directions that single clusters determine
+    shares: Shares | None  # None if all are light
+    rest: Array  # the jackknife's mean from all other shares, taken as spread evenly
+
+    @classmethod
+    def even(cls, df: float) -> Freedom:
+        nothing = np.empty((0, 0))
+        return cls(df, nothing, nothing, None, nothing)
+
+    @classmethod
+    def of(
+        cls,
+        rows: Array,
+        codes: Array,
+        to_rows: Array,
+        survey: Survey | None = None,
+        strata: Array | None = None,
+        count: int | None = None,
+    ) -> Freedom:
+        """Make the record for ``contrast @ to_rows @ rows.T @ errors``, with independent errors.
+
+        `codes` number the rows' clusters, and `strata` are those clusters' in the `survey`. Rows
+        may stand for many light clusters under the code -1, if `count` says how many there are
+        in all.
+        """
+        count = int(codes.max()) + 1 if count is None else count
+        strata = np.zeros(count, int) if strata is None else strata
+        df = _design_df(strata)
+        whiten, back = whitener(gram(rows))
+        k, least = whiten.shape[1], least_share(count)
+        if not k:
+            return cls.even(df)
+        traces = np.bincount(codes + 1, squared_row_norms(rows, whiten))
+        traces[0] = 0.0
+        chosen = np.flatnonzero(traces[codes + 1] > least)
+        values, vectors, clusters = _largest(rows, codes, chosen, whiten, least)
+        if not len(values):
+            return cls.even(df)
+        factors, centring, rest = np.ones(1), np.zeros(1), np.eye(k)
+        if survey is not None:
+            factors, centring = survey.factors, (survey.sizes > 1) / survey.sizes
+            weights = (factors * (1 - centring))[strata[codes]]
+            rest = whiten.T @ weighted_gram(rows, weights) @ whiten
+        shares = Shares(values, vectors, clusters, strata, factors, centring)
+        rest -= weighted_gram(vectors, values * shares.diagonal[clusters])
+        whole = values > _WHOLE
+        kept = None if whole.all() else shares.keep(~whole)
+        return cls(df, to_rows @ back, vectors[whole].T, kept, rest)
+
+    @property
+    def is_even(self) -> bool:
+        return not self.rest.size
+
+    def each(self, contrasts: Array) -> Array:
+        """Return the degrees of freedom of each row of `contrasts`."""
+        found = np.full(len(contrasts), self.df)
+        if self.is_even:
+            return found
+        for block in _blocks(len(contrasts), len(self.rest) // 4):
+            directions = self._directions(contrasts[block])
+            if self.shares is not None:
+                mean, variance = self.shares.moments(directions)
+                total = mean + np.maximum((self.rest @ directions * directions).sum(axis=0), 0)
+                spread = variance / 2 + (total**2 - mean**2) / self.df
+                np.divide(total**2, spread, out=found[block], where=spread > _NEGLIGIBLE**2)
+            found[block][self._determined(directions)] = 1.0
+        return found
+
+    def joint(self, contrasts: Array) -> tuple[float, int]:
+        """Return the degrees of freedom of a Wishart like their covariance, and its order.
+
+        The order is zero if it was not needed.
+        """
+        if self.is_even:
+            return self.df, 0
+        directions = self._directions(contrasts)
+        basis, sizes, _ = np.linalg.svd(directions, full_matrices=False)
+        basis = basis[:, sizes > 1e-11]
+        if self._determined(directions).any():
+            return 1.0, basis.shape[1]
+        if self.shares is None or not basis.size:
+            return self.df, basis.shape[1]
+        mean = basis.T @ self.shares.expected(basis)
+        standard = whitener(mean + basis.T @ self.rest @ basis)[0]
+        mean, m = standard.T @ mean @ standard, standard.shape[1]
+        if not m:
+            return self.df, 0
+        affordable = int(np.clip(_JOINT_WORK / self.shares.cost, _FEWEST_PAIRS, _MOST_PAIRS))
+        left, right, weights = _pairs(m, affordable)
+        variance = weights @ self.shares.variance(basis @ standard @ left, basis @ standard @ right)
+        variance += max(m * (m + 1) - np.trace(mean) ** 2 - np.vdot(mean, mean), 0) / self.df
+        return float(m * (m + 1) / variance), m
+
+    def _directions(self, contrasts: Array) -> Array:
+        """Return them as columns of length one, or zero for a row that is empty or missing."""
+        directions = np.nan_to_num(contrasts @ self.to_whitened).T
+        lengths = np.linalg.norm(directions, axis=0)
+        return directions / np.where(lengths > 0, lengths, 1.0)
+
+    def _determined(self, directions: Array) -> Array:
+        return np.linalg.norm(self.own.T @ directions, axis=0) > 1e-6
+
+
+def of_clusters(design: Design, codes: Array, survey: Survey | None, strata: Array) -> Freedom:
+    """Return the record for a design's clusters; `strata` has a value for each."""
+    count, weights = len(strata), design.weights
+    bounded = count > FEW_CLUSTERS and not weights.sampled  # its shares, by a cluster's leverage
+    if bounded and np.bincount(codes, weights.apply(design.leverage)).max() <= LIGHT:
+        return Freedom.even(_design_df(strata))
+    rows = score_rows(design.X @ design.whiten, weights)
+    return Freedom.of(rows, codes, design.whitened_to_params, survey, strata)
+
+
+def of_replicates(design: Design, replicates: Array, scale: Array | float) -> Freedom:
+    """Take each replicate for a cluster, of the rows times the change in their weights."""
+    rows, usual = score_rows(design.X @ design.whiten, design.weights), replicates.mean(axis=0)
+    usual = np.where(usual > 0, usual, np.inf)
+    roots = [
+        whitener(weighted_gram(rows, factor * (weights / usual - 1) ** 2))[1].T
+        for weights, factor in zip(replicates, np.broadcast_to(scale, len(replicates)), strict=True)
+    ]
+    codes = np.repeat(np.arange(len(roots)), [len(root) for root in roots])
+    if not len(codes):
+        return Freedom.even(len(roots))
+    found = Freedom.of(np.vstack(roots), codes, design.whitened_to_params, count=len(roots))
+    return replace(found, df=float(len(roots)))
+
+
+def score_rows(rows: Array, weights: Weights) -> Array:
+    """Weight rows as their scores vary: copies are independent, and a sampled case is one."""
+    if weights.frequencies is None:
+        return weights.apply(rows)
+    return rows * np.sqrt(weights.frequencies)[:, None]
+
+
+def least_share(clusters: int) -> float:
+    """Return the share above which a direction is worth keeping."""
+    return _NEGLIGIBLE if clusters <= FEW_CLUSTERS else LIGHT
+
+
+def whitener(cross: Array) -> tuple[Array, Array]:
+    """Return T for which ``T' cross T`` is an identity, and R for which ``R R' = cross``."""
+    values, vectors = np.linalg.eigh(cross)
+    kept = values > 1e-13 * max(values[-1], 0.0)
+    return vectors[:, kept] / np.sqrt(values[kept]), vectors[:, kept] * np.sqrt(values[kept])
+
+
+def eigenpairs(
+    rows: Array, codes: Array, chosen: Array, whiten: Array, least: float
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield the values over `least`, vectors and codes of the clusters of the `chosen` rows.
+
+    Clusters of about one size are padded with zeros and decomposed together.
+    """
+    if not len(chosen):
+        return
+    own = codes[chosen]
+    order = chosen[own.astype(np.min_scalar_type(own.max())).argsort(kind="stable")]
+    sizes = np.bincount(own)
+    starts, present, k = sizes.cumsum() - sizes, np.flatnonzero(sizes), whiten.shape[1]
+    classes = np.ceil(3 * np.log2(sizes[present]))
+    for alike in (present[classes == each] for each in np.unique(classes)):
+        places = np.arange(sizes[alike].max())
+        for batch in (alike[block] for block in _blocks(len(alike), len(places) * k)):
+            members = order.take(starts[batch, None] + places, mode="clip")
+            stack = (take_rows(rows, members.ravel()) @ whiten).reshape(len(batch), -1, k)
+            stack[places >= sizes[batch, None]] = 0.0
+            short = len(places) < k
+            cross = stack @ _transposed(stack) if short else _transposed(stack) @ stack
+            large = np.linalg.norm(cross, axis=(1, 2)) > least  # no eigenvalue exceeds this norm
+            values, vectors = np.linalg.eigh(cross[large])
+            kept = values > least
+            vectors = (_transposed(vectors) @ stack[large] if short else _transposed(vectors))[kept]
+            vectors /= np.linalg.norm(vectors, axis=1)[:, None]
+            yield values[kept], vectors, batch[large].repeat(kept.sum(axis=1))
+
+
+def _design_df(strata: Array) -> float:
+    return max(len(strata) - 1.0 - int(strata.max()), 1.0)
+
+
+def _largest(
+    rows: Array, codes: Array, chosen: Array, whiten: Array, least: float
+) -> tuple[Array, Array, Array]:
+    """Return the heavy `eigenpairs`, and the largest others that there is room for."""
+    k = whiten.shape[1]
+    values, vectors, clusters = np.empty(0), np.empty((0, k)), np.empty(0, int)
+    room = _ROOM // k
+    for more in eigenpairs(rows, codes, chosen, whiten, least):
+        new = more[0] > least
+        if new.any():
+            values, vectors, clusters = (
+                np.concatenate([old, added[new]])
+                for old, added in zip((values, vectors, clusters), more, strict=True)
+            )
+        if len(values) > room and least < HEAVY:
+            # Equal shares go together, so that the order of the clusters does not matter.
+            least = min(np.sort(values)[-room - 1] * (1 + 1e-9), HEAVY)
+            values, vectors, clusters = (
+                each[values > least] for each in (values, vectors, clusters)
+            )
+    return values, vectors, clusters
+
+
+def _pairs(m: int, most: int) -> tuple[Array, Array, Array]:
+    """Return pairs of vectors and weights that sum a matrix's squared entries by their products.
+
+    If there are too many entries, random signs with a fixed seed estimate that sum.
+    """
+    if m * (m + 1) // 2 > most:
+        left, right = np.random.default_rng(0).choice([-1.0, 1.0], (2, m, most))
+        return left, right, np.full(most, 1 / most)
+    first, second = np.triu_indices(m)
+    return np.eye(m)[:, first], np.eye(m)[:, second], np.where(first == second, 1.0, 2.0)
+
+
+def _blocks(count: int, cells_each: int) -> Iterator[slice]:
+    size = max(_CELLS // max(cells_each, 1), 1)
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+def _summing(codes: Array, weights: Array) -> csr_array:
+    """Return the matrix that adds up the weighted rows of each code."""
+    starts = np.arange(len(codes) + 1)
+    return csr_array((weights, codes, starts), (len(codes), int(codes.max()) + 1)).T
+
+
+def _dot(one: Array, other: Array) -> Array:
+    return np.asarray(np.einsum("gkb,gkb->gb", one, other))
+
+
+def _transposed(stack: Array) -> Array:
+    return stack.transpose(0, 2, 1)
