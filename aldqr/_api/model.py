@@ -106,7 +106,7 @@ class QuantileModel(Stored, LikelihoodModel):
         *,
         cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool = False,
+        use_t: bool | None = None,
     ) -> ALDQuantRegResults:
         """Fit one quantile.
 
@@ -131,7 +131,7 @@ class QuantileModel(Stored, LikelihoodModel):
         *,
         cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool = False,
+        use_t: bool | None = None,
     ) -> QuantileProcess:
         """Fit several quantiles.
 
@@ -153,7 +153,7 @@ class QuantileModel(Stored, LikelihoodModel):
         q: float | None,
         cov_type: str | None,
         cov_kwds: Mapping[str, Any] | None,
-        use_t: bool,
+        use_t: bool | None,
         **controls: Any,
     ) -> ALDQuantRegResults:
         """Fit with every warning that is due."""
@@ -178,16 +178,16 @@ class QuantileModel(Stored, LikelihoodModel):
         qs: ArrayLike,
         cov_type: str | None,
         cov_kwds: Mapping[str, Any] | None,
-        use_t: bool,
+        use_t: bool | None,
         **controls: Any,
     ) -> QuantileProcess:
         """Fit with one warning of each kind for all quantiles."""
         quantiles, options = check_quantiles(qs), estimator.read_options(cov_type, cov_kwds)
         estimator.warn_of_redundancy()
-        each = []
+        each: list[Fitted] = []
         with progress(len(quantiles), "Quantiles") as report:
             for fit in estimator.solve_grid(quantiles, Controls(options=options, **controls)):
-                each.append(Fitted.of(estimator, fit, options, use_t))
+                each.append(Fitted.of(estimator, fit, options, use_t, each[-1] if each else None))
                 report(1)
         process = FittedProcess(each)
         short = listing(f"{fit.q:g}" for fit in process.fits if not fit.converged)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,9 @@ import pandas as pd
 from aldqr._base.linalg import Array
 from aldqr._base.options import check_choice, listing
 from aldqr._core.capabilities import Feature
-from aldqr._core.estimator import Estimator
-from aldqr._inference.hypotheses import critical_value
+from aldqr._core.estimator import Estimator, NewCases
+from aldqr._core.fitted import Fitted
+from aldqr._inference.hypotheses import Reference, critical_value, involves
 from aldqr._input.labels import Table, Vector, label
 from aldqr._input.numbers import is_dask
 
@@ -41,15 +44,54 @@ def check_options(estimator: Estimator, exog: Any, which: str, absorb: Any, **ex
         raise ValueError(f"absorb is not for Dask data. Give exog the columns {names} instead.")
 
 
-def interval(estimate: Array, se: Array, alpha: float, df: float | None) -> Array:
+def interval(estimate: Array, se: Array, alpha: float, df: Array | float | None) -> Array:
     """Return the lower and upper confidence limits as two columns."""
     return estimate[:, None] + np.outer(critical_value(alpha, df) * se, [-1, 1])
+
+
+def cases_to_predict(estimator: Estimator, exog: Any, transform: bool) -> NewCases:
+    estimator.require(Feature.PREDICTION_ERRORS)
+    return estimator.new_cases(exog, transform, latent=True)
+
+
+def predictions(
+    each: Sequence[Fitted], references: Sequence[Reference], new: NewCases, index: pd.Index | None
+) -> PredictionResults:
+    """Predict with errors; the fits in `each` take turns within each case."""
+    predicted, errors, gradients = [], [], []
+    for fitted in each:
+        gradient, covariance = fitted.estimator.gradient(fitted.fit.params, new), fitted.covariance
+        se = np.linalg.norm(gradient @ covariance.root, axis=1)
+        se[involves(gradient, covariance.null)] = np.nan
+        predicted.append(fitted.predict(new))
+        errors.append(se)
+        gradients.append(gradient)
+    df: Callable[[], Array] | float | None = None
+    if each[0].use_t and all(reference.is_even for reference in references):
+        df = float(references[0].each(np.zeros((1, gradient.shape[1])))[0])
+    elif each[0].use_t:
+        # A gradient may be the user's own array, and change before an interval is asked for.
+        copies = {key: one.copy() for key, one in {id(one): one for one in gradients}.items()}
+        df = partial(_df_by_case, references, [copies[id(one)] for one in gradients])
+    return PredictionResults(np.ravel(predicted, "F"), np.ravel(errors, "F"), index, df)
+
+
+def _df_by_case(references: Sequence[Reference], gradients: Sequence[Array]) -> Array:
+    found: dict[tuple[int, int], Array] = {}  # quantiles mostly share both
+    columns = []
+    for reference, gradient in zip(references, gradients, strict=True):
+        key = id(reference.freedom), id(gradient)
+        if key not in found:
+            found[key] = reference.each(gradient)
+        columns.append(found[key])
+    return np.ravel(columns, "F")
 
 
 class PredictionResults:
     """Predicted quantiles, from `ALDQuantRegResults.get_prediction`.
 
-    The intervals are for the quantile, not for a new observation.
+    The intervals are for the quantile, not for a new observation. Under Student's t with
+    clusters, each prediction has its own degrees of freedom.
 
     Attributes
     ----------
@@ -65,11 +107,16 @@ class PredictionResults:
     se_mean: Vector
 
     def __init__(
-        self, predicted: Array, se: Array, index: pd.Index | None, df: float | None
+        self,
+        predicted: Array,
+        se: Array,
+        index: pd.Index | None,
+        df: Callable[[], Array] | float | None,
     ) -> None:
         self.predicted = self.predicted_mean = label(predicted, index)
         self.se = self.se_mean = label(se, index)
-        self._index, self._df = index, df
+        self._index = index
+        self._df: Callable[[], Array] | Array | float | None = df
 
     def conf_int(self, alpha: float = 0.05) -> Table:
         """Return the lower and upper confidence limits.
@@ -83,6 +130,8 @@ class PredictionResults:
         -------
         DataFrame or ndarray of shape (m, 2)
         """
+        if callable(self._df):
+            self._df = self._df()
         limits = interval(np.asarray(self.predicted), np.asarray(self.se), alpha, self._df)
         return label(limits, self._index)
 

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
-from scipy import stats
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.stats.contrast import ContrastResults
 
@@ -21,15 +20,24 @@ from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._core.fitted import FittedProcess
 from aldqr._core.scope import read_scope
 from aldqr._inference.covariance import Covariance, moved
-from aldqr._inference.hypotheses import involves, uniform_critical_value, wald_statistic
+from aldqr._inference.hypotheses import (
+    FTest,
+    Reference,
+    critical_value,
+    involves,
+    p_value,
+    uniform_critical_value,
+    wald_statistic,
+)
 from aldqr._input.labels import Table, Vector, label
 from aldqr._input.numbers import is_dask
 from aldqr._reports.plots.process import plot_coefficients, plot_fitted_lines
 from aldqr._reports.tables.layout import Summary
 from aldqr._reports.tables.process import Style, process_summary
 
+from .hypotheses import f_results, t_results
 from .lazy import predict_lazily
-from .prediction import PredictionResults, check_options
+from .prediction import PredictionResults, cases_to_predict, check_options, predictions
 from .process_influence import ProcessInfluence
 from .results import ALDQuantRegResults, wrapped
 from .saving import Saveable, at_quantile, remade
@@ -118,6 +126,8 @@ class QuantileProcess(Saveable):
         The test uses `cov_params`, so "nid" stands in for the empirical covariance.
         Differences whose errors are undefined are left out, with a warning. So are those
         between quantiles that the levels of an absorbed factor are too short to tell apart.
+        With clusters, strata or replicates it is the F test of `ALDQuantRegResults.wald_test`,
+        on the slopes' degrees of freedom.
 
         Returns
         -------
@@ -154,10 +164,27 @@ class QuantileProcess(Saveable):
                 f"The test leaves out {test.untestable} of {len(contrasts)} constraints, as the "
                 f"errors of {column_listing(left_out)} are undefined at some quantiles.",
             )
+        found = self._f_test(test.tested, test.df)
+        if found.caution is not None:
+            cautions.append(f"{found.caution} Fewer quantiles make fewer constraints.")
         if any(cautions):
             warn(" ".join(filter(None, cautions)), InferenceWarning)
-        df_denom = self._df_denom(test.df)
-        return ContrastResults(F=test.chi2 / test.df, df_num=test.df, df_denom=df_denom)
+        return f_results(test.chi2, found)
+
+    def _f_test(self, contrasts: Array, count: int) -> FTest:
+        """Refer constraints to the quantile whose part of them the fewest clusters carry."""
+        parts = zip(self._process.each, np.split(contrasts, len(self), axis=1), strict=True)
+        by_freedom: dict[int, tuple[Reference, list[Array]]] = {}
+        for fitted, part in parts:
+            if fitted.reference.freedom and part.any():
+                by_freedom.setdefault(id(fitted.reference.freedom), (fitted.reference, []))[
+                    1
+                ].append(part[part.any(axis=1)])
+        tests = [
+            reference.f_test(np.vstack(rows), count) for reference, rows in by_freedom.values()
+        ]
+        plain = FTest(1 / count, count, self._df_denom(count))
+        return min(tests, key=lambda test: np.nan_to_num(test.df_denom), default=plain)
 
     def _steps_to_test(self) -> tuple[Array, str | None]:
         """Return the differences between neighbouring quantiles to test, and a caution."""
@@ -192,12 +219,7 @@ class QuantileProcess(Saveable):
     @property
     def pvalues(self) -> Table:
         """The two-sided p-values of `tvalues`."""
-        law = stats.norm if self._df is None else stats.t(self._df)
-        return self._by_quantile(2 * law.sf(np.abs(np.asarray(self.tvalues))))
-
-    @property
-    def _df(self) -> float | None:
-        return self._process.each[0].df_tests
+        return self._by_quantile(p_value(np.asarray(self.tvalues), self._process.df_params))
 
     def _joint(self) -> Covariance:
         if self._process.joint.doubt is not None:
@@ -221,14 +243,16 @@ class QuantileProcess(Saveable):
             The lower and upper limit, with a row for each quantile and coefficient.
         """
         params, alpha = np.asarray(self.params), check_fraction(alpha, "alpha")
+        df = self._process.df_params
         if uniform:
             joint, k = self._joint(), params.shape[1]
             bse = np.where(joint.undefined, np.nan, np.linalg.norm(joint.root, axis=1))
             roots = [joint.root[j::k][bse[j::k] > 0] for j in range(k)]
-            critical = [uniform_critical_value(root, alpha, self._df) for root in roots]
+            least = [None] * k if df is None else df.min(axis=0)
+            critical = [uniform_critical_value(roots[j], alpha, least[j]) for j in range(k)]
             half = bse.reshape(params.shape) * critical
         else:
-            half = np.asarray(self.bse) * self._process.each[0].critical(alpha)
+            half = np.asarray(self.bse) * critical_value(alpha, df)
         bounds = np.column_stack([(params - half).ravel(), (params + half).ravel()])
         return self._process.estimator.labels.attach(bounds, self._stacked_index())
 
@@ -274,8 +298,8 @@ class QuantileProcess(Saveable):
         sd[involves(contrasts, joint.null) | (sd == 0)] = np.nan
         self._warn_of_alike(contrasts)
         t = (effect - values) / sd
-        if self._df is not None:
-            return ContrastResults(effect=effect, t=t, sd=sd, df_denom=self._df)
+        if self._process.each[0].use_t:
+            return t_results(effect, t, sd, self._process.df_of(contrasts))
         return ContrastResults(effect=effect, statistic=t, sd=sd, distribution="norm")
 
     def _warn_of_alike(self, contrasts: Array) -> None:
@@ -354,13 +378,12 @@ class QuantileProcess(Saveable):
         PredictionResults
             Indexed by case and quantile; ``predicted.unstack()`` has a column for each.
         """
-        each = [results.get_prediction(exog, transform) for results in self]
-        cases = pd.Series(each[0].predicted).index
+        each, new = self._process.each, cases_to_predict(self._process.estimator, exog, transform)
+        cases = pd.RangeIndex(len(new.X)) if new.index is None else new.index
         index = pd.MultiIndex.from_product(
             [cases.to_flat_index(), self.qs], names=[cases.name, "q"]
         )
-        predicted, se = np.transpose([(one.predicted, one.se) for one in each], (1, 2, 0))
-        return PredictionResults(predicted.ravel(), se.ravel(), index, self._df)
+        return predictions(each, [fitted.reference for fitted in each], new, index)
 
     def crossings(self, exog: Any = None) -> pd.DataFrame:
         """List where a fitted quantile lies above the next higher one.

@@ -7,13 +7,10 @@ from collections.abc import Hashable, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
-from itertools import compress
-from types import SimpleNamespace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-import patsy
 from numpy.typing import ArrayLike
 from scipy.stats.distributions import rv_frozen
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults, LikelihoodResultsWrapper
@@ -21,13 +18,13 @@ from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from aldqr._base.linalg import Array
-from aldqr._base.options import column_listing, listing
+from aldqr._base.options import listing
 from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._core.capabilities import Feature
 from aldqr._core.fitted import Fitted
 from aldqr._core.scope import read_scope
 from aldqr._inference.covariance import blank
-from aldqr._inference.hypotheses import WaldStatistic, critical_value, involves, wald_statistic
+from aldqr._inference.hypotheses import Reference, critical_value, involves, p_value
 from aldqr._inference.kinds import CovType
 from aldqr._inference.rank import rank_intervals
 from aldqr._input.labels import Table, Vector, label
@@ -36,10 +33,11 @@ from aldqr._reports.tables.fit import fit_summary, fit_summary2
 from aldqr._reports.tables.layout import Summary, Summary2
 
 from .distribution import ald
+from .hypotheses import Tests
 from .influence import ALDInfluence
 from .lazy import predict_lazily
-from .prediction import PredictionResults, check_options, interval
-from .saving import Stored, remade, shallow_copy
+from .prediction import PredictionResults, cases_to_predict, check_options, interval, predictions
+from .saving import Stored, remade
 
 
 class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
@@ -62,8 +60,10 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
     llf : float
         The maximised log-likelihood.
     nobs, df_model, df_resid : float
-        As for OLS. With clusters, t and F tests have one degree of freedom less than
-        there are clusters.
+        As for OLS.
+    df_resid_inference : float
+        The design's degrees of freedom: with clusters, their number less that of the strata.
+        A contrast that few clusters carry has fewer, which `t_test` gives as ``df_denom``.
     converged : bool
         Whether the optimality condition was verified.
     is_unique : bool
@@ -83,11 +83,10 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
 
     model: LikelihoodModel
     tvalues: Vector
-    pvalues: Vector
 
     def __init__(self, model: LikelihoodModel, fitted: Fitted) -> None:
         fit, options, sizes = fitted.fit, fitted.options, fitted.estimator.sizes
-        super().__init__(model, fit.shown, use_t=fitted.use_t)
+        super().__init__(model, fit.shown)
         self.params: Vector = self.params
         self._fitted = fitted
         self.q, self.nobs = fit.q, sizes.nobs
@@ -105,7 +104,21 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         self.cov_params_default = fitted.covariance.matrix
 
     def __getstate__(self) -> Fitted:
-        return replace(self._fitted, use_t=self.use_t)  # statsmodels lets users set it
+        return self._fitted
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use Student's t rather than the normal. It may be set."""
+        return self._fitted.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._fitted = replace(self._fitted, asked_t=bool(value))
+
+    @property
+    def pvalues(self) -> Vector:
+        """The two-sided p-values of `tvalues`."""
+        return p_value(self.tvalues, self._df_params if self.use_t else None)
 
     @property
     def llf(self) -> float:
@@ -160,8 +173,18 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         return self._fitted.estimator.labels.attach(self._fitted.information, names, names)
 
     @property
-    def _df_tests(self) -> float | None:
-        return self.df_resid_inference if self.use_t else None
+    def _reference(self) -> Reference:
+        return replace(self._fitted.reference, most=self.df_resid_inference)  # users may set it
+
+    @property
+    def _df_params(self) -> Array:
+        if self._reference.most == self._fitted.df_inference:
+            return self._fitted.df_params
+        return self._reference.each(np.eye(len(self.params)))
+
+    @property
+    def _tests(self) -> Tests:
+        return Tests(self, self._fitted, self._reference)
 
     def conf_int(self, alpha: float = 0.05) -> Table:
         """Return confidence intervals from the standard errors.
@@ -175,7 +198,7 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         -------
         DataFrame or ndarray of shape (k, 2)
         """
-        return interval(self.params, self.bse, alpha, self._df_tests)
+        return interval(self.params, self.bse, alpha, self._df_params if self.use_t else None)
 
     def conf_int_rank(self, alpha: float = 0.05) -> Table:
         """Return rank-inversion intervals, those of R's ``summary.rq(se="rank")``.
@@ -254,19 +277,10 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         Returns
         -------
         ContrastResults
-            NaN for a hypothesis that the data cannot test.
+            NaN for a hypothesis that the data cannot test. Under Student's t, ``df_denom``
+            has a value for each hypothesis if these differ.
         """
-        test = LikelihoodModelResults.t_test(self._with_numbers(), r_matrix, cov_p, use_t)
-        lost = self._fitted.fit.lost
-        if lost is not None and (parsed := self._parse(r_matrix)) is not None:
-            test.effect = np.where(involves(parsed.coefs, lost), np.nan, test.effect)
-        return test
-
-    def _with_numbers(self) -> ALDQuantRegResults:
-        """Return a twin whose coefficients are all numbers, as zero times NaN is NaN."""
-        twin = shallow_copy(self)
-        twin.__dict__["params"] = self._fitted.fit.params
-        return twin
+        return self._tests.t_test(r_matrix, cov_p, use_t)
 
     def wald_test_terms(self, *args: Any, **kwargs: Any) -> WaldTestResults:
         """Test each term of the formula, or each column.
@@ -282,41 +296,7 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         -------
         WaldTestResults
         """
-        found: list[WaldStatistic] = []
-        df_denom = self._fitted.df_inference
-
-        def test(hypothesis: Any, scalar: bool | None) -> Any:
-            found.append(self._statistic(hypothesis))
-            df = found[-1].df
-            value: Any = found[-1].chi2 if scalar else np.array([[found[-1].chi2]])
-            if self.use_t:
-                return ContrastResults(F=value / max(df, 1), df_denom=df_denom, df_num=df)
-            return ContrastResults(
-                chi2=value, df_denom=df, statistic=value, distribution="chi2", distargs=(df,)
-            )
-
-        # statsmodels finds the terms and lays out the table, and is handed this test.
-        stand_in = SimpleNamespace(
-            model=self.model, params=self.params, use_t=self.use_t, wald_test=test
-        )
-        results = LikelihoodModelResults.wald_test_terms(stand_in, *args, **kwargs)
-        results.table["df_constraint"] = results.df_constraints = [each.df for each in found]
-        incomplete = [
-            f"{term} ({each.df} of {each.df + each.untestable + each.singular} tested)"
-            for term, each in zip(results.table.index, found, strict=True)
-            if each.untestable or each.singular
-        ]
-        if incomplete:
-            names = list(compress(self.model.exog_names, self._fitted.covariance.undefined))
-            reasons = [f"the errors of {column_listing(names)} are undefined"] if names else []
-            if any(each.singular for each in found):
-                reasons.append("the covariance is singular (collinear columns, or few clusters)")
-            warn(
-                f"Some constraints are left out, as {' and '.join(reasons)}: "
-                f"{listing(incomplete)}.",
-                InferenceWarning,
-            )
-        return results
+        return self._tests.wald_test_terms(*args, **kwargs)
 
     def wald_test(
         self,
@@ -329,6 +309,10 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
     ) -> ContrastResults:
         """Test a joint linear hypothesis.
 
+        With clusters, strata or replicates the F test is Pustejovsky and Tipton's HTZ. It is
+        NaN, with a warning, if too few clusters carry so many constraints. With `cov_p` or
+        `invcov` it is the plain F test on `df_resid_inference`.
+
         Parameters
         ----------
         r_matrix, cov_p, invcov, use_f, df_constraints, scalar
@@ -338,49 +322,9 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         -------
         ContrastResults
         """
-        if invcov is None:
-            r_matrix = self._standardised(r_matrix, cov_p)
-        return LikelihoodModelResults.wald_test(
-            self._with_numbers(), r_matrix, cov_p=cov_p, invcov=invcov, use_f=use_f,
-            df_constraints=df_constraints, scalar=scalar,
-        )  # fmt: skip
-
-    def _standardised(self, hypothesis: Any, cov_p: Any) -> Any:
-        """Divide each constraint by its standard error.
-
-        statsmodels takes a pseudo-inverse of their covariance, which would drop the
-        constraints on columns with very large units.
-        """
-        parsed = self._parse(hypothesis)
-        if parsed is None:
-            return hypothesis
-        variance = np.diag(self.cov_params(r_matrix=parsed.coefs, cov_p=cov_p))
-        if np.isnan(variance).any():
-            raise ValueError(
-                "The hypothesis involves coefficients whose standard errors are undefined; "
-                "the notes of summary() say why."
-            )
-        se = np.sqrt(np.where(variance > 0, variance, 1.0))[:, None]
-        return parsed.coefs / se, parsed.constants / se
-
-    def _statistic(self, hypothesis: Any) -> WaldStatistic:
-        if isinstance(hypothesis, np.ndarray) and not hypothesis.size:  # a factor of one level
-            return WaldStatistic(np.nan, 0, 0, 0)
-        parsed = self._parse(hypothesis)
-        if parsed is None:
-            raise ValueError(f"The constraint {hypothesis!r} cannot be read.")
-        excess = parsed.coefs @ self._fitted.fit.params - parsed.constants[:, 0]
-        return wald_statistic(
-            parsed.coefs, excess, self._fitted.covariance.root, self._fitted.covariance.null
+        return self._tests.wald_test(
+            r_matrix, cov_p, invcov, use_f=use_f, df_constraints=df_constraints, scalar=scalar
         )
-
-    def _parse(self, hypothesis: Any) -> Any:
-        """Return the constraints; None for formulaic's syntax, or a mistake."""
-        try:
-            names = [str(name) for name in self.model.exog_names]
-            return patsy.DesignInfo(names).linear_constraint(hypothesis)
-        except (patsy.PatsyError, AssertionError):
-            return None
 
     def get_robustcov_results(
         self, cov_type: CovType | None = "nid", *, use_t: bool | None = None, **cov_kwds: Any
@@ -406,7 +350,8 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
               deviations from the full fit rather than from their mean. `groups` and
               `strata`, if known, give the degrees of freedom.
         use_t : bool, optional
-            By default as in this fit.
+            By default as was chosen for this fit. If nothing was, Student's t is used
+            wherever the new covariance has clusters, strata or replicates.
         **cov_kwds
             `kernel` is "epa" (default), "gau", "biw", "cos" or "par". `bandwidth` is
             "hsheather" (default), "bofinger" or "chamberlain". `groups` is a column
@@ -423,7 +368,7 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         ALDQuantRegResults
         """
         estimator = self._fitted.estimator
-        use_t = self.use_t if use_t is None else bool(use_t)
+        use_t = self._fitted.asked_t if use_t is None else use_t
         options = estimator.read_options(cov_type, cov_kwds)
         fitted = Fitted.of(estimator, self._fitted.fit, options, use_t)
         return announce(self.model, fitted)
@@ -486,13 +431,8 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         -------
         PredictionResults
         """
-        estimator = self._fitted.estimator
-        estimator.require(Feature.PREDICTION_ERRORS)
-        new, covariance = estimator.new_cases(exog, transform, latent=True), self._fitted.covariance
-        gradient = estimator.gradient(self._fitted.fit.params, new)
-        se = np.linalg.norm(gradient @ covariance.root, axis=1)
-        se[involves(gradient, covariance.null)] = np.nan
-        return PredictionResults(self._fitted.predict(new), se, new.index, self._df_tests)
+        new = cases_to_predict(self._fitted.estimator, exog, transform)
+        return predictions([self._fitted], [self._reference], new, new.index)
 
     def get_distribution(self, exog: Any = None, transform: bool = True) -> rv_frozen:
         """Return the fitted ALD of each case as one frozen SciPy distribution.
@@ -569,7 +509,7 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         Summary
             Print it, or call ``as_html`` or ``as_latex``.
         """
-        return fit_summary(self, self._fitted, alpha, yname, xname, title)
+        return fit_summary(self, self._fitted, self._df_params, alpha, yname, xname, title)
 
     def summary2(
         self,
@@ -591,7 +531,9 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         -------
         Summary
         """
-        return fit_summary2(self, self._fitted, alpha, yname, xname, title, float_format)
+        return fit_summary2(
+            self, self._fitted, self._df_params, alpha, yname, xname, title, float_format
+        )
 
     def remove_data(self) -> None:
         """Drop everything held per case, to make saved results small.
@@ -609,6 +551,15 @@ class ALDQuantRegResultsWrapper(Stored, LikelihoodResultsWrapper):
 
     _wrap_attrs = dict.fromkeys(("params", "bse", "tvalues", "pvalues"), "columns")
     _wrap_methods = {"conf_int": "columns"}  # noqa: RUF012
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use Student's t rather than the normal. It may be set."""
+        return self._results.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._results.use_t = value
 
     @property
     def resid(self) -> Vector:

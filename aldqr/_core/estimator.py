@@ -76,6 +76,7 @@ class Estimator(ABC):
     capabilities: ClassVar[Capabilities]
     extras: ClassVar[tuple[Extra, ...]] = ()
     measures: ClassVar[type[Measures]] = Measures  # it is given this model's own `equations`
+    same_rows: ClassVar[bool] = False  # whether all quantiles have one `Equations.bearing`
 
     schema: Schema
     data: Sample | None  # None once removed

@@ -14,7 +14,7 @@ from aldqr._inference.covariance import Covariance, CovOptions
 from aldqr._inference.doubts import doubts_across, thin_tail
 from aldqr._inference.equations import Equations
 from aldqr._inference.fit import Fit
-from aldqr._inference.hypotheses import critical_value
+from aldqr._inference.hypotheses import Reference
 from aldqr._inference.misfit import Misfit
 from aldqr._inference.pipeline import estimate, joint_sandwich
 
@@ -39,17 +39,29 @@ class Fitted:
     fit: Fit
     options: CovOptions
     estimated: Covariance  # before what the fit lost is blanked out
-    use_t: bool
+    asked_t: bool | None  # the user's ``use_t``; None leaves it to the covariance
     kept: Statistics | None = None  # once the data are gone
 
     @classmethod
-    def of(cls, estimator: Estimator, fit: Fit, options: CovOptions, use_t: bool) -> Fitted:
-        """Estimate the covariance. Every fit of every model becomes results here."""
+    def of(
+        cls,
+        estimator: Estimator,
+        fit: Fit,
+        options: CovOptions,
+        use_t: bool | None,
+        beside: Fitted | None = None,
+    ) -> Fitted:
+        """Estimate the covariance. Every fit of every model becomes results here.
+
+        `beside` is another quantile of the same process.
+        """
         equations = estimator.equations(estimator.prepared([fit], options)[0], options)
-        covariance, fit = estimate(equations), equations.fit
+        shared = beside.estimated.freedom if beside and estimator.same_rows else ()
+        covariance, fit = estimate(equations, shared), equations.fit
         if not estimator.capabilities.lazy:  # it may have a value for each case
             fit = replace(fit, scratch=None)
-        return cls(estimator, fit, equations.options, covariance, bool(use_t))
+        asked_t = None if use_t is None else bool(use_t)
+        return cls(estimator, fit, equations.options, covariance, asked_t)
 
     @property
     def equations(self) -> Equations:
@@ -95,17 +107,22 @@ class Fitted:
 
     @property
     def df_inference(self) -> float:
-        """The degrees of freedom of t and F tests."""
+        """The design's degrees of freedom, which no test exceeds."""
         strata = self.options.settings.get("n_strata", 1)
         return self.options.df or self.estimator.sizes.df_resid - (strata - 1)
 
     @property
-    def df_tests(self) -> float | None:
-        """The same, or None if tests use the normal."""
-        return self.df_inference if self.use_t else None
+    def use_t(self) -> bool:
+        return self.options.has_design if self.asked_t is None else self.asked_t
 
-    def critical(self, alpha: float) -> float:
-        return critical_value(alpha, self.df_tests)
+    @property
+    def reference(self) -> Reference:
+        return Reference(self.df_inference, self.estimated.freedom)
+
+    @cached_property
+    def df_params(self) -> Array:
+        """Each coefficient's degrees of freedom, whether or not its test uses them."""
+        return self.reference.each(np.eye(len(self.fit.params)))
 
     def require_regular(self, purpose: str) -> None:
         if self.fit.scale == 0:
@@ -124,7 +141,7 @@ class Fitted:
         """Do the same, and estimate the same kind of covariance."""
         left = self._left_without(rows)
         options = self.options.keep(np.flatnonzero(left))
-        return Fitted.of(*self.estimator.refit(self.fit, left), options, self.use_t)
+        return Fitted.of(*self.estimator.refit(self.fit, left), options, self.asked_t)
 
     def _left_without(self, rows: Array) -> Array:
         return self.estimator.sample.without(rows, len(self.fit.params))
@@ -190,6 +207,17 @@ class FittedProcess:
     def params(self) -> Array:
         return np.array([fit.params for fit in self.fits])
 
+    @cached_property
+    def df_params(self) -> Array | None:
+        """`Fitted.df_params`, with a row for each quantile."""
+        return np.array([each.df_params for each in self.each]) if self.each[0].use_t else None
+
+    def df_of(self, contrasts: Array) -> Array:
+        """Return each row's degrees of freedom: the least among its quantiles' parts."""
+        parts = np.split(contrasts, len(self.each), axis=1)
+        found = [each.reference.each(part) for each, part in zip(self.each, parts, strict=True)]
+        return np.min(found, axis=0)
+
     @property
     def doubt(self) -> str | None:
         """One warning for the doubts at all quantiles."""
@@ -210,7 +238,10 @@ class FittedProcess:
         options = estimator.read_options("nid", None) if stands_in else options
         fits = estimator.prepared(self.fits, options)
         if any(covariance.bread is None for covariance in covariances):  # it is not saved
-            found = [estimate(estimator.equations(fit, options)) for fit in fits]
+            found = [
+                estimate(estimator.equations(fit, options), saved.freedom)
+                for fit, saved in zip(fits, covariances, strict=True)
+            ]
             covariances = found if stands_in else list(map(_as_saved, found, covariances))
         if stands_in:
             doubt = doubts_across(self.qs, covariances, estimator.schema.names)

@@ -24,6 +24,8 @@ from .estimator import Estimator, NewCases
 class IndexEstimator(Estimator):
     """The quantile is ``x'b`` or a rising function of it, so one design serves every fit."""
 
+    same_rows = True
+
     @property
     def design(self) -> Design:
         return self.sample.design

@@ -7,11 +7,11 @@ from functools import partial
 from typing import Literal
 
 import numpy as np
-from scipy.special import ndtr, stdtr
 
 from aldqr._base.linalg import Array
 from aldqr._base.progress import Report, progress
 from aldqr._base.weights import UNWEIGHTED
+from aldqr._inference.hypotheses import critical_value, p_value
 from aldqr._influence.fragility import clean_count, first_order_count
 from aldqr._influence.measures import Measures
 from aldqr._influence.overturn import Probe, Search, all_sets, prune, search
@@ -45,7 +45,9 @@ class Finding:
     @classmethod
     def of(cls, fitted: Fitted, column: int, alpha: float) -> Finding:
         estimate, se = fitted.fit.shown[column], fitted.covariance.bse[column]
-        return cls(float(estimate), float(se), fitted.critical(alpha), fitted.df_tests)
+        contrast = np.eye(1, len(fitted.fit.params), column)
+        df = float(fitted.reference.each(contrast)[0]) if fitted.use_t else None
+        return cls(float(estimate), float(se), float(critical_value(alpha, df)), df)
 
     @classmethod
     def without(cls, fitted: Fitted, rows: Array, column: int, alpha: float) -> Finding:
@@ -65,8 +67,7 @@ class Finding:
 
     @property
     def pvalue(self) -> float:
-        z = -abs(self.estimate) / self.se if self.se > 0 else np.nan
-        return 2 * (ndtr(z) if self.df is None else stdtr(self.df, z))
+        return float(p_value(self.estimate / self.se if self.se > 0 else np.nan, self.df))
 
     @property
     def significant(self) -> bool:
@@ -174,7 +175,7 @@ def overturn_copies(
     cases = estimator.sample.cases
     rows = np.repeat(np.arange(len(cases.y)), np.asarray(cases.weights.frequencies, dtype=int))
     plain = replace(estimator, data=Sample(replace(cases.keep(rows), weights=UNWEIGHTED)))
-    fitted = Fitted.of(plain, plain.solve_from(full.fit), full.options.keep(rows), full.use_t)
+    fitted = Fitted.of(plain, plain.solve_from(full.fit), full.options.keep(rows), full.asked_t)
     measures = Scope(fitted, None, None if scope.codes is None else scope.codes[rows]).measures
     found = overturn(fitted, measures, column, target, alpha, most)
     if scope.codes is not None:

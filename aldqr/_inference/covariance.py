@@ -13,6 +13,7 @@ from aldqr._base.linalg import Array, gram, group_sums
 from aldqr._base.options import column_listing
 from aldqr._base.weights import Weights
 
+from .freedom import Freedom
 from .kinds import CovKind
 from .survey import Survey
 from .two_way import two_way_variance
@@ -55,6 +56,11 @@ class CovOptions:
         known = self.settings
         units = known.get("n_groups", known.get("replicate_rank", known.get("n_replicates")))
         return None if units is None else max(float(units - known.get("n_strata", 1)), 1.0)
+
+    @property
+    def has_design(self) -> bool:
+        """Whether there are clusters, strata or replicates. It outlasts the data."""
+        return bool(self.settings.keys() & {"n_groups", "n_strata", "n_replicates"})
 
     @property
     def maxlags(self) -> int | None:
@@ -121,6 +127,7 @@ class Covariance:
     doubts: tuple[Doubt, ...] = ()
     bread: Array | None = None  # of a sandwich: from the summed score to coefficients
     draws: Array | None = None  # of the bootstrap: standardised deviations, by resample
+    freedom: tuple[Freedom, ...] = ()  # for each factor of clusters, unless saved without
 
     @property
     def undefined(self) -> Array:

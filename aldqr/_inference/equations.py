@@ -18,6 +18,7 @@ from aldqr._solvers.design import Design
 from .covariance import Covariance, CovOptions, Doubt, variance_of_sums
 from .density import FORCED, invert_density, residual_window, sparsity
 from .empirical import ScoreSums
+from .freedom import Freedom, of_clusters, of_replicates
 from .kinds import Density
 from .misfit import Misfit
 from .ties import Ties, ties_advice, too_many_ties
@@ -190,6 +191,19 @@ class Equations:
         """Return, for each factor of clusters, rows that show their leverage and their codes."""
         factors = (self.options.groups, self.options.second)
         return [(self.bearing, codes) for codes in factors if codes is not None]
+
+    def freedom(self) -> tuple[Freedom, ...]:
+        """Return what gives each contrast its degrees of freedom, if there is a design."""
+        options = self.options
+        if not options.has_design:
+            return ()
+        if options.groups is None and options.replicates is not None:
+            return (of_replicates(self.bearing, options.replicates, options.settings["scale"]),)
+        factors = self.clusters() or [(self.bearing, np.arange(len(self.design.y)))]
+        return tuple(
+            of_clusters(design, codes, options.survey, options.strata_of_units(codes.max() + 1))
+            for design, codes in factors
+        )
 
     def why_undefined(self) -> str | None:
         """Say why there are no standard errors of any kind, if so."""

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import check_fraction
+
+from .freedom import Freedom
+
+_FEWEST_DENOMINATOR = 1 - 1e-9  # degrees of freedom, below which a joint test has no p-value
 
 
 @dataclass(frozen=True)
@@ -19,12 +24,66 @@ class WaldStatistic:
     df: int
     untestable: int  # constraints that involve an open direction
     singular: int  # others for which the covariance has no variance left
+    tested: Array  # the rows of all but the untestable
 
 
-def critical_value(alpha: float, df: float | None) -> float:
+@dataclass(frozen=True)
+class FTest:
+    """The F distribution of `factor` times a Wald statistic."""
+
+    factor: float  # NaN if too few clusters carry the hypothesis
+    df_num: float
+    df_denom: float
+    caution: str | None = None
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The degrees of freedom of a fit's t and F tests."""
+
+    most: float  # those of the design
+    freedom: tuple[Freedom, ...] = ()
+
+    @property
+    def is_even(self) -> bool:
+        """Whether all contrasts have the same."""
+        return all(factor.is_even for factor in self.freedom)
+
+    def each(self, contrasts: Array) -> Array:
+        """Return those of each row of `contrasts`."""
+        found = np.full(len(contrasts), float(self.most))
+        for factor in self.freedom:
+            found = np.minimum(found, np.maximum(factor.each(contrasts), 1.0))
+        return found
+
+    def f_test(self, contrasts: Array, count: float) -> FTest:
+        """Refer `count` constraints to Hotelling's distribution (Pustejovsky and Tipton's HTZ).
+
+        The clusters bear on them as they do on `contrasts`.
+        """
+        if not (self.freedom and count):
+            return FTest(1 / max(count, 1), count, self.most)
+        found, orders = zip(*(factor.joint(contrasts) for factor in self.freedom), strict=True)
+        eta, constraints = min(max(min(found), 1.0), self.most), max(count, *orders)
+        if eta - constraints + 1 >= _FEWEST_DENOMINATOR:
+            return FTest((eta - count + 1) / (eta * count), count, eta - count + 1)
+        caution = (
+            f"In effect about {eta + 1:.0f} clusters carry this hypothesis, too few to test "
+            f"{constraints:.0f} constraints at once, so the result is NaN. Test fewer "
+            "constraints, or their average."
+        )
+        return FTest(np.nan, count, np.nan, caution)
+
+
+def critical_value(alpha: float, df: Array | float | None) -> Any:
     """Return the two-sided critical value of Student's t, or of the normal if `df` is None."""
     tail = check_fraction(alpha, "alpha") / 2
-    return float(-ndtri(tail) if df is None else -stdtrit(df, tail))
+    return -ndtri(tail) if df is None else -stdtrit(df, tail)
+
+
+def p_value(t: Array | float, df: Array | float | None) -> Any:
+    """Return the two-sided p-value under the same distribution."""
+    return 2 * (ndtr(-np.abs(t)) if df is None else stdtr(df, -np.abs(t)))
 
 
 def involves(contrasts: Array, directions: Array) -> Array:
@@ -51,13 +110,14 @@ def wald_statistic(contrasts: Array, excess: Array, root: Array, null: Array) ->
         left, values, _ = np.linalg.svd(change / size[:, None])
         steady = np.linalg.qr(left[:, np.count_nonzero(values > 1e-7) :] / size[:, None])[0].T
         spread = np.vstack([spread[~open_rows], steady @ spread[open_rows]])
+        contrasts = np.vstack([contrasts[~open_rows], steady @ rows])
         excess = np.concatenate([excess[~open_rows], steady @ excess[open_rows]])
     size = np.linalg.norm(spread, axis=1)
     size[size == 0] = 1.0
     left, values, _ = np.linalg.svd(spread / size[:, None], full_matrices=False)
     df = int(np.count_nonzero(values > 1e-11))
     chi2 = float(np.sum(((excess / size) @ left[:, :df] / values[:df]) ** 2)) if df else np.nan
-    return WaldStatistic(chi2, df, count - len(spread), len(spread) - df)
+    return WaldStatistic(chi2, df, count - len(spread), len(spread) - df, contrasts)
 
 
 def uniform_critical_value(root: Array, alpha: float, df: float | None) -> float:
@@ -66,7 +126,7 @@ def uniform_critical_value(root: Array, alpha: float, df: float | None) -> float
     Their covariance is ``root @ root.T``. The simulation has a fixed seed, and an error
     of about 0.01 at the usual levels.
     """
-    pointwise = critical_value(alpha, df)
+    pointwise = float(critical_value(alpha, df))
     if len(root) < 2:
         return pointwise
     rng, unit = np.random.default_rng(0), root / np.linalg.norm(root, axis=1)[:, None]
@@ -74,7 +134,7 @@ def uniform_critical_value(root: Array, alpha: float, df: float | None) -> float
     largest = np.abs(rng.standard_normal((20_000, len(factor))) @ factor).max(axis=1)
     if df is not None:
         largest /= np.sqrt(rng.chisquare(df, len(largest)) / df)
-    bonferroni = critical_value(alpha / len(root), df)
+    bonferroni = float(critical_value(alpha / len(root), df))
     if alpha * len(largest) < 20:  # too far out to simulate
         return bonferroni
     return float(np.clip(np.quantile(largest, 1 - alpha), pointwise, bonferroni))

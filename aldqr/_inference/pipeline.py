@@ -15,15 +15,20 @@ from .bootstrap import resample
 from .covariance import Covariance, square_root, undefined_covariance
 from .doubts import general_doubts, resampling_doubts, sandwich_doubts
 from .equations import Equations
+from .freedom import Freedom
 from .kinds import Family
 
 
-def estimate(equations: Equations) -> Covariance:
-    """Estimate the covariance that the equations' options ask for, with all its doubts."""
+def estimate(equations: Equations, freedom: tuple[Freedom, ...] = ()) -> Covariance:
+    """Estimate the covariance that the equations' options ask for, with all its doubts.
+
+    `freedom` is that of another fit with the same rows and options, if there is one.
+    """
     reason = equations.why_undefined()
     if reason is not None:
         return undefined_covariance(len(equations.fit.params), reason)
-    return _BY_FAMILY[equations.options.kind.family](equations)
+    covariance = _BY_FAMILY[equations.options.kind.family](equations)
+    return replace(covariance, freedom=freedom or equations.freedom())
 
 
 def joint_sandwich(each: Sequence[Equations], covariances: Sequence[Covariance]) -> Covariance:

@@ -180,7 +180,7 @@ class ALDQuantReg(QuantileModel):
         method: Method = "auto",
         cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool = False,
+        use_t: bool | None = None,
         start_params: ArrayLike | None = None,
         maxiter: int | None = None,
         tol: float | None = None,
@@ -204,8 +204,10 @@ class ALDQuantReg(QuantileModel):
             "bootstrap" do not; see `ALDQuantRegResults.get_robustcov_results`.
         cov_kwds : dict, optional
             The options of `cov_type`.
-        use_t : bool, default False
-            Whether tests and intervals use Student's t rather than the normal.
+        use_t : bool, optional
+            Whether tests and intervals use Student's t rather than the normal. By default
+            they do wherever there are clusters, strata or replicates. Each coefficient or
+            contrast then has its own degrees of freedom, from how few clusters carry it.
         start_params : array_like of shape (k,), optional
             Where to start. EM's default is `moment_estimates`.
         maxiter : int, optional
@@ -244,7 +246,7 @@ class ALDQuantReg(QuantileModel):
         method: Method = "auto",
         cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool = False,
+        use_t: bool | None = None,
     ) -> QuantileProcess:
         """Fit several quantiles, each starting from its neighbour.
 

@@ -330,7 +330,7 @@ class CountQuantReg(QuantileModel):
         rng: Seed = None,
         cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool = False,
+        use_t: bool | None = None,
     ) -> ALDQuantRegResults:
         """Fit one quantile, as the average of exact fits to jittered counts.
 
@@ -361,7 +361,7 @@ class CountQuantReg(QuantileModel):
         rng: Seed = None,
         cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool = False,
+        use_t: bool | None = None,
     ) -> QuantileProcess:
         """Fit several quantiles, all with the same jitters.
 

@@ -18,6 +18,7 @@ from aldqr._core.sample import Sample
 from aldqr._core.schema import Schema, Sizes
 from aldqr._inference.covariance import Covariance, CovOptions, Doubt
 from aldqr._inference.fit import Fit
+from aldqr._inference.freedom import Freedom, Shares
 from aldqr._inference.misfit import Misfit
 from aldqr._inference.survey import Survey
 from aldqr._input.arrays import Cases
@@ -43,6 +44,8 @@ _VERTEX = (
     "q", "loss", "basis", "interpolated", "dual", "converged", "unique", "route", "steps", "pivots",
 )  # fmt: skip
 _OPTIONS = ("settings", "groups", "second", "strata", "replicates")
+_FREEDOM = ("df", "to_whitened", "own", "rest")
+_SHARES = ("values", "vectors", "codes", "strata", "factors", "centring")
 _SURVEY = ("sizes", "fractions", "centre_single", "given")
 
 
@@ -117,6 +120,7 @@ def dump_fitted(fitted: Fitted) -> State:
         "options": _pick(options, _OPTIONS) | named,
         "covariance": _dump_covariance(fitted.estimated),
         "use_t": fitted.use_t,
+        "default_t": fitted.asked_t is None,
         "statistics": fitted.kept and asdict(fitted.kept),
     }
 
@@ -131,7 +135,8 @@ def load_fitted(state: State, estimator: Estimator) -> Fitted:
         misfit = kept["misfit"] and Misfit(**kept["misfit"])
         kept = Statistics(kept["prsquared"], kept["information"], misfit)
     covariance = _load_covariance(state["covariance"])
-    return Fitted(estimator, fit, options, covariance, state["use_t"], kept)
+    asked_t = None if state.get("default_t") else state["use_t"]
+    return Fitted(estimator, fit, options, covariance, asked_t, kept)
 
 
 def dump_process_statistics(kept: ProcessStatistics) -> State:
@@ -153,9 +158,18 @@ def _pick(record: object, names: Iterable[str]) -> State:
 
 def _dump_covariance(covariance: Covariance) -> State:
     state = _pick(covariance, ("root", "scale_se", "null", "draws"))
+    state["freedom"] = [
+        _pick(each, _FREEDOM) | {"shares": each.shares and _pick(each.shares, _SHARES)}
+        for each in covariance.freedom
+    ]
     return state | {"doubts": [(doubt.text, doubt.columns) for doubt in covariance.doubts]}
 
 
 def _load_covariance(state: State) -> Covariance:
     doubts = tuple(starmap(Doubt, state["doubts"]))
-    return Covariance(state["root"], state["scale_se"], state["null"], doubts, None, state["draws"])
+    freedom = tuple(
+        Freedom(**each | {"shares": each["shares"] and Shares(**each["shares"])})
+        for each in state.get("freedom", ())
+    )
+    root, scale_se, null = state["root"], state["scale_se"], state["null"]
+    return Covariance(root, scale_se, null, doubts, draws=state["draws"], freedom=freedom)

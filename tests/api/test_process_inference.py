@@ -41,11 +41,14 @@ def test_a_contrast_across_quantiles_is_the_test_of_equal_slopes(frame):
         process.t_test("x = 0")
 
 
-def test_a_uniform_band_holds_the_normal_law_with_its_level(process):
+def test_a_uniform_band_holds_its_law_with_its_level(process):
     band = process.conf_int(0.1, uniform=True).to_numpy()[1::3]
-    law = stats.multivariate_normal(
-        process.params["x"], process.cov_params().iloc[1::3, 1::3], seed=0
-    )
+    centre, shape = process.params["x"], process.cov_params().iloc[1::3, 1::3]
+    law = stats.multivariate_normal(centre, shape, seed=0)
+    if process[process.qs[0]].use_t:
+        law = stats.multivariate_t(
+            centre, shape, process[process.qs[0]].t_test("x").df_denom, seed=0
+        )
     assert law.cdf(band[:, 1], lower_limit=band[:, 0]) == pytest.approx(0.9, abs=0.006)
     assert "uniform" in process.plot("x", uniform=True).axes[0].collections[0].get_label()
 

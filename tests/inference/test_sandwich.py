@@ -164,13 +164,12 @@ def test_clustered_t_tests_count_the_clusters(ais, cov_type):
     df = smf.ols("BMI ~ LBM + sex", ais).fit(cov_type="cluster", **options).df_resid_inference
     model = aldqr.quantreg("BMI ~ LBM + sex", ais)
     res = model.fit(0.9, cov_type=cov_type, **options)
-    assert_allclose(res.pvalues, 2 * student.sf(abs(res.tvalues), 9))
-    assert_allclose(res.conf_int()[1], res.params + student.ppf(0.975, 9) * res.bse)
-    predicted = res.get_prediction(ais[:2]).summary_frame()
-    assert_allclose(predicted.ci_upper - predicted.predicted, student.ppf(0.975, 9) * predicted.se)
-    process = model.fit_process([0.5, 0.9], cov_type=cov_type, **options)
-    tests = res.t_test("LBM"), res.f_test("LBM"), process.test_equal_slopes()
-    assert {test.df_denom for test in tests} == set(res.wald_test_terms().table.df_denom) == {df}
+    own = res.t_test(np.eye(3)).df_denom
+    assert own.max() < res.df_resid_inference == df
+    assert_allclose(res.pvalues, 2 * student.sf(abs(res.tvalues), own))
+    assert_allclose(res.conf_int()[1], res.params + student.ppf(0.975, own) * res.bse)
+    assert_allclose(res.f_test("LBM").df_denom, res.t_test("LBM").df_denom)
+    assert_allclose(res.wald_test_terms().table.df_denom, own)
 
 
 @pytest.mark.parametrize("kind", ["even", "rare levels", "spread", "rounded"])

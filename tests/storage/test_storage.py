@@ -1,5 +1,6 @@
 import pickle
 import pickletools
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ from aldqr._storage import FORMAT_VERSION
 from tests.oracles import linear, words
 
 FORMULA = "y ~ np.log(x) + center(z) + g"
+FEW_CLUSTERS = r"With under 30 .*? small\.|Few clusters carry .*? use_t=True\.|\[\d\]"
 SAVE = """
 import aldqr, numpy as np
 def cube(v): return v ** 3
@@ -213,6 +215,20 @@ def test_version_2_keeps_every_kind_of_state():
     short, refit = (f"{name:35}{step}" for name, step in [("Intercept", "-0.18"), ("LBM", "+0.40")])
     expected["censored influence"] = expected["censored influence"].replace(short, refit, 1)
     for name, results in saved.items():
-        assert str(results.summary()) == expected[name], name
+        found, then = str(results.summary()), expected[name]
+        if "tend to be too small" in words(then):  # the note on few clusters has a new wording
+            found, then = (
+                " ".join(re.sub(FEW_CLUSTERS, "", words(it)).split()) for it in (found, then)
+            )
+        assert found == then, name
         if f"joint {name}" in expected:
             assert_allclose(results.cov_params(), expected[f"joint {name}"], err_msg=name)
+
+
+def test_results_saved_without_degrees_of_freedom_keep_the_designs(ais):
+    res = aldqr.quantreg("BMI ~ LBM + sex", ais).fit(cov_kwds={"groups": "sport"})
+    restore, (state,) = res.__reduce__()
+    del state["fits"][0]["default_t"], state["fits"][0]["covariance"]["freedom"]
+    old = restore(state)
+    assert old.t_test("LBM").df_denom == old.f_test(np.eye(3)).df_denom == 9
+    assert old.get_robustcov_results("nid").use_t

@@ -48,6 +48,7 @@ class CensoredEstimator(IndexEstimator):
     """
 
     name, title = "CensoredQuantReg", "Censored"
+    same_rows = False
     capabilities = Capabilities(
         covariances=kinds.by_name(
             kinds.SANDWICH, kinds.CLUSTER, kinds.BOOTSTRAP, kinds.REPLICATE, nid=kinds.SANDWICH

@@ -23,6 +23,7 @@ from aldqr._inference.covariance import CovOptions, moved
 from aldqr._inference.empirical import ScoreSums
 from aldqr._inference.equations import Bread, Equations
 from aldqr._inference.fit import Fit
+from aldqr._inference.freedom import Freedom
 from aldqr._inference.misfit import Misfit, check_ald
 from aldqr._inference.pipeline import inverse_information
 from aldqr._inference.ties import Ties, ties_advice, too_many_ties
@@ -81,6 +82,9 @@ class PartitionedEquations(Equations):
     def clusters(self) -> list[tuple[Design, Array]]:
         found = self.fit.scratch.grid.clusters
         return [] if found is None else [found]
+
+    def freedom(self) -> tuple[Freedom, ...]:
+        return self.fit.scratch.grid.freedom
 
     def meat(self, each: Sequence[Equations]) -> Array:
         k = self.design.rank

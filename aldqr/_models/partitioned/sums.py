@@ -17,12 +17,13 @@ from aldqr._inference.covariance import CovOptions
 from aldqr._inference.density import FORCED, bandwidth_in_range, gap_floor, window_of
 from aldqr._inference.empirical import ScoreSums
 from aldqr._inference.equations import expected_meat, has_expected_meat, psi_on_fit
+from aldqr._inference.freedom import Freedom, score_rows
 from aldqr._inference.kinds import Density
 from aldqr._inference.survey import Survey
 from aldqr._solvers.design import Design
 from aldqr._solvers.partitioned import Block, Optimum, Parts, Scan, Working, solve_parts
 
-from .clusters import heavy_clusters
+from .clusters import Products, weigh_clusters
 
 _BRACKET = 8  # standard errors of a sample's quantile, within which lies that of all rows
 _SPARE = 50  # further rows of the sample, for quantiles near its ends
@@ -112,7 +113,8 @@ class Grid:
     each: Sequence[Summed]
     meat: Array  # of all quantiles, stacked
     crossed: int  # rows at which some fits cross
-    clusters: tuple[Design, Array] | None = None  # see `heavy_clusters`
+    clusters: tuple[Design, Array] | None = None  # see `weigh_clusters`
+    freedom: tuple[Freedom, ...] = ()
 
 
 def fit_grid(parts: Parts, scan: Scan, qs: Sequence[float], options: CovOptions) -> Grid:
@@ -214,21 +216,25 @@ def _with_scores(parts: Parts, scan: Scan, grid: Grid, windows: Sequence[float])
         sums = each.scores
         lean = np.linalg.lstsq(whiten.T @ sums.on_fit @ whiten, -sums.score @ whiten, rcond=None)[0]
         tasks.append((each.optimum.q, each.optimum.coef, whiten @ lean, window, sums.loss / scan.n))
-    found = parts.map(partial(_scores, scan.working, tasks), "Summing scores")
+    found = parts.map(partial(_scores, scan.working, tasks, parts.count), "Summing scores")
     totals, options = [each[0] for each in found], grid.options
     if options.kind.needs_groups:
         joined = pd.concat([each for each in totals if len(each)])
         by_cluster = joined.groupby(level=0, observed=True, sort=False).sum()
         if len(by_cluster) < 2:
             raise ValueError("groups must have at least two clusters.")
-        sums, leverage = by_cluster.to_numpy()[:, :-1], by_cluster.iloc[:, -1]
+        sums, one_stratum = by_cluster.to_numpy()[:, :-2], None
         if scan.sample.weights.sampled:  # a cluster that has lost all its rows was sampled too
             count = len(set().union(*(each[2] for each in found)))
             one_stratum = Survey(np.array([count]), np.zeros(1), False, {})
             matrix = one_stratum.variance(sums, np.zeros(len(sums), int))
         else:
             matrix = gram(sums)
-        grid = replace(grid, clusters=heavy_clusters(parts, scan, leverage))
+        products = [each[3] for each in found]
+        clusters, freedom = weigh_clusters(
+            parts, scan, by_cluster.iloc[:, -2:], products, one_stratum
+        )
+        grid = replace(grid, clusters=clusters, freedom=(freedom,))
         options = replace(options, settings=options.settings | {"n_groups": len(by_cluster)})
     else:
         matrix = np.sum(totals, axis=0)
@@ -242,9 +248,9 @@ def _with_scores(parts: Parts, scan: Scan, grid: Grid, windows: Sequence[float])
 
 
 def _scores(
-    working: Working, tasks: Sequence[tuple[Any, ...]], block: Block
-) -> tuple[Any, Array, Any]:
-    """Sums by cluster have the leverage as their last column."""
+    working: Working, tasks: Sequence[tuple[Any, ...]], parts: int, block: Block
+) -> tuple[Any, Array, Any, Any]:
+    """Sums by cluster end with the two columns that `weigh_clusters` takes."""
     block = working(block)
     whitened, weights = block.X @ working.whiten, block.weights
     scores, losses, densities = [], [], []
@@ -259,7 +265,10 @@ def _scores(
         losses.append(check_loss(resid, q) - scale)
     stacked = weights.apply(np.column_stack([*scores, *losses]))
     if block.groups is None:
-        return gram(stacked), np.array(densities), None
-    stacked = np.column_stack([stacked, weights.apply(working.leverage(block.X))])
-    by_cluster = pd.DataFrame(stacked).groupby(np.asarray(block.groups), sort=False).sum()
-    return by_cluster, np.array(densities), block.sampled_groups
+        return gram(stacked), np.array(densities), None, None
+    rows, groups = score_rows(whitened, weights), np.asarray(block.groups)
+    leverage, lengths = weights.apply(working.leverage(block.X)), np.einsum("ij,ij->i", rows, rows)
+    stacked = np.column_stack([stacked, leverage, lengths])
+    by_cluster = pd.DataFrame(stacked).groupby(groups, sort=False).sum()
+    products = Products.if_few(rows, groups, len(by_cluster), parts)
+    return by_cluster, np.array(densities), block.sampled_groups, products

@@ -24,7 +24,7 @@ _SINGLE = {
     "center": " (a stratum's only unit is centred on all)",
     "certainty": " (a stratum's only unit adds no variance)",
 }
-_FEW_CLUSTERS = 30
+_FEW_DF = 30  # with more, a t interval is under 5% wider than the normal's
 TIED = (
     "Many cases are tied on the fit, which no continuous distribution allows, so do not trust "
     "these standard errors."
@@ -34,6 +34,7 @@ TIED = (
 def fit_summary(
     res: LikelihoodModelResults,
     fitted: Fitted,
+    df: Array,
     alpha: float,
     yname: str | None,
     xname: Sequence[str] | None,
@@ -53,13 +54,20 @@ def fit_summary(
     ]
     title = heading(fitted, "Regression") if title is None else title
     top = facts_table(*_facts(res, fitted, yname), title)
-    coefficients = table(rows, ["coef", "std err", *_test_headers(res, alpha)], _names(res, xname))
-    return Summary([top, coefficients], numbered(_notes(fitted, res.model.exog_names)))
+    headers = ["coef", "std err", *_test_headers(res, alpha)]
+    if _shows_df(fitted, df):
+        headers.append("df")
+        rows = [
+            [*row, f"{own:.1f}"] for row, own in zip(rows, _where_tested(fitted, df), strict=True)
+        ]
+    coefficients = table(rows, headers, _names(res, xname))
+    return Summary([top, coefficients], numbered(_notes(fitted, df, res.model.exog_names)))
 
 
 def fit_summary2(
     res: LikelihoodModelResults,
     fitted: Fitted,
+    df: Array,
     alpha: float,
     yname: str | None,
     xname: Sequence[str] | None,
@@ -67,11 +75,13 @@ def fit_summary2(
     float_format: str,
 ) -> Summary2:
     values, headers = _coefficients(res, alpha), ["Coef.", "Std.Err.", *_test_headers(res, alpha)]
+    if _shows_df(fitted, df):
+        values, headers = np.column_stack([values, _where_tested(fitted, df)]), [*headers, "df"]
     summary = Summary2()
     summary.add_title(heading(fitted, "Regression") if title is None else title)
     summary.add_dict({f"{k}:": v for facts in _facts(res, fitted, yname) for k, v in facts.items()})
     summary.add_df(pd.DataFrame(values, _names(res, xname), headers), float_format=float_format)
-    for paragraph in numbered(_notes(fitted, res.model.exog_names)):
+    for paragraph in numbered(_notes(fitted, df, res.model.exog_names)):
         summary.add_text(paragraph)
     return summary
 
@@ -158,10 +168,37 @@ def assumption(fitted: Fitted) -> str:
     if settings.get("single_cluster") in _SINGLE:
         text += _SINGLE[settings["single_cluster"]]
     sampled = fitted.estimator.schema.weighting == "sampling_weights"
-    text += ", with the sampling weights." if sampled else "."
-    if clusters is not None and clusters < _FEW_CLUSTERS:
-        text += f" With under {_FEW_CLUSTERS} clusters they tend to be too small."
-    return text
+    return text + (", with the sampling weights." if sampled else ".")
+
+
+def _where_tested(fitted: Fitted, df: Array) -> Array:
+    return np.where(fitted.covariance.undefined, np.nan, df)
+
+
+def fewest_df(fitted: Fitted, df: Array) -> float:
+    """Return the least of the coefficients' `df` that clusters, strata or replicates leave."""
+    if not fitted.options.has_design:
+        return np.inf
+    return float(df.min(where=~fitted.covariance.undefined, initial=np.inf))
+
+
+def _shows_df(fitted: Fitted, df: Array) -> bool:
+    return fitted.use_t and fewest_df(fitted, df) < _FEW_DF
+
+
+def few_df(fitted: Fitted, fewest: float, where: str) -> list[str]:
+    """Return the note on few degrees of freedom, if it is due. `where` says where to see them."""
+    if fewest >= _FEW_DF:
+        return []
+    settings = fitted.options.settings
+    units = "replicates" if "n_replicates" in settings else "cases"
+    text = f"Few {'clusters' if 'n_groups' in settings else units} carry some estimates"
+    if fitted.use_t:
+        return [f"{text}, so their t tests and intervals have few degrees of freedom ({where})."]
+    return [
+        f"{text} (degrees of freedom: as few as {fewest:.1f}), so z overstates their "
+        "significance. Use use_t=True."
+    ]
 
 
 def misfit(factors: Array, names: Sequence[Any]) -> str:
@@ -178,9 +215,10 @@ def misfit(factors: Array, names: Sequence[Any]) -> str:
     return f"about {times(factors[worst])} for {names[worst]!r} ({rest} for {names[other]!r})"
 
 
-def _notes(fitted: Fitted, names: Sequence[Any]) -> list[str]:
+def _notes(fitted: Fitted, df: Array, names: Sequence[Any]) -> list[str]:
     fit, off = fitted.fit, fitted.misfit
     found = [] if fit.scale == 0 else [assumption(fitted)]
+    found += few_df(fitted, fewest_df(fitted, df), "df")
     if off is not None and off.ties:
         found.append(f"{TIED} {off.ties}")
     elif off is not None:

@@ -12,7 +12,7 @@ import numpy as np
 from aldqr._base.options import listing
 from aldqr._core.fitted import FittedProcess
 
-from .fit import TIED, assumption, deal_out, heading, misfit, scale_label
+from .fit import TIED, assumption, deal_out, few_df, fewest_df, heading, misfit, scale_label
 from .layout import WIDTH, Summary, facts_table, number, numbered, table
 
 _STARS = (0.1, 0.05, 0.01)
@@ -117,6 +117,8 @@ def _notes(process: FittedProcess, names: Sequence[Any]) -> list[str]:
         return "q=" + listing(f"{q:g}" for q in qs)
 
     found = [assumption(process.each[0]) + " They are in parentheses."]
+    fewest = min(fewest_df(fitted, fitted.df_params) for fitted in process.each)
+    found += few_df(process.each[0], fewest, f"as few as {fewest:.1f}")
     off, by_quantile = {}, []
     for fitted in process.each:
         own = fitted.doubts(names)

@@ -96,5 +96,5 @@ def _sandwich(fitted: Fitted) -> Fitted | None:
                 options = estimator.read_options(kind.name, None)
             except ValueError:  # it needs groups, or does not suit the weights
                 continue
-            return Fitted.of(estimator, fitted.fit, options, fitted.use_t)
+            return Fitted.of(estimator, fitted.fit, options, fitted.asked_t)
     return None
