@@ -22,7 +22,6 @@ from aldqr._core.scope import read_scope
 from aldqr._inference.covariance import Covariance, moved
 from aldqr._inference.hypotheses import (
     FTest,
-    Reference,
     critical_value,
     involves,
     p_value,
@@ -164,25 +163,19 @@ class QuantileProcess(Saveable):
                 f"The test leaves out {test.untestable} of {len(contrasts)} constraints, as the "
                 f"errors of {column_listing(left_out)} are undefined at some quantiles.",
             )
-        found = self._f_test(test.tested, test.df)
+        found = self._f_test(test.tested, test.df, len(steps))
         if found.caution is not None:
             cautions.append(f"{found.caution} Fewer quantiles make fewer constraints.")
         if any(cautions):
             warn(" ".join(filter(None, cautions)), InferenceWarning)
         return f_results(test.chi2, found)
 
-    def _f_test(self, contrasts: Array, count: int) -> FTest:
-        """Refer constraints to the quantile whose part of them the fewest clusters carry."""
-        parts = zip(self._process.each, np.split(contrasts, len(self), axis=1), strict=True)
-        by_freedom: dict[int, tuple[Reference, list[Array]]] = {}
-        for fitted, part in parts:
-            if fitted.reference.freedom and part.any():
-                by_freedom.setdefault(id(fitted.reference.freedom), (fitted.reference, []))[
-                    1
-                ].append(part[part.any(axis=1)])
-        tests = [
-            reference.f_test(np.vstack(rows), count) for reference, rows in by_freedom.values()
-        ]
+    def _f_test(self, contrasts: Array, count: int, steps: int) -> FTest:
+        """Refer constraints to the quantile whose slopes the fewest clusters carry."""
+        slopes = contrasts.reshape(-1, contrasts.shape[1] // len(self))
+        slopes = slopes[slopes.any(axis=1)]
+        references = {id(each.estimated.freedom): each.reference for each in self._process.each}
+        tests = [each.f_test(slopes, count, steps) for each in references.values() if each.freedom]
         plain = FTest(1 / count, count, self._df_denom(count))
         return min(tests, key=lambda test: np.nan_to_num(test.df_denom), default=plain)
 

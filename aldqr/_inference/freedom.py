@@ -118,22 +118,26 @@ class Shares:
             found[:, block] = self.vectors.T @ (weights[:, None] * along - back)
         return found
 
-    def variance(self, left: Array, right: Array) -> Array:
-        """Return that of the jackknife's covariance of each pair of contrasts."""
+    def variance(self, left: Array, right: Array, alike: float = 1.0) -> Array:
+        """Return that of the jackknife's covariance of each pair of contrasts.
+
+        `alike` is the chance that the two have the same errors, and not independent ones.
+        """
         found = np.empty(left.shape[1])
         for block in self.blocks(len(found)):
             one, other = self.vectors @ left[:, block], self.vectors @ right[:, block]
             d11, d22, d12 = (self._to_d @ each for each in (one**2, other**2, one * other))
             (p1, c1), (p2, c2) = self._p(one), self._p(other)
             by_cluster = d11 * (self._squared(d22) - _dot(c2, c2)) - d22 * _dot(c1, c1)
-            by_cluster += d12 * (self._squared(d12) - 2 * _dot(c1, c2))
+            by_cluster += alike * d12 * (self._squared(d12) - 2 * _dot(c1, c2))
             p1, c1, p2, c2 = (each.transpose(2, 0, 1).copy() for each in (p1, c1, p2, c2))
             if p1.shape[2] <= p1.shape[1]:
                 cross = _transposed(p1) @ c2
-                across = cross * (cross + _transposed(cross))
+                across = cross * (cross + alike * _transposed(cross))
             else:
                 mixed = c1 @ _transposed(p2)
-                across = c1 @ _transposed(p1) * (p2 @ _transposed(c2)) + mixed * _transposed(mixed)
+                across = c1 @ _transposed(p1) * (p2 @ _transposed(c2))
+                across += alike * mixed * _transposed(mixed)
             found[block] = by_cluster.sum(axis=0) + across.sum(axis=(1, 2))
         return found
 
@@ -262,10 +266,11 @@ class Freedom:
             found[block][self._determined(directions)] = 1.0
         return found
 
-    def joint(self, contrasts: Array) -> tuple[float, int]:
-        """Return the degrees of freedom of a Wishart like their covariance, and its order.
+    def joint(self, contrasts: Array, copies: int = 1) -> tuple[float, int]:
+        """Return the degrees of freedom of a Wishart like their covariance, and their rank.
 
-        The order is zero if it was not needed.
+        The hypothesis has `copies` of them, each with errors of its own. The rank is zero if it
+        was not needed.
         """
         if self.is_even:
             return self.df, 0
@@ -283,9 +288,11 @@ class Freedom:
             return self.df, 0
         affordable = int(np.clip(_JOINT_WORK / self.shares.cost, _FEWEST_PAIRS, _MOST_PAIRS))
         left, right, weights = _pairs(m, affordable)
-        variance = weights @ self.shares.variance(basis @ standard @ left, basis @ standard @ right)
-        variance += max(m * (m + 1) - np.trace(mean) ** 2 - np.vdot(mean, mean), 0) / self.df
-        return float(m * (m + 1) / variance), m
+        basis, alike = basis @ standard, 1 / copies
+        variance = weights @ self.shares.variance(basis @ left, basis @ right, alike)
+        wishart = m * (m + alike)  # that variance for one degree of freedom
+        variance += max(wishart - np.trace(mean) ** 2 - alike * np.vdot(mean, mean), 0) / self.df
+        return float(wishart / variance), m
 
     def _directions(self, contrasts: Array) -> Array:
         """Return them as columns of length one, or zero for a row that is empty or missing."""

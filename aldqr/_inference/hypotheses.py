@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from aldqr._base.linalg import Array
-from aldqr._base.options import check_fraction
+from aldqr._base.options import check_fraction, counted
 
 from .freedom import Freedom
 
@@ -56,20 +56,22 @@ class Reference:
             found = np.minimum(found, np.maximum(factor.each(contrasts), 1.0))
         return found
 
-    def f_test(self, contrasts: Array, count: float) -> FTest:
+    def f_test(self, contrasts: Array, count: float, copies: int = 1) -> FTest:
         """Refer `count` constraints to Hotelling's distribution (Pustejovsky and Tipton's HTZ).
 
-        The clusters bear on them as they do on `contrasts`.
+        The clusters bear on them as they do on so many `copies` of `contrasts`.
         """
         if not (self.freedom and count):
             return FTest(1 / max(count, 1), count, self.most)
-        found, orders = zip(*(factor.joint(contrasts) for factor in self.freedom), strict=True)
-        eta, constraints = min(max(min(found), 1.0), self.most), max(count, *orders)
+        found, ranks = zip(
+            *(factor.joint(contrasts, copies) for factor in self.freedom), strict=True
+        )
+        eta, constraints = min(max(min(found), 1.0), self.most), max(count, *ranks)
         if eta - constraints + 1 >= _FEWEST_DENOMINATOR:
             return FTest((eta - count + 1) / (eta * count), count, eta - count + 1)
         caution = (
-            f"In effect about {eta + 1:.0f} clusters carry this hypothesis, too few to test "
-            f"{constraints:.0f} constraints at once, so the result is NaN. Test fewer "
+            f"In effect this hypothesis rests on about {counted(round(eta), 'cluster')}, too few "
+            f"to test {constraints:.0f} constraints at once, so the result is NaN. Test fewer "
             "constraints, or their average."
         )
         return FTest(np.nan, count, np.nan, caution)
