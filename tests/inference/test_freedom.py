@@ -40,9 +40,9 @@ def df_of(res, contrasts=None):
     return np.broadcast_to(res.t_test(contrasts).df_denom, len(contrasts))
 
 
-def brute_force(X, groups, contrasts, centring=None):
+def brute_force(X, groups, contrasts, centring=None, copies=1):
     """Return the degrees of freedom of the jackknife's covariance of the contrasts."""
-    inverse, m = np.linalg.inv(X.T @ X), len(contrasts)
+    inverse, m = np.linalg.inv(X.T @ X), copies * len(contrasts)
     residual, pulls = np.eye(len(X)) - X @ inverse @ X.T, X @ inverse @ contrasts.T
     deviations = np.array(  # by cluster, error and contrast
         [
@@ -50,6 +50,7 @@ def brute_force(X, groups, contrasts, centring=None):
             for own in (groups == each for each in np.unique(groups))
         ]
     )
+    deviations = np.kron(np.eye(copies), deviations)
     centring = np.eye(len(deviations)) if centring is None else centring
     forms = np.einsum("gis,gh,hjt->stij", deviations, centring, deviations, optimize=True)
     root = np.linalg.inv(np.linalg.cholesky(np.einsum("stii->st", forms)))
@@ -213,6 +214,30 @@ def test_the_default_follows_the_covariance_and_a_choice_stays():
     assert not res.get_robustcov_results("cluster", groups="year").use_t
 
 
+def test_each_engines_syntax_has_the_same(engine):
+    res = clustered(sample(), "y ~ treated + np.log(x) + C(region)")
+    name = "`np.log(x)`" if engine == "formulaic" else "np.log(x)"
+    rows, values = (
+        np.eye(5)[[res.model.exog_names.index(n) for n in ("treated", "np.log(x)")]],
+        [0, 2],
+    )
+    for test in (res.t_test, res.f_test):
+        assert_allclose(test(f"treated = 0, {name} = 2").pvalue, test((rows, values)).pvalue)
+    pairs = res.t_test_pairwise("C(region)")
+    expected = [res.t_test(row).pvalue for row in pairs.contrasts]
+    assert_allclose(pairs.result_frame["P>|t|"], expected)
+
+
+def test_predictions_keep_the_cases_that_they_were_given():
+    data = sample()
+    X = np.column_stack([np.ones(len(data)), data.treated])
+    res = aldqr.ALDQuantReg(data.y.to_numpy(), X).fit(cov_kwds={"groups": data.firm.to_numpy()})
+    new = np.array([[1.0, 0], [1, 1], [1, np.nan]])
+    expected, predicted = res.t_test(new[:2]).conf_int(), res.get_prediction(new)
+    new[:] = 0
+    assert_allclose(predicted.conf_int(), [*expected, [np.nan, np.nan]])
+
+
 def test_a_given_covariance_keeps_the_designs():
     res = clustered(sample())
     given = res.cov_params().to_numpy()
@@ -249,6 +274,15 @@ def test_too_few_clusters_for_a_joint_test_give_one_warning_and_no_p_value():
         table = res.wald_test_terms().table
     assert len(caught) == 1
     assert table.pvalue.isna().tolist() == [False, True, False]
+
+
+def test_equal_slopes_have_errors_of_their_own_at_each_step():
+    data = sample()
+    process = aldqr.quantreg("y ~ w + z", data).fit_process(
+        [0.3, 0.5, 0.7], cov_kwds={"groups": "firm"}
+    )
+    eta = brute_force(process.model.exog, data.firm, np.eye(3)[1:], copies=2)
+    assert_allclose(process.test_equal_slopes().df_denom, eta - 3)
 
 
 def test_a_process_shares_one_record():

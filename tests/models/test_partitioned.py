@@ -97,6 +97,15 @@ def test_passes_are_few_and_shared(data, engine):
     assert max(reads.values()) == 4
 
 
+def test_degrees_of_freedom_take_no_pass_of_their_own(data):
+    passes = []
+    for clusters in (400, 10_000):
+        reads, firms = Counter(), data.assign(firm=np.arange(len(data)) % clusters)
+        aldqr.quantreg(FORMULA, counted(firms, reads)).fit(cov_kwds={"groups": "firm"})
+        passes.append(max(reads.values()))
+    assert passes == [5, 5]
+
+
 @pytest.mark.parametrize(("name", "value"), [("_BAND_PER_ERROR", 0.3), ("_BAND_CELLS", 1)])
 def test_a_band_that_is_too_thin_or_too_large_changes_nothing(monkeypatch, name, value):
     monkeypatch.setattr(partitioned, name, value)
