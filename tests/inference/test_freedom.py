@@ -271,7 +271,7 @@ def test_too_few_clusters_for_a_joint_test_give_one_warning_and_no_p_value():
     assert len(caught) == 1
     assert np.isnan(test.pvalue)
     with pytest.warns(aldqr.InferenceWarning, match="For treated:C") as caught:
-        table = res.wald_test_terms().table
+        table = res.wald_test_terms(scalar=True).table
     assert len(caught) == 1
     assert table.pvalue.isna().tolist() == [False, True, False]
 
