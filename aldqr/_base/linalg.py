@@ -124,6 +124,13 @@ def null_space(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Array]:
     return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T, vectors[:, ~kept]
 
 
+def matrix_power(matrix: Array, exponent: float) -> Array:
+    """Raise a positive semidefinite matrix to a power, on its range."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-13 * values[-1]
+    return np.asarray(vectors[:, kept] * values[kept] ** exponent @ vectors[:, kept].T)
+
+
 def weighted_quantile(values: Array, levels: Any, case_weights: Array | None) -> Array:
     """Return ``np.quantile`` of the values, each repeated `case_weights` times."""
     if case_weights is None:

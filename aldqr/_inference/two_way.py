@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from aldqr._base.linalg import Array, gram, group_sums
+from aldqr._base.linalg import Array, gram, group_sums, matrix_power
 
 # The estimate is V1 + V2 - V12. As a share of V1 + V2 + V12 it is about a third for independent
 # cases, and nears one as they correlate. Far below a third, it is the noise of the subtraction.
@@ -23,21 +23,18 @@ def two_way_variance(scores: Array, first: Array, second: Array, quantiles: int)
         return joint
     blocks = (np.ix_(part, part) for part in np.split(np.arange(len(joint)), quantiles))
     rescale = block_diag(
-        *(_power(_repaired(estimate[b], total[b]), 0.5) @ _power(joint[b], -0.5) for b in blocks)
+        *(
+            matrix_power(_repaired(estimate[b], total[b]), 0.5) @ matrix_power(joint[b], -0.5)
+            for b in blocks
+        )
     )
     return np.asarray(rescale @ joint @ rescale.T)
 
 
 def _repaired(estimate: Array, total: Array) -> Array:
     """Give the directions that the subtraction emptied the variance of independent cases."""
-    inward = _power(total, -0.5)
+    inward = matrix_power(total, -0.5)
     shares, vectors = np.linalg.eigh(inward @ estimate @ inward)
     low = shares < _IMPLAUSIBLE
-    outward = _power(total, 0.5) @ vectors[:, low]
+    outward = matrix_power(total, 0.5) @ vectors[:, low]
     return np.asarray(estimate + outward * (_INDEPENDENT - shares[low]) @ outward.T)
-
-
-def _power(matrix: Array, exponent: float) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-13 * values[-1]
-    return np.asarray(vectors[:, kept] * values[kept] ** exponent @ vectors[:, kept].T)
