@@ -361,7 +361,9 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
             "bootstrap" also take a survey's `strata`; `fpc`, the number of clusters (or
             cases) in each stratum's population, or the share of them sampled; and
             `single_cluster`, for strata with one: "raise" (default), "center" or
-            "certainty". Rows outside `subset` still belong to the design.
+            "certainty". Rows outside `subset` still belong to the design. "nid", "cluster"
+            and "HAC" are widened where the loss around the fit shows them to be too small,
+            and the summary then says so; ``widen=False`` keeps the formula's value, and warns.
 
         Returns
         -------

@@ -156,6 +156,11 @@ class Fitted:
         )
 
 
+def _as_then(options: CovOptions, saved: Covariance) -> CovOptions:
+    """Earlier releases never widened a sandwich."""
+    return replace(options, settings=options.settings | {"widen": saved.widened is not None})
+
+
 def _as_saved(found: Covariance, saved: Covariance) -> Covariance:
     """Scale a bread to give the saved errors, which an earlier release may have estimated."""
     if found.bread is None:
@@ -239,7 +244,10 @@ class FittedProcess:
         fits = estimator.prepared(self.fits, options)
         if any(covariance.bread is None for covariance in covariances):  # it is not saved
             found = [
-                estimate(estimator.equations(fit, options), saved.freedom)
+                estimate(
+                    estimator.equations(fit, options if stands_in else _as_then(options, saved)),
+                    saved.freedom,
+                )
                 for fit, saved in zip(fits, covariances, strict=True)
             ]
             covariances = found if stands_in else list(map(_as_saved, found, covariances))

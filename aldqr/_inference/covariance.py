@@ -71,6 +71,10 @@ class CovOptions:
         return self.settings.get("bandwidth", "hsheather")
 
     @property
+    def widens(self) -> bool:
+        return bool(self.settings.get("widen", True))
+
+    @property
     def independent(self) -> bool:
         """Whether there are neither clusters, strata nor lags."""
         return self.groups is None and self.survey is None and self.maxlags is None
@@ -128,6 +132,7 @@ class Covariance:
     bread: Array | None = None  # of a sandwich: from the summed score to coefficients
     draws: Array | None = None  # of the bootstrap: standardised deviations, by resample
     freedom: tuple[Freedom, ...] = ()  # for each factor of clusters, unless saved without
+    widened: float | None = None  # the largest factor on an error, if the sandwich was not kept
 
     @property
     def undefined(self) -> Array:

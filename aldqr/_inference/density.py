@@ -128,10 +128,10 @@ def neighbours_gap(design: Design, solution: Solution, resid: Array, h: float) -
     return gap
 
 
-def sandwich_bse(design: Design, q: float, density: Array, ridge: float = 0.0) -> Array:
+def sandwich_bse(design: Design, q: float, density: Array) -> Array:
     """Return the standard errors of independent cases that have these densities."""
     hessian = design.whitened_gram(design.weights.apply(density))
-    hessian += (ridge + 1e-12) * design.mean(density) * np.eye(design.rank)
+    hessian += 1e-12 * design.mean(density) * np.eye(design.rank)
     bread = np.linalg.solve(hessian, design.whitened_to_params.T)
     return np.sqrt(q * (1 - q) * design.n / design.effective_n) * np.linalg.norm(bread, axis=0)
 
@@ -139,6 +139,11 @@ def sandwich_bse(design: Design, q: float, density: Array, ridge: float = 0.0) -
 def bell(u: Array) -> Array:
     """Return a Gaussian kernel with the height and area of the box on [-1, 1]."""
     return np.exp(-np.pi / 4 * np.minimum(np.abs(u), 10) ** 2)
+
+
+def normal_kernel(resid: Array, width: Array) -> Array:
+    """Return the normal density of standard deviation `width`, but never quite zero."""
+    return np.exp(-0.5 * np.minimum(np.abs(resid / width), 7) ** 2) / (width * np.sqrt(2 * np.pi))
 
 
 def gap_noise(design: Design, gap: Array, h: float) -> Array:

@@ -11,28 +11,32 @@ from typing import Any
 
 import numpy as np
 
-from aldqr._base.linalg import Array, order_statistic
-from aldqr._base.options import counted, listing
+from aldqr._base.linalg import Array
+from aldqr._base.options import listing
 from aldqr._solvers.design import Design
 
 from .covariance import Covariance, Doubt, moved
-from .density import bell, gap_noise, sandwich_bse
 from .equations import Bread, Equations
 from .ties import Ties
+from .widening import Widened
 
 _DOMINANT_SHARE = 0.7  # of a coefficient's variance, from one case
 _DOMINANT_CLUSTER = 0.9  # the same from one cluster, which has more to average over
-_KERNEL_RATIO = 3.4  # a kernel's error over nid's, which counts only if the gaps are noisy:
-_NOISY_RATIO = 1.2  # the error with the gaps widened by their own noise, over nid's
-_STEADY_GAP = 0.2  # of the median; if no gap of many even rows is narrower, none is mostly noise
-_FRAGILE_RATIO = 5.0  # the same ratio, when it counts by itself
+_ROUGH = 5.0  # errors that were widened by less hold as often as any, and only get a note
+_NOTABLE = 1.2  # where the user forbade widening
 _STRAY_WEIGHTS = 0.05**2  # a variance; calibrating each replicate anew leaves less
 
 
-def sandwich_doubts(equations: Equations, covariance: Covariance, bread: Bread) -> list[Doubt]:
+def sandwich_doubts(
+    equations: Equations,
+    covariance: Covariance,
+    bread: Bread,
+    ties: Ties | None,
+    widened: Widened | None,
+) -> list[Doubt]:
     """Ties explain whatever else is wrong, so they are told alone."""
-    options, undefined, ties = equations.options, covariance.undefined, equations.ties()
-    name = options.kind.name
+    kind, undefined = equations.options.kind, covariance.undefined
+    name = kind.name
     if ties is not None:
         verdict = "undefined (NaN) for {columns}" if undefined.any() else "unreliable"
         text = f"Ties leave the response without a density there, so {name} standard errors are "
@@ -46,9 +50,14 @@ def sandwich_doubts(equations: Equations, covariance: Covariance, bread: Bread) 
         )
         found.append(bread.why_null or Doubt(text, undefined))
     found += _design_doubts(equations, sandwich=True)
-    if not equations.clusters() and thin_tail(equations.informative, equations.q) is None:
-        found += _density_doubts(equations, covariance, bread)
-    return found
+    if thin_tail(equations.informative, equations.q) is not None:
+        return found
+    if not (equations.clusters() or kind.assumes_identical_errors):
+        found += filter(
+            None, [_dominant_case(equations.bearing, undefined, equations.finding_a_case)]
+        )
+    narrow = None if widened is None else _narrow(equations, widened.factors, found)
+    return found if narrow is None else [*found, narrow]
 
 
 def resampling_doubts(equations: Equations, covariance: Covariance, absences: Array) -> list[Doubt]:
@@ -109,18 +118,28 @@ def _tied(equations: Equations, ties: Ties, consequence: str, columns: Array) ->
     return Doubt(f"{count} {consequence} {ties.advice}", columns)
 
 
-def _density_doubts(equations: Equations, covariance: Covariance, bread: Bread) -> list[Doubt]:
-    """Follow up the signs that came with the bread, naming each coefficient once."""
-    found, cleared = [], covariance.undefined
-    if not equations.options.kind.assumes_identical_errors:
-        found.append(_dominant_case(equations.bearing, cleared, equations.finding_a_case))
-        if found[-1] is not None:
-            cleared = cleared | found[-1].columns
-    if bread.gap is not None:
-        se = np.where(cleared, np.nan, np.linalg.norm(covariance.root, axis=1))
-        design, resid = equations.design, equations.resid
-        found.append(_collapsed_density(design, equations.q, resid, *bread.gap, se))
-    return list(filter(None, found))
+def _narrow(equations: Equations, factors: Array, told: Sequence[Doubt]) -> Doubt | None:
+    """Say so if the sandwich was far too narrow for coefficients not `told` of already."""
+    name, widens = equations.options.kind.name, equations.options.widens
+    marked = factors > (_ROUGH if widens else _NOTABLE)
+    for doubt in told:
+        if doubt.columns is not None:
+            marked &= ~doubt.columns
+    if not marked.any():
+        return None
+    times = f"up to {factors[marked].max():,.1f} times"
+    if widens:
+        text = (
+            f"The {name} standard errors of {{columns}} are rough. The density at the fit rests on "
+            f"a few cases, and made them far too small; they were widened {times}. "
+            f"{equations.second_opinion}"
+        )
+    else:
+        text = (
+            f"The {name} standard errors of {{columns}} are probably too small, by {times}. Leave "
+            "out widen=False to have them corrected."
+        )
+    return Doubt(text, marked)
 
 
 def thin_tail(n: float, q: float) -> Doubt | None:
@@ -230,37 +249,3 @@ def _cluster_doubts(design: Design, groups: Array, sandwich: bool, advice: str) 
             Doubt(text + " Only data with more such clusters can tell.", carried & ~nested)
         )
     return found
-
-
-def _collapsed_density(
-    design: Design, q: float, resid: Array, gap: Array, h: float, se: Array
-) -> Doubt | None:
-    """Check the "nid" errors `se`, which are NaN where undefined, in two other ways.
-
-    Where the fits at q - h and q + h nearly meet, their `gap` gives a few cases a huge
-    density. The residuals near the fit then tell another story, and widening each gap
-    by its own noise undoes it.
-    """
-    if not (se > 0).any():
-        return None
-    if not design.is_uneven and gap.min() > _STEADY_GAP * np.median(gap[:: len(gap) // 1_000]):
-        return None
-    noise = gap_noise(design, gap, h) + 1e-150
-    widened = sandwich_bse(design, q, 2 * h / (gap + noise))
-    short = widened > _NOISY_RATIO * se
-    if short.any():
-        size = np.abs(resid)
-        width = order_statistic(size[size > 0], 2 * h)
-        kernel = bell(size / width) * (size > 0) / (2 * width)
-        smooth = sandwich_bse(design, q, kernel, ridge=0.1)
-        short &= (smooth > _KERNEL_RATIO * se) | (widened > _FRAGILE_RATIO * se)
-    if not short.any():
-        return None
-    crossed = int(np.count_nonzero(gap == 0))
-    cause = f"cross or meet at {counted(crossed, 'case')}" if crossed else "nearly meet"
-    return Doubt(
-        f"The nid standard errors of {{columns}} may be far too small: the fits at q = {q - h:.3g} "
-        f"and {q + h:.3g} {cause}, so the density rests on a few cases. "
-        'Use cov_type="bootstrap".',
-        short,
-    )

@@ -21,6 +21,7 @@ from .empirical import ScoreSums
 from .freedom import Freedom, of_clusters, of_replicates
 from .kinds import Density
 from .misfit import Misfit
+from .surroundings import Surroundings
 from .ties import Ties, ties_advice, too_many_ties
 
 # For each resample: its whitened step from the full fit, and any directions that it leaves open.
@@ -49,12 +50,11 @@ class Refittable(Protocol):
 
 @dataclass(frozen=True)
 class Bread:
-    """The inverse derivative of the summed score, with a sign by which it can be doubted."""
+    """The inverse derivative of the summed score."""
 
     matrix: Array  # from the summed score to the user's coefficients
     null: Array  # its columns span the coefficients' directions that have no density
     why_null: Doubt | None = None  # if the model knows better than the usual sentence
-    gap: tuple[Array, float] | None = None  # between the fits at q - h and q + h, and h
 
     @classmethod
     def of(cls, design: Design, inverse: Array, null: Array) -> Bread:
@@ -81,6 +81,9 @@ class Equations:
         'get_influence() names the case, and for data in memory cov_type="bootstrap" shows how '
         "much hangs on it."
     )
+    second_opinion: ClassVar[str] = (  # on errors that are in doubt
+        'For data in memory, check them with cov_type="bootstrap".'
+    )
     # Per row, beside a plain refit. It sizes the batches of resamples.
     refit_cost: ClassVar[int] = 1
 
@@ -104,6 +107,10 @@ class Equations:
     @property
     def n(self) -> float:
         return self.design.n
+
+    @property
+    def effective_n(self) -> float:
+        return self.design.effective_n
 
     @property
     def informative(self) -> float:
@@ -141,6 +148,20 @@ class Equations:
         if design.weights.sampled:
             density[self.on_fit] *= FORCED
         return Bread.of(design, *invert_density(design, density))
+
+    def surroundings(self, meat: Array, reach: float) -> Surroundings:
+        """Return at least the cases that a whitened step of length `reach` can bring the fit to."""
+        design, resid = self.design, self.resid
+        rows = np.flatnonzero(np.abs(resid) / reach <= np.sqrt(design.leverage))
+        return Surroundings(
+            q=self.q,
+            rows=design.whitened_rows(rows),
+            resid=resid[rows],
+            weights=design.weights.apply(np.ones(len(rows)), rows),
+            to_params=design.whitened_to_params,
+            meat=meat,
+            reach=reach if len(rows) < len(resid) else np.inf,
+        )
 
     def meat(self, each: Sequence[Equations]) -> Array:
         """Return the variance of the summed scores of `each`, stacked. These are among them."""

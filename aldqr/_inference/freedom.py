@@ -251,6 +251,13 @@ class Freedom:
     def is_even(self) -> bool:
         return not self.rest.size
 
+    @property
+    def nested(self) -> Array | bool:
+        """Marks the coefficients that single clusters determine."""
+        return not self.is_even and self._determined(
+            self._directions(np.eye(len(self.to_whitened)))
+        )
+
     def each(self, contrasts: Array) -> Array:
         """Return the degrees of freedom of each row of `contrasts`."""
         found = np.full(len(contrasts), self.df)

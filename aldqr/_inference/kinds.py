@@ -12,6 +12,7 @@ CovType = Literal[
 ]
 
 SURVEY_OPTIONS = ("strata", "fpc", "single_cluster")
+UNSET = (*SURVEY_OPTIONS, "widen")  # a fit's settings hold these only if they were given
 
 
 class Family(Enum):
@@ -50,6 +51,11 @@ class CovKind:
         return "rng" in self.defaults
 
     @property
+    def is_checked(self) -> bool:
+        """Whether it is held against the score around the fit."""
+        return "widen" in self.defaults
+
+    @property
     def takes_groups(self) -> bool:
         return "groups" in self.defaults
 
@@ -71,7 +77,7 @@ EMPIRICAL = CovKind(
 NID = CovKind(
     "nid",
     Family.SANDWICH,
-    defaults={"bandwidth": "hsheather", **dict.fromkeys(SURVEY_OPTIONS)},
+    defaults={"bandwidth": "hsheather", **dict.fromkeys(UNSET)},
     assumption="allow for heteroscedasticity (Hendricks-Koenker sandwich, {bandwidth} bandwidth)",
     density=Density.QUOTIENTS,
     expected_meat=True,
@@ -101,13 +107,13 @@ SANDWICH = CovKind(
 CLUSTER = CovKind(
     "cluster",
     Family.SANDWICH,
-    defaults={"groups": None, "bandwidth": "hsheather", **dict.fromkeys(SURVEY_OPTIONS)},
+    defaults={"groups": None, "bandwidth": "hsheather", **dict.fromkeys(UNSET)},
     assumption="allow for correlation within each of {n_groups:,} clusters",
 )
 HAC = CovKind(
     "HAC",
     Family.SANDWICH,
-    defaults={"maxlags": None, "bandwidth": "hsheather"},
+    defaults={"maxlags": None, "bandwidth": "hsheather", "widen": None},
     assumption="allow for heteroscedasticity and for autocorrelation up to lag {maxlags}",
 )
 BOOTSTRAP = CovKind(

@@ -17,6 +17,7 @@ from .doubts import general_doubts, resampling_doubts, sandwich_doubts
 from .equations import Equations
 from .freedom import Freedom
 from .kinds import Family
+from .widening import widen
 
 
 def estimate(equations: Equations, freedom: tuple[Freedom, ...] = ()) -> Covariance:
@@ -27,8 +28,11 @@ def estimate(equations: Equations, freedom: tuple[Freedom, ...] = ()) -> Covaria
     reason = equations.why_undefined()
     if reason is not None:
         return undefined_covariance(len(equations.fit.params), reason)
-    covariance = _BY_FAMILY[equations.options.kind.family](equations)
-    return replace(covariance, freedom=freedom or equations.freedom())
+    freedom, family = freedom or equations.freedom(), equations.options.kind.family
+    if family is Family.SANDWICH:
+        return _sandwich(equations, freedom)
+    found = _resampling(equations) if family is Family.RESAMPLING else _information(equations)
+    return replace(found, freedom=freedom)
 
 
 def joint_sandwich(each: Sequence[Equations], covariances: Sequence[Covariance]) -> Covariance:
@@ -50,13 +54,18 @@ def _information(equations: Equations) -> Covariance:
     return inverse_information(equations.design, equations.information(), equations.fit.scale)
 
 
-def _sandwich(equations: Equations) -> Covariance:
-    bread = equations.bread()
-    root = bread.matrix @ square_root(equations.meat([equations]))
-    covariance = Covariance(root, equations.scale_se(), bread.null, bread=bread.matrix)
-    doubts = sandwich_doubts(equations, covariance, bread)
+def _sandwich(equations: Equations, freedom: tuple[Freedom, ...]) -> Covariance:
+    bread, meat, options = equations.bread(), equations.meat([equations]), equations.options
+    ties, found, widened = equations.ties(), None, None
+    if options.kind.is_checked and ties is None:
+        found = widen(equations, bread, meat, freedom)
+    if found is not None and options.widens:
+        bread, widened = found.bread, float(found.factors.max())
+    root, scale_se = bread.matrix @ square_root(meat), equations.scale_se()
+    covariance = Covariance(root, scale_se, bread.null, bread=bread.matrix, widened=widened)
+    doubts = sandwich_doubts(equations, covariance, bread, ties, found)
     doubts += general_doubts(equations, covariance)
-    return replace(covariance, doubts=tuple(doubts))
+    return replace(covariance, doubts=tuple(doubts), freedom=freedom)
 
 
 def _resampling(equations: Equations) -> Covariance:
@@ -64,10 +73,3 @@ def _resampling(equations: Equations) -> Covariance:
     doubts = resampling_doubts(equations, covariance, absences)
     doubts += general_doubts(equations, covariance)
     return replace(covariance, doubts=tuple(doubts))
-
-
-_BY_FAMILY = {
-    Family.INFORMATION: _information,
-    Family.SANDWICH: _sandwich,
-    Family.RESAMPLING: _resampling,
-}

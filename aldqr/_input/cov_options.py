@@ -15,7 +15,7 @@ from aldqr._base.options import check_choice, check_count, counted, generator, l
 from aldqr._base.warnings import DataWarning, warn
 from aldqr._inference.covariance import CovOptions
 from aldqr._inference.density import BANDWIDTHS, KERNELS
-from aldqr._inference.kinds import SURVEY_OPTIONS, CovKind
+from aldqr._inference.kinds import UNSET, CovKind
 
 from .arrays import Cases
 from .per_case import Grouping, are_names, read_groupings, read_groups, several
@@ -39,10 +39,12 @@ def read_settings(kind: CovKind, cov_kwds: Mapping[str, Any]) -> dict[str, Any]:
                 f"{listing(kind.defaults) or 'none'}." + suggestion(name, kind.defaults)
             )
     settings = {**kind.defaults, **given}
-    settings = {k: v for k, v in settings.items() if v is not None or k not in SURVEY_OPTIONS}
+    settings = {k: v for k, v in settings.items() if v is not None or k not in UNSET}
     for name, choices in (("kernel", KERNELS), ("bandwidth", BANDWIDTHS)):
         if name in settings:
             check_choice(settings[name], name, choices)
+    if not isinstance(settings.get("widen", True), bool | np.bool_):
+        raise ValueError(f"widen must be True or False, not {settings['widen']!r}.")
     if kind.is_random:
         _read_resampling(settings, seed)
     return settings

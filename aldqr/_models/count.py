@@ -28,6 +28,7 @@ from aldqr._inference.density import bandwidth_in_range, invert_density
 from aldqr._inference.equations import Bread, Equations
 from aldqr._inference.fit import Fit
 from aldqr._inference.kinds import CovType
+from aldqr._inference.surroundings import Surroundings
 from aldqr._input.arrays import Cases, Missing, read_arrays
 from aldqr._input.extras import Extra
 from aldqr._input.formulas.reader import FormulaCall, read_formula
@@ -36,11 +37,37 @@ from aldqr._input.rows import Rows
 from aldqr._solvers.jitter import Jitters, average_fit, uniform_quantiles
 
 _SHARP = 1e-6  # the least blur, in counts
+_LEAST_EXCESS = 0.08  # of a step's error over the sandwich's, that is worth a change
+_MOST_TOLERANCE = 1.15  # times the usual one, since the longer step is noisier than their mean
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Surroundings(Surroundings):
+    """Averaged over all noise, the score is continuous. `resid` is the count less q."""
+
+    smooths, lean = False, 1.0
+
+    excess: Array
+
+    def tolerance(self, n: float) -> float:
+        """Small counts leave many cases within a jitter of the fit, and so little noise."""
+        gap = self.excess - self.resid
+        near = self.weights @ ((gap > 0) & (gap < 1)) * n / self.weights.sum()
+        noise = float(np.sqrt(self.rows.shape[1] / max(near, 1)))
+        return min(1 + max(noise, _LEAST_EXCESS), _MOST_TOLERANCE * super().tolerance(n))
+
+    def psi(self, shifts: Array) -> Array:
+        gap = self.excess * np.exp(np.minimum(shifts, 50)) - self.resid
+        return np.asarray(np.clip(gap, 0, 1) * -self.weights)
+
+    def inverse_hessian(self, first: Array) -> Array:
+        return first
 
 
 @dataclass(frozen=True)
 class CountEquations(Equations):
     finding_a_case = "Fit again without the most extreme values there, to see what hangs on them."
+    second_opinion = finding_a_case
 
     sample: Sample
     distinct: Distinct  # the rows that were jittered
@@ -109,6 +136,18 @@ class CountEquations(Equations):
         )
         null = np.hstack([bread.null, design.in_params(only_zeros)])
         return replace(bread, null=null, why_null=Doubt(text, design.moved_by(only_zeros)))
+
+    def surroundings(self, meat: Array, reach: float) -> Surroundings:
+        sample = self.distinct.sample
+        return _Surroundings(
+            q=self.q,
+            rows=self.design.whitened_rows(self.distinct.first),
+            resid=sample.cases.y - self.q,
+            weights=np.bincount(self.distinct.of_row, self.design.weights.case),
+            to_params=self.design.whitened_to_params,
+            meat=meat,
+            excess=self._excess,
+        )
 
     def scale_se(self) -> float:
         return np.nan

@@ -62,7 +62,7 @@ class LinearEquations(Equations):
             density = 2 * h / gap
         else:
             density = np.divide(2 * h, gap, out=np.zeros(len(gap)), where=gap > 0)
-        return replace(Bread.of(design, *invert_density(design, density)), gap=(gap, h))
+        return Bread.of(design, *invert_density(design, density))
 
     def information(self) -> Array:
         if self.design.weights.case is not None:

@@ -157,7 +157,7 @@ def _pick(record: object, names: Iterable[str]) -> State:
 
 
 def _dump_covariance(covariance: Covariance) -> State:
-    state = _pick(covariance, ("root", "scale_se", "null", "draws"))
+    state = _pick(covariance, ("root", "scale_se", "null", "draws", "widened"))
     state["freedom"] = [
         _pick(each, _FREEDOM) | {"shares": each.shares and _pick(each.shares, _SHARES)}
         for each in covariance.freedom
@@ -172,4 +172,5 @@ def _load_covariance(state: State) -> Covariance:
         for each in state.get("freedom", ())
     )
     root, scale_se, null = state["root"], state["scale_se"], state["null"]
-    return Covariance(root, scale_se, null, doubts, draws=state["draws"], freedom=freedom)
+    more = {"draws": state["draws"], "freedom": freedom, "widened": state.get("widened")}
+    return Covariance(root, scale_se, null, doubts, **more)

@@ -1,5 +1,7 @@
 """Each model's covariances are those that it declares, and they agree with one another."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -148,7 +150,7 @@ def test_a_domain_keeps_the_whole_design(name):
 
 @pytest.mark.parametrize("name", SURVEYED)
 def test_one_stratum_is_no_strata_and_a_finite_population_shrinks_errors(name):
-    model, options = built(name, "sampling_weights"), MODELS[name].options
+    model, options = built(name, "sampling_weights"), partial(MODELS[name].options, widen=False)
     plain = model.fit(Q, **options("cluster")).bse
     assert_allclose(model.fit(Q, **options("cluster", strata=np.zeros(len(DATA)))).bse, plain)
     assert_allclose(model.fit(Q, **options("cluster", fpc=0.75)).bse, plain / 2)

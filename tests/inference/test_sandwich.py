@@ -185,9 +185,8 @@ def test_nid_on_many_rows_equals_its_formula_from_separate_fits(kind):
     bread = np.linalg.inv(X.T * np.maximum(2 * h / gap, 0) @ X)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InferenceWarning)
-        assert_allclose(
-            model.fit(0.8, cov_type="nid").cov_params(), 0.16 * bread @ X.T @ X @ bread, rtol=1e-6
-        )
+        res = model.fit(0.8, cov_type="nid", cov_kwds={"widen": False})
+    assert_allclose(res.cov_params(), 0.16 * bread @ X.T @ X @ bread, rtol=1e-6)
 
 
 def test_two_way_errors_of_noise_are_never_tiny():

@@ -403,13 +403,15 @@ def test_quantiles_beyond_a_levels_last_row_count_once(firms):
     assert_allclose([test.fvalue, test.df_num], [expected.fvalue, expected.df_num])
 
 
-def test_errors_that_many_predictors_leave_undefined_point_to_the_bootstrap(firms):
-    noise = np.random.default_rng(0).standard_t(2, (len(firms), 25))
-    model = ALDQuantReg(firms.y, np.column_stack([firms.x, noise]), absorb=firms.firm)
-    with pytest.warns(aldqr.InferenceWarning, match='many predictors.*cov_type="bootstrap"'):
-        res = model.fit()
-    assert res.bse.isna().any()
-    assert (res.get_robustcov_results("bootstrap", reps=5, rng=0).bse > 0).all()
+@pytest.mark.filterwarnings("ignore:One case carries")
+def test_errors_with_many_predictors_match_the_estimates_spread():
+    rng = np.random.default_rng(0)
+    model = ALDQuantReg(
+        rng.normal(size=1_500), rng.standard_t(3, (1_500, 40)), absorb=np.arange(1_500) // 10
+    )
+    with pytest.warns(aldqr.InferenceWarning, match="many predictors.*widen=False"):
+        assert np.isnan(model.fit(cov_kwds={"widen": False}).bse).any()
+    assert 0.6 < model.fit().tvalues.std() < 1.2
 
 
 @pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")

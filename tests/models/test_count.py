@@ -132,7 +132,8 @@ def test_a_process_shares_its_jitters_and_clusters_widen_errors(data):
     assert (process.plot_fit("x").axes[0].lines[0].get_ydata() % 1 == 0).all()
     copies = CountQuantReg.from_formula("y ~ x", pd.concat([data] * 4, ignore_index=True))
     res = copies.fit(reps=10, rng=0, cov_kwds={"groups": np.tile(np.arange(500), 4)})
-    assert_allclose(res.bse / res.get_robustcov_results("sandwich").bse, 2, 0.05)
+    independent = res.get_robustcov_results("sandwich", widen=False)
+    assert_allclose(res.bse / independent.bse, 2, 0.05)
 
 
 def test_a_level_of_zeros_has_no_error(data):

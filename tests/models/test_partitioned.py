@@ -103,7 +103,7 @@ def test_degrees_of_freedom_take_no_pass_of_their_own(data):
         reads, firms = Counter(), data.assign(firm=np.arange(len(data)) % clusters)
         aldqr.quantreg(FORMULA, counted(firms, reads)).fit(cov_kwds={"groups": "firm"})
         passes.append(max(reads.values()))
-    assert passes == [5, 5]
+    assert passes == [6, 6]
 
 
 @pytest.mark.parametrize(("name", "value"), [("_BAND_PER_ERROR", 0.3), ("_BAND_CELLS", 1)])

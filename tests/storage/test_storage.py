@@ -55,7 +55,8 @@ def test_every_released_format_opens_whole(version, ais):
     assert_allclose(res.get_influence().cooks_distance[0], expected["cooks_d"], atol=1e-12)
     assert_allclose(saved["process"].cov_params(), expected["joint"])
     assert res.resid.index.equals(ais.index.drop(3))
-    assert res.get_robustcov_results("cluster", groups="sport").cov_kwds["n_groups"] == 10
+    with pytest.warns(aldqr.InferenceWarning, match="rough"):  # few sports reach the spline's end
+        assert res.get_robustcov_results("cluster", groups="sport").cov_kwds["n_groups"] == 10
 
 
 @pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))

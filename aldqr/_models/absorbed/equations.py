@@ -14,17 +14,20 @@ from typing import Any
 
 import numpy as np
 
-from aldqr._base.linalg import Array, null_space, order_statistic
-from aldqr._inference.covariance import Doubt, moved
-from aldqr._inference.density import bandwidth_in_range, bell, half_width
+from aldqr._base.linalg import Array, null_space, order_statistic, weighted_gram
+from aldqr._inference.covariance import Doubt, moved, variance_of_sums
+from aldqr._inference.density import FORCED, bandwidth_in_range, bell, half_width, normal_kernel
 from aldqr._inference.equations import Bread, Draw, Equations, Refits, Resampler
 from aldqr._inference.fit import Fit
+from aldqr._inference.surroundings import Surroundings
 from aldqr._solvers.absorbed.design import AbsorbedDesign
+from aldqr._solvers.absorbed.levels import Levels
 from aldqr._solvers.absorbed.solve import KeyedVertex, Panel, solve_panel
 
 _WINDOW = 0.8  # times n ** (-1/5) of the residuals: wider is steadier, and flattens the density
 _APART = 1e-7
 _PRIOR_ROWS = 10  # in smaller levels the density's weights count for little, being mostly noise
+_PRIOR_SPREAD = 0.01  # rows of the typical size, for a level that has no residual of its own
 
 
 def density_weights(
@@ -42,6 +45,35 @@ def density_weights(
             share *= half_width(n, q, rule) / half_width(n, q, "hsheather")
         width = order_statistic(size[free], share, counts)
     return panel.positive_weights * (bell(size / width) + _PRIOR_ROWS / sizes[levels.codes]), width
+
+
+def width_by_level(levels: Levels, resid: Array, copies: Array | None) -> Array:
+    """Return that of each row's kernel, from the spread of its own level's residuals."""
+    size, copies = np.abs(resid), np.ones(len(resid)) if copies is None else copies
+    free = np.flatnonzero(size)
+    prior = _PRIOR_SPREAD * (size[free] @ copies[free]) / copies[free].sum()
+    spread = (levels.sum(size * copies) + prior) / (levels.sum((size > 0) * copies) + _PRIOR_SPREAD)
+    return np.asarray(spread / np.cbrt(levels.sum(copies)))[levels.codes]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Surroundings(Surroundings):
+    """The largest factor's effects follow each step exactly, and the others to first order.
+
+    A kernel's density is off by a factor in short levels, so it only shows which way to step.
+    """
+
+    smooths, steady, lean = False, False, 0.75
+
+    levels: Levels
+
+    def psi(self, shifts: Array) -> Array:
+        weights = np.broadcast_to(self.weights, shifts.shape)
+        return -self.levels.duals(self.resid - shifts, weights, self.q)
+
+    def inverse_hessian(self, first: Array) -> Array:
+        density = self.mass * normal_kernel(self.resid, np.asarray(self.least_width))
+        return super().inverse_hessian(null_space(weighted_gram(self.rows, density))[0])
 
 
 @dataclass(frozen=True)
@@ -100,7 +132,8 @@ class AbsorbedEquations(Equations):
         text = (
             f"The {self.options.kind.name} standard errors of {{columns}} are undefined (NaN): too "
             "few cases lie near the fit to measure its density along every predictor, as with "
-            'many predictors or at an extreme quantile. Use cov_type="bootstrap".'
+            'many predictors or at an extreme quantile. Use cov_type="bootstrap", or leave out '
+            "widen=False."
         )
         return replace(bread, why_null=Doubt(text, moved(bread.null))) if null.size else bread
 
@@ -118,10 +151,31 @@ class AbsorbedEquations(Equations):
         return self.profiled[0][rows] * self.psi[rows, None]
 
     def meat(self, each: Sequence[Equations]) -> Array:
-        count, meat = self.options.settings.get("n_groups"), super().meat(each)
-        if count is None or self.options.survey is not None:
-            return meat
-        return meat * (count / max(count - 1, 1))
+        return super().meat(each) * self._small_sample
+
+    @property
+    def _small_sample(self) -> float:
+        count = self.options.settings.get("n_groups")
+        return 1.0 if count is None or self.options.survey else count / max(count - 1, 1)
+
+    def surroundings(self, meat: Array, reach: float) -> Surroundings:
+        """Units differ in size, so the columns are profiled anew, and have their own `meat`."""
+        matrix, weights, unit = self.panel.matrix, self.design.weights, self.absorbed.loss_weights
+        resid, factors = self.keyed.resid, self.panel.positive_weights * unit.mean()
+        width = width_by_level(matrix.levels, resid, weights.frequencies)
+        density = factors * normal_kernel(resid, width) * np.where(resid == 0, FORCED, 1.0)
+        columns = matrix.without_slopes().project(matrix.slopes, density)[0]
+        variance = variance_of_sums(columns * self.psi[:, None], self.options, weights)
+        return _Surroundings(
+            q=self.q,
+            rows=columns,
+            resid=resid,
+            weights=factors,
+            to_params=self.design.whitened_to_params * self.absorbed.gauge,
+            meat=variance * self._small_sample,
+            least_width=width,
+            levels=matrix.levels,
+        )
 
     def resampler(self) -> Resampler:
         return partial(_refit_resamples, self.panel, self.keyed.coef, self.absorbed.gauge)

@@ -14,12 +14,29 @@ from aldqr._inference.covariance import Covariance, Doubt, moved, square_root
 from aldqr._inference.density import FORCED, bandwidth_in_range, invert_density
 from aldqr._inference.equations import Bread, Equations, Resampler
 from aldqr._inference.fit import Fit
+from aldqr._inference.surroundings import Surroundings
 from aldqr._solvers.censored.loss import Powell
 from aldqr._solvers.censored.resolving import refit_resamples
 from aldqr._solvers.design import Design
 
 SMALL_SHARE = 0.1  # of the cases: with fewer inside the limits, chance may have put them there
 _FAR_APART = 1.5  # standard errors between a coefficient and a rival optimum's
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Surroundings(Surroundings):
+    """A case's score also changes where its fit passes a limit."""
+
+    problem: Powell
+    fitted: Array
+    inside: Array
+
+    def psi(self, shifts: Array) -> Array:
+        return self.problem.slopes(self.fitted + shifts) * -self.weights
+
+    @property
+    def mass(self) -> Array:
+        return np.asarray(super().mass * (self.inside & ~self.problem.censored))
 
 
 @dataclass(frozen=True)
@@ -86,6 +103,25 @@ class CensoredEquations(Equations):
 
     def bread(self) -> Bread:
         return Bread.of(self.design, *invert_density(self.design, self.density()))
+
+    def surroundings(self, meat: Array, reach: float) -> Surroundings:
+        problem, design = self.problem, self.design
+        fitted = problem.X @ self.coef
+        to_kink = np.abs([problem.y - fitted, problem.lower - fitted, problem.upper - fitted])
+        rows = np.flatnonzero(to_kink.min(axis=0) / reach <= np.sqrt(design.leverage))
+        near = problem.take(rows)
+        return _Surroundings(
+            q=self.q,
+            rows=near.X,
+            resid=self.resid[rows],
+            weights=design.weights.apply(np.ones(len(rows)), rows),
+            to_params=design.whitened_to_params,
+            meat=meat,
+            reach=reach if len(rows) < len(fitted) else np.inf,
+            problem=near,
+            fitted=fitted[rows],
+            inside=self.inside[rows],
+        )
 
     def step_under(self, case_weights: Array) -> tuple[Fit, Array, Array | None]:
         """Open are the directions that no case inside its limits sees."""

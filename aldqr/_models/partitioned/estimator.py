@@ -26,6 +26,7 @@ from aldqr._inference.fit import Fit
 from aldqr._inference.freedom import Freedom
 from aldqr._inference.misfit import Misfit, check_ald
 from aldqr._inference.pipeline import inverse_information
+from aldqr._inference.surroundings import Surroundings
 from aldqr._inference.ties import Ties, ties_advice, too_many_ties
 from aldqr._input.cov_options import read_settings
 from aldqr._input.formulas.formula import Formula
@@ -59,6 +60,7 @@ class _Place:
 class PartitionedEquations(Equations):
     """`design` has a few rows with the cross-products of all, and there are no residuals."""
 
+    parts: Partitions
     scan: Scan
 
     @property
@@ -74,10 +76,29 @@ class PartitionedEquations(Equations):
     def n(self) -> float:
         return self.scan.n
 
+    @property
+    def effective_n(self) -> float:
+        return self.scan.effective_n
+
     def bread(self) -> Bread:
         design = self.design
         inverse, null = null_space(design.whiten.T @ self._summed.density @ design.whiten, 1e-13)
         return Bread.of(design, inverse, null)
+
+    def surroundings(self, meat: Array, reach: float) -> Surroundings:
+        near = partial(_near, self.scan.working, self._summed.optimum.coef, reach)
+        rows, resid, weights = map(
+            np.concatenate, zip(*self.parts.map(near, "Checking errors"), strict=True)
+        )
+        return Surroundings(
+            q=self.q,
+            rows=rows,
+            resid=resid,
+            weights=weights,
+            to_params=self.design.whitened_to_params,
+            meat=meat,
+            reach=reach if len(rows) < self.scan.counts.sum() else np.inf,
+        )
 
     def clusters(self) -> list[tuple[Design, Array]]:
         found = self.fit.scratch.grid.clusters
@@ -253,7 +274,7 @@ class PartitionedEstimator(IndexEstimator):
         return list(self.solve_grid([fit.q for fit in fits], Controls(options=options)))
 
     def equations(self, fit: Fit, options: CovOptions) -> PartitionedEquations:
-        return PartitionedEquations(self, fit, fit.scratch.grid.options, self.scan)
+        return PartitionedEquations(self, fit, fit.scratch.grid.options, self.parts, self.scan)
 
     def slopes(self, fit: Fit) -> Array:
         return without_level(self.design, self.design.params_to_whitened, self.scan.level)
@@ -289,6 +310,17 @@ def _one_factor(groups: Any) -> Any:
             f"With Dask data, groups must be one column: clusters go one way only. {IN_MEMORY}"
         )
     return factors[0]
+
+
+def _near(working: Working, coef: Array, reach: float, block: Block) -> tuple[Array, Array, Array]:
+    block = working(block)
+    resid = working.resid(block, coef)
+    rows = np.flatnonzero(np.abs(resid) / reach <= np.sqrt(working.leverage(block.X)))
+    return (
+        block.X[rows] @ working.whiten,
+        resid[rows],
+        block.weights.apply(np.ones(len(rows)), rows),
+    )
 
 
 def _resid(working: Working, coef: Array, block: Block) -> Array:

@@ -201,6 +201,15 @@ def few_df(fitted: Fitted, fewest: float, where: str) -> list[str]:
     ]
 
 
+def widened(which: str, factor: float) -> str:
+    """Say that a sandwich was not kept."""
+    growth = f", and are up to {factor:,.1f} times the plain sandwich's" if factor >= 1.05 else ""
+    return (
+        f"The density at the fit misjudges how flat the loss is around it, so {which} are taken "
+        f"from the loss itself{growth}."
+    )
+
+
 def misfit(factors: Array, names: Sequence[Any]) -> str:
     """Put into words by how much errors are off: all alike, or else the worst of them."""
 
@@ -226,6 +235,8 @@ def _notes(fitted: Fitted, df: Array, names: Sequence[Any]) -> list[str]:
             "The residuals do not follow the ALD: these standard errors are probably "
             f'{misfit(off.factors, names)}. Use cov_type="nid" (or "bootstrap") for inference.'
         )
+    if fitted.covariance.widened is not None:
+        found.append(widened("these errors", fitted.covariance.widened))
     found += fitted.doubts(names)
     if not fit.converged:
         found.append("The optimum is not verified. If you set maxiter, raise it or leave it out.")

@@ -12,7 +12,17 @@ import numpy as np
 from aldqr._base.options import listing
 from aldqr._core.fitted import FittedProcess
 
-from .fit import TIED, assumption, deal_out, few_df, fewest_df, heading, misfit, scale_label
+from .fit import (
+    TIED,
+    assumption,
+    deal_out,
+    few_df,
+    fewest_df,
+    heading,
+    misfit,
+    scale_label,
+    widened,
+)
 from .layout import WIDTH, Summary, facts_table, number, numbered, table
 
 _STARS = (0.1, 0.05, 0.01)
@@ -134,6 +144,9 @@ def _notes(process: FittedProcess, names: Sequence[Any]) -> list[str]:
             f"the standard errors are {misfit(worst, names)}. "
             'Use cov_type="nid" (or "bootstrap") for inference.'
         )
+    grown = {each.fit.q: size for each in process.each if (size := each.covariance.widened)}
+    if grown:
+        found.append(widened(f"the errors at {where(grown)}", max(grown.values())))
     doubts = _once_each(process.qs, by_quantile)
     found += doubts[:_MOST_DOUBTS]
     if doubts[_MOST_DOUBTS:]:

@@ -1,0 +1,88 @@
+"""Hold a sandwich against the score around the fit, and widen it where it is too narrow.
+
+The cut-offs were chosen on ``benchmarks.populations.TUNING``, and so that tidy samples keep their
+errors; ``benchmarks/real_coverage.py`` measures them on other data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aldqr._base.linalg import Array, matrix_power
+
+from .covariance import moved
+from .equations import Bread, Equations
+from .freedom import Freedom
+from .kinds import Density
+from .surroundings import Opinion, Surroundings, kernel_reach
+
+_MOST = 2.0  # times the smoothed error; beyond, a step or a sandwich has been led astray
+_MARGIN = 1.5  # on the reach that is likely to be needed, which saves a second try
+_SEEN = 1e-9  # of the largest; a smaller deviation of a coefficient's score is rounding error
+
+
+@dataclass(frozen=True)
+class Widened:
+    bread: Bread
+    factors: Array  # each error over the plain sandwich's; one where that has none
+
+
+def widen(
+    equations: Equations, bread: Bread, meat: Array, freedom: Sequence[Freedom]
+) -> Widened | None:
+    """Return None if no error is too small by more than chance explains.
+
+    Otherwise the density is in doubt for all, so each coefficient gets the largest of its
+    plausible errors.
+    """
+    around, opinion = _consult(equations, bread, meat)
+    root, smoothed = matrix_power(meat, 0.5), opinion.smoothed
+    first, known = np.linalg.norm(bread.matrix @ root, axis=1), ~moved(bread.null)
+    known &= first > _SEEN * np.linalg.norm(bread.matrix, axis=1) * np.linalg.norm(root)
+    for factor in freedom:
+        known &= ~np.asarray(factor.nested)  # they have no sound error, and a doubt of their own
+    second = np.clip(opinion.stepped, smoothed, _MOST * smoothed)
+    # Steps among independent cases pass few of them, and are too noisy to overrule R's figure.
+    evidence = smoothed if equations.options.kind.density is Density.QUOTIENTS else second
+    n = equations.effective_n * equations.informative / equations.n
+    if not around.steady and (bread.null.size or (first > _MOST * smoothed)[known].any()):
+        wanted, null = second, np.eye(len(first))[:, moved(bread.null) & (second == 0)]
+        bread = Bread(bread.matrix, null)
+    elif (evidence > around.tolerance(n) * first)[known].any():
+        wanted = known * np.clip(first, second, _MOST * smoothed)
+    else:
+        return None
+    spread = _raised(opinion.bread @ matrix_power(around.meat, 0.5), wanted)
+    factors = np.divide(np.linalg.norm(spread, axis=1), first, out=np.ones(len(first)), where=known)
+    return Widened(replace(bread, matrix=spread @ matrix_power(meat, -0.5)), factors)
+
+
+def _consult(equations: Equations, bread: Bread, meat: Array) -> tuple[Surroundings, Opinion]:
+    """Ask the cases near the fit, and more of them until none that matters is left out."""
+    first = equations.design.params_to_whitened @ bread.matrix
+    reach = kernel_reach(first, meat)
+    while True:
+        around = equations.surroundings(meat, _MARGIN * reach or np.inf)
+        opinion = around.opinion(first)
+        if not opinion.reach > around.reach:
+            return around, opinion
+        reach = opinion.reach
+
+
+def _raised(root: Array, wanted: Array) -> Array:
+    """Add variance to ``root @ root.T`` until no error is below the `wanted` one.
+
+    Each coefficient takes along what is correlated with it. Scaling rows one by one would undo
+    the cancellation between nearly collinear columns, on which predictions rest.
+    """
+    se = np.linalg.norm(root, axis=1)
+    unit, wanted = root[se > 0] / se[se > 0, None], wanted[se > 0] / se[se > 0]
+    shared, lacking, added = (unit @ unit.T) ** 2, wanted**2 - 1, np.zeros(len(unit))
+    while lacking.max(initial=0) > 1e-9:
+        j = lacking.argmax()
+        added[j] += lacking[j]
+        lacking = lacking - lacking[j] * shared[j]
+    return np.asarray(root @ matrix_power(np.eye(root.shape[1]) + (unit.T * added) @ unit, 0.5))
