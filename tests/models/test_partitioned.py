@@ -1,6 +1,8 @@
 """Dask data against the same rows in memory."""
 
+import gc
 import pickle
+import warnings
 from collections import Counter
 
 import dask
@@ -15,6 +17,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import aldqr
 from aldqr import ALDQuantReg
+from aldqr._models.partitioned import near
 from aldqr._solvers import partitioned
 from tests.oracles import KINDS, linear, problem, words
 
@@ -103,7 +106,57 @@ def test_degrees_of_freedom_take_no_pass_of_their_own(data):
         reads, firms = Counter(), data.assign(firm=np.arange(len(data)) % clusters)
         aldqr.quantreg(FORMULA, counted(firms, reads)).fit(cov_kwds={"groups": "firm"})
         passes.append(max(reads.values()))
-    assert passes == [6, 6]
+    assert passes == [5, 5]
+
+
+@pytest.fixture(scope="module")
+def curved():
+    """A line through these has a sandwich that is too narrow."""
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(size=N)
+    columns = {"w": rng.integers(1, 4, N), "firm": np.arange(N) // 8}
+    return pd.DataFrame({"x": x, "y": x**3 + rng.normal(size=N), **columns})
+
+
+@pytest.mark.parametrize("weighting", [None, "weights", "freq_weights", "sampling_weights"])
+@pytest.mark.parametrize("options", [{"cov_type": "nid"}, {"cov_kwds": {"groups": "firm"}}])
+@pytest.mark.parametrize("cells", [24_000, 1_000_000], ids=["sampled", "whole"])
+def test_errors_are_widened_as_in_memory(curved, monkeypatch, weighting, options, cells):
+    monkeypatch.setattr(partitioned, "SAMPLE_CELLS", cells)
+    weights, found = {weighting: "w"} if weighting else {}, []
+    for each in (counted(curved, Counter()), curved):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            res = aldqr.quantreg("y ~ x", each, **weights).fit_process([0.5, 0.9, 0.99], **options)
+        found.append((res.bse, [str(one.message) for one in caught], words(res.summary())))
+    ours, theirs = found
+    assert_frame_equal(ours[0], theirs[0], rtol=1e-6)
+    assert ours[1:] == theirs[1:]
+    assert "plain sandwich's" in ours[2]
+
+
+@pytest.mark.parametrize(
+    ("constants", "passes"),
+    [
+        ({}, 4),
+        ({"_PER_ERROR": 1, "_SPARE_ROWS": 0}, 5),
+        ({"_CELLS": 400_000, "_SPARE_ROWS": N}, 5),
+        ({"_CELLS": 1}, 7),
+    ],
+    ids=["usual", "too few rows", "room for two", "no room"],
+)
+def test_quantiles_share_the_rows_that_check_errors(data, monkeypatch, constants, passes):
+    for name, value in constants.items():
+        monkeypatch.setattr(near, name, value)
+    reads = Counter()
+    ours, theirs = (
+        aldqr.quantreg("y ~ x + g", each).fit_process([0.3, 0.5, 0.7], cov_type="nid")
+        for each in (counted(data, reads), data)
+    )
+    assert_frame_equal(ours.bse, theirs.bse, rtol=1e-6)
+    assert max(reads.values()) == passes
+    gc.collect()
+    assert not any(type(each) is near.Near and each.pieces for each in gc.get_objects())
 
 
 @pytest.mark.parametrize(("name", "value"), [("_BAND_PER_ERROR", 0.3), ("_BAND_CELLS", 1)])

@@ -40,6 +40,7 @@ from ..linear import LinearEstimator
 from .arrays import read_dask_arrays
 from .frames import read_dask_formula
 from .influence import PartitionedInfluence
+from .near import Near
 from .partitions import Partitions
 from .sums import Grid, Summed, fit_grid
 
@@ -62,6 +63,7 @@ class PartitionedEquations(Equations):
 
     parts: Partitions
     scan: Scan
+    near: Near
 
     @property
     def bearing(self) -> Design:
@@ -86,10 +88,9 @@ class PartitionedEquations(Equations):
         return Bread.of(design, inverse, null)
 
     def surroundings(self, meat: Array, reach: float) -> Surroundings:
-        near = partial(_near, self.scan.working, self._summed.optimum.coef, reach)
-        rows, resid, weights = map(
-            np.concatenate, zip(*self.parts.map(near, "Checking errors"), strict=True)
-        )
+        if not self.near.covers(reach):
+            self.near.extend(self.parts, self.scan, reach, self.fit.scratch.grid.near.values())
+        rows, resid, weights = self.near.within(reach)
         return Surroundings(
             q=self.q,
             rows=rows,
@@ -274,7 +275,9 @@ class PartitionedEstimator(IndexEstimator):
         return list(self.solve_grid([fit.q for fit in fits], Controls(options=options)))
 
     def equations(self, fit: Fit, options: CovOptions) -> PartitionedEquations:
-        return PartitionedEquations(self, fit, fit.scratch.grid.options, self.parts, self.scan)
+        place = fit.scratch
+        near = place.grid.near.pop(place.index, Near(place.summed.optimum))
+        return PartitionedEquations(self, fit, place.grid.options, self.parts, self.scan, near)
 
     def slopes(self, fit: Fit) -> Array:
         return without_level(self.design, self.design.params_to_whitened, self.scan.level)
@@ -310,17 +313,6 @@ def _one_factor(groups: Any) -> Any:
             f"With Dask data, groups must be one column: clusters go one way only. {IN_MEMORY}"
         )
     return factors[0]
-
-
-def _near(working: Working, coef: Array, reach: float, block: Block) -> tuple[Array, Array, Array]:
-    block = working(block)
-    resid = working.resid(block, coef)
-    rows = np.flatnonzero(np.abs(resid) / reach <= np.sqrt(working.leverage(block.X)))
-    return (
-        block.X[rows] @ working.whiten,
-        resid[rows],
-        block.weights.apply(np.ones(len(rows)), rows),
-    )
 
 
 def _resid(working: Working, coef: Array, block: Block) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from operator import add
 from typing import Any
@@ -24,6 +24,7 @@ from aldqr._solvers.design import Design
 from aldqr._solvers.partitioned import Block, Optimum, Parts, Scan, Working, solve_parts
 
 from .clusters import Products, weigh_clusters
+from .near import Near, fill, gather, limits
 
 _BRACKET = 8  # standard errors of a sample's quantile, within which lies that of all rows
 _SPARE = 50  # further rows of the sample, for quantiles near its ends
@@ -115,6 +116,8 @@ class Grid:
     crossed: int  # rows at which some fits cross
     clusters: tuple[Design, Array] | None = None  # see `weigh_clusters`
     freedom: tuple[Freedom, ...] = ()
+    # By quantile, until its equations take them away, so that no results keep them alive.
+    near: dict[int, Near] = field(default_factory=dict)
 
 
 def fit_grid(parts: Parts, scan: Scan, qs: Sequence[float], options: CovOptions) -> Grid:
@@ -137,7 +140,10 @@ def fit_grid(parts: Parts, scan: Scan, qs: Sequence[float], options: CovOptions)
         for optimum, each in zip(optima, sums, strict=False)
     ]
     crossed = sum(each[1] for each in found)
-    grid = Grid(options, options, summed, expected_meat(qs, scan.design.rank), crossed)
+    near = [Near(each.optimum) for each in summed]
+    fill(near, [each[2] for each in found])
+    meat = expected_meat(qs, scan.design.rank)
+    grid = Grid(options, options, summed, meat, crossed, near=dict(enumerate(near)))
     if options.kind.trusts_ald or has_expected_meat(options, scan.sample.weights.sampled):
         return grid
     windows = [_window(each, scan.n, q, h) for each, q, h in zip(sums, qs, hs, strict=True)]
@@ -157,7 +163,8 @@ def _summariser(scan: Scan, hs: Sequence[float], options: CovOptions, optima: li
             case = np.asarray(sample.weights.case)
             task = replace(task, quartiles=[_Bracket.around(resid, case, p) for p in (0.25, 0.75)])
         tasks.append(task)
-    return partial(_summarise, scan.working, tasks)
+    near = limits(scan, optima[: len(hs)]) if options.kind.is_checked else []
+    return partial(_summarise, scan.working, tasks, near)
 
 
 def _response(block: Block) -> tuple[Array, Array]:
@@ -166,7 +173,9 @@ def _response(block: Block) -> tuple[Array, Array]:
     return block.weights.unscale(block.y), np.ones(len(block.y)) if values is None else values
 
 
-def _summarise(working: Working, tasks: Sequence[_Task], block: Block) -> tuple[list[Sums], int]:
+def _summarise(
+    working: Working, tasks: Sequence[_Task], near: Sequence[tuple[Array, float]], block: Block
+) -> tuple[list[Sums], int, list[tuple[float, Array]]]:
     found, crossed, last = [], np.zeros(len(block.y), bool), None
     for task in tasks:
         resid = working.resid(block, task.coef)
@@ -176,7 +185,7 @@ def _summarise(working: Working, tasks: Sequence[_Task], block: Block) -> tuple[
                 working.size @ np.abs(task.coef) + np.abs(block.y)
             )
         last = resid
-    return found, int(crossed.sum())
+    return found, int(crossed.sum()), gather(working, near, block)
 
 
 def _sum(task: _Task, block: Block, resid: Array) -> Sums:
