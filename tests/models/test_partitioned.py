@@ -159,6 +159,12 @@ def test_quantiles_share_the_rows_that_check_errors(data, monkeypatch, constants
     assert not any(type(each) is near.Near and each.pieces for each in gc.get_objects())
 
 
+def test_advice_says_that_the_bootstrap_needs_memory(data):
+    model = aldqr.quantreg(FORMULA, counted(data, Counter()))
+    for res in (model.fit(0.9), model.fit_process([0.2, 0.9])):
+        assert 'Use cov_type="nid" (or, for data in memory, "bootstrap")' in words(res.summary())
+
+
 @pytest.mark.parametrize(("name", "value"), [("_BAND_PER_ERROR", 0.3), ("_BAND_CELLS", 1)])
 def test_a_band_that_is_too_thin_or_too_large_changes_nothing(monkeypatch, name, value):
     monkeypatch.setattr(partitioned, name, value)

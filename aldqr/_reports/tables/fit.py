@@ -25,6 +25,7 @@ _SINGLE = {
     "certainty": " (a stratum's only unit adds no variance)",
 }
 _FEW_DF = 30  # with more, a t interval is under 5% wider than the normal's
+SOUND_ERRORS = 'Use cov_type="nid" (or, for data in memory, "bootstrap") for inference.'
 TIED = (
     "Many cases are tied on the fit, which no continuous distribution allows, so do not trust "
     "these standard errors."
@@ -233,7 +234,7 @@ def _notes(fitted: Fitted, df: Array, names: Sequence[Any]) -> list[str]:
     elif off is not None:
         found.append(
             "The residuals do not follow the ALD: these standard errors are probably "
-            f'{misfit(off.factors, names)}. Use cov_type="nid" (or "bootstrap") for inference.'
+            f"{misfit(off.factors, names)}. {SOUND_ERRORS}"
         )
     if fitted.covariance.widened is not None:
         found.append(widened("these errors", fitted.covariance.widened))

@@ -13,6 +13,7 @@ from aldqr._base.options import listing
 from aldqr._core.fitted import FittedProcess
 
 from .fit import (
+    SOUND_ERRORS,
     TIED,
     assumption,
     deal_out,
@@ -141,8 +142,7 @@ def _notes(process: FittedProcess, names: Sequence[Any]) -> list[str]:
         worst = max(off.values(), key=lambda factors: np.nanmax(np.abs(np.log(factors))))
         found.append(
             f"The residuals do not follow the ALD at {where(off)}: at worst, "
-            f"the standard errors are {misfit(worst, names)}. "
-            'Use cov_type="nid" (or "bootstrap") for inference.'
+            f"the standard errors are {misfit(worst, names)}. {SOUND_ERRORS}"
         )
     grown = {each.fit.q: size for each in process.each if (size := each.covariance.widened)}
     if grown:
