@@ -1,5 +1,6 @@
 """Dask data against the same rows in memory."""
 
+import ast
 import gc
 import pickle
 import warnings
@@ -17,6 +18,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import aldqr
 from aldqr import ALDQuantReg
+from aldqr._input.formulas.terms import PARSING
 from aldqr._models.partitioned import near
 from aldqr._solvers import partitioned
 from tests.oracles import KINDS, linear, problem, words
@@ -163,6 +165,19 @@ def test_advice_says_that_the_bootstrap_needs_memory(data):
     model = aldqr.quantreg(FORMULA, counted(data, Counter()))
     for res in (model.fit(0.9), model.fit_process([0.2, 0.9])):
         assert 'Use cov_type="nid" (or, for data in memory, "bootstrap")' in words(res.summary())
+
+
+def test_partitions_never_parse_python_at_once(data, engine, monkeypatch):
+    model, parse = aldqr.quantreg(FORMULA, counted(data, Counter())), ast.parse
+
+    def guarded(*args, **kwargs):
+        assert PARSING._is_owned()
+        return parse(*args, **kwargs)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(ast, "parse", guarded)
+        res = pickle.loads(pickle.dumps(model.fit()))
+        res.predict(counted(data, Counter())).compute()
 
 
 @pytest.mark.parametrize(("name", "value"), [("_BAND_PER_ERROR", 0.3), ("_BAND_CELLS", 1)])

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import ast
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +16,7 @@ from aldqr._base.compat import formulaic_ordering
 from aldqr._base.linalg import Array
 
 from .faults import formula_faults
-from .terms import FIXED_EFFECTS, LEARNERS, Factor, Terms, check_dot, read_terms
+from .terms import FIXED_EFFECTS, LEARNERS, PARSING, Factor, Terms, check_dot, read_terms
 from .values import Value, as_value, skipping_gaps
 
 
@@ -47,7 +48,8 @@ class FormulaicEngine:
         flags = formulaic.parser.DefaultFormulaParser.FeatureFlags.TWOSIDED
         parser = formulaic.parser.DefaultFormulaParser(feature_flags=flags)
         try:
-            return formulaic.Formula(self.text, _parser=parser, _ordering=ordering)
+            with PARSING:
+                return formulaic.Formula(self.text, _parser=parser, _ordering=ordering)
         except (formulaic.errors.FormulaicError, SyntaxError) as error:
             reason = str(error).partition("\n")[0]
             reason = f"{reason} {FIXED_EFFECTS}" if "|" in self.text else reason
@@ -70,7 +72,9 @@ class FormulaicEngine:
             found = scope[factor.expr]
         else:
             state = self._state if self.spec is None else self.spec.transform_state
-            found = stateful_eval(factor.expr, scope, {}, state, ModelSpec([], output="pandas"))
+            spec = ModelSpec([], output="pandas")
+            with PARSING:  # formulaic parses and evaluates in one call
+                found = stateful_eval(factor.expr, scope, {}, state, spec)
         metadata = getattr(found, "__formulaic_metadata__", None)
         data = found if metadata is None else found.__wrapped__
         if isinstance(data, dict):
@@ -109,7 +113,9 @@ class FormulaicEngine:
             spec = ModelSpec(_as_lookups(formula), output="pandas", na_action="ignore")
         else:
             formula = self.spec.formula
-            spec = self.spec.update(formula=_as_lookups(formula), na_action="ignore")
+            constants = _constants(formula)
+            context |= constants
+            spec = self.spec.update(formula=_as_lookups(formula, constants), na_action="ignore")
         with warnings.catch_warnings():
             # formulaic would go on, and code an unseen level as the reference level.
             warnings.simplefilter("error", DataMismatchWarning)
@@ -143,12 +149,21 @@ def _code(factor: Any) -> str:
     return re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", factor.expr)
 
 
-def _as_lookups(formula: Any) -> Any:
+def _constants(formula: Any) -> dict[str, Any]:
+    """Read numbers such as the intercept's 1, which formulaic would parse without the lock."""
+    from formulaic.materializers.types import FactorValues
+
+    texts = {f.expr for term in formula for f in term.factors if f.eval_method.value == "literal"}
+    with PARSING:
+        return {text: FactorValues(ast.literal_eval(text), kind="constant") for text in texts}
+
+
+def _as_lookups(formula: Any, constants: Container[str] = ()) -> Any:
     import formulaic
     from formulaic.parser.types import Factor, Term
 
     def lookup(factor: Any) -> Any:
-        literal = factor.eval_method.value == "literal"
+        literal = factor.eval_method.value == "literal" and factor.expr not in constants
         return factor if literal else Factor(factor.expr, eval_method="lookup")
 
     return formulaic.Formula([Term(map(lookup, t.factors)) for t in formula], _ordering="none")

@@ -17,7 +17,7 @@ from aldqr._base.linalg import Array
 
 from .columns import kind_of, unseen_levels
 from .faults import formula_faults
-from .terms import Factor, Terms, check_dot, read_terms
+from .terms import PARSING, Factor, Terms, check_dot, read_terms
 from .values import Value, as_value, skipping_gaps
 
 _Boxed = type(patsy.builtins.C([]))
@@ -68,7 +68,9 @@ class PatsyEngine:
             return self.spec.factor_infos[native].state
         if native.code not in self._states:
             state: dict[str, Any] = {}
-            passes = native.memorize_passes_needed(state, patsy.EvalEnvironment([self.namespace]))
+            environment = patsy.EvalEnvironment([self.namespace])
+            with PARSING:
+                passes = native.memorize_passes_needed(state, environment)
             for step in range(passes):
                 native.memorize_chunk(_guarded(state), step, columns)
                 native.memorize_finish(state, step)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
+import threading
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -13,6 +14,8 @@ import patsy.builtins
 BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 BASES = {"bs", "cr", "cs", "cc", "te", "poly"}
 LEARNERS = {"center", "standardize", "scale", *BASES}
+# Dask's threads evaluate formulas, and `ast.parse` is not thread-safe in CPython 3.11.
+PARSING = threading.RLock()
 FIXED_EFFECTS = 'There are no random effects; write C(g) for fixed ones, or pass absorb="g".'
 
 
@@ -113,7 +116,8 @@ def variable(node: ast.AST) -> str | None:
 
 def _inspect(code: str, expr: str) -> Factor:
     try:
-        tree = ast.parse(code.strip(), mode="eval").body
+        with PARSING:
+            tree = ast.parse(code.strip(), mode="eval").body
     except SyntaxError as error:
         raise ValueError(
             f"{code!r} in the formula is not valid Python. Quote an odd column name as Q('name')."
