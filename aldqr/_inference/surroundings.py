@@ -17,9 +17,10 @@ from .density import normal_kernel
 
 _DEVIATIONS = 2.0  # by which a step moves the summed score, so that it ends near a 95% limit
 _KERNEL, _ROUNDS = 1.5, 3  # a case's kernel is so many errors of its fitted value wide
-_ON_FIT = 0.5  # the say of a case that fitting put at zero
+_ON_FIT = 0.35  # the say of a case that fitting put at zero
 _TAIL = 3.0  # widths of a kernel, beyond which cases hardly count
 _LONGEST = 3.0  # a step counts as no longer than so many times the one the other way
+_DEPENDENT_LEAN = 0.75
 _TINY, _ENDLESS = 1e-7, 1e3  # times the first guess of a step
 _CLOSE, _TRIES = 0.04, 12
 _CELLS = 200_000  # in the shifts of one batch of steps
@@ -75,8 +76,11 @@ class Surroundings:
             inverse = null_space(weighted_gram(self.rows, density))[0]
         return inverse
 
-    def opinion(self, first: Array) -> Opinion:
-        """Start from the `first` inverse Hessian, and step both ways along each coefficient."""
+    def opinion(self, first: Array, dependent: bool = False) -> Opinion:
+        """Start from the `first` inverse Hessian, and step both ways along each coefficient.
+
+        Among `dependent` cases the steps are longer, and their asymmetry is more than noise.
+        """
         inverse = self.inverse_hessian(first)
         bread = self.to_params @ inverse
         se = np.sqrt(np.maximum(_quadratic(bread, self.meat), 0))
@@ -97,7 +101,8 @@ class Surroundings:
             kernel_reach(inverse, self.meat),
             (long[moving] * np.linalg.norm(steps, axis=1)).max(initial=0),
         )
-        multiples, size = short + self.lean * (long - short), 1.0
+        lean = max(self.lean, _DEPENDENT_LEAN * dependent)
+        multiples, size = short + lean * (long - short), 1.0
         if not self.smooths and multiples.any():
             size = float(np.exp(np.median(np.log(multiples[multiples > 0]))))
         return Opinion(bread * size, se * size, se * multiples, reach)

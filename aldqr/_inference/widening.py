@@ -48,6 +48,7 @@ def widen(
     # Steps among independent cases pass few of them, and are too noisy to overrule R's figure.
     evidence = smoothed if equations.options.kind.density is Density.QUOTIENTS else second
     n = equations.effective_n * equations.informative / equations.n
+    n *= _dependence(equations, meat)
     if not around.steady and (bread.null.size or (first > _MOST * smoothed)[known].any()):
         wanted, null = second, np.eye(len(first))[:, moved(bread.null) & (second == 0)]
         bread = Bread(bread.matrix, null)
@@ -60,13 +61,21 @@ def widen(
     return Widened(replace(bread, matrix=spread @ matrix_power(meat, -0.5)), factors)
 
 
+def _dependence(equations: Equations, meat: Array) -> float:
+    """Return the design effect of clusters. Longer steps pass more cases, so have less noise."""
+    if equations.options.independent:
+        return 1.0
+    q, share = equations.q, equations.effective_n / equations.n
+    return max(float(meat.trace()) / len(meat) / (q * (1 - q)) * share, 1.0)
+
+
 def _consult(equations: Equations, bread: Bread, meat: Array) -> tuple[Surroundings, Opinion]:
     """Ask the cases near the fit, and more of them until none that matters is left out."""
     first = equations.design.params_to_whitened @ bread.matrix
     reach = kernel_reach(first, meat)
     while True:
         around = equations.surroundings(meat, _MARGIN * reach or np.inf)
-        opinion = around.opinion(first)
+        opinion = around.opinion(first, dependent=not equations.options.independent)
         if not opinion.reach > around.reach:
             return around, opinion
         reach = opinion.reach
@@ -82,7 +91,7 @@ def _raised(root: Array, wanted: Array) -> Array:
     unit, wanted = root[se > 0] / se[se > 0, None], wanted[se > 0] / se[se > 0]
     shared, lacking, added = (unit @ unit.T) ** 2, wanted**2 - 1, np.zeros(len(unit))
     while lacking.max(initial=0) > 1e-9:
-        j = lacking.argmax()
+        j = (lacking > (1 - 1e-6) * lacking.max()).argmax()  # capped ones tie, but for rounding
         added[j] += lacking[j]
         lacking = lacking - lacking[j] * shared[j]
     return np.asarray(root @ matrix_power(np.eye(root.shape[1]) + (unit.T * added) @ unit, 0.5))
