@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from aldqr._base.linalg import Array, take_rows
+from aldqr._base.progress import Report, progress
 
 from ..design import prepare
 from ..solve import solve
@@ -22,6 +23,9 @@ _APART = 1e-6  # optima closer in loss than this, as on many rows, are no sign o
 # Rounds without a gain that end the search: some that cost about so many rows, and more for
 # each further optimum that it has met.
 _QUIET_ROWS, _FIRST_QUIET, _QUIET_PER_OPTIMUM, _MOST_QUIET = 2_000, 4, 2, 30
+_QUIET_WORK = (
+    3e6  # rows times squared columns, in all those rounds; it limits them on large designs
+)
 _START_ROWS = 5_000  # starts come from so many rows at most
 _MANY_ROWS = 50_000  # past this, a part of the rows is searched, and only its best optima descend
 _ALIKE = 0.02  # in loss, and in the share of rows that change sides
@@ -30,7 +34,8 @@ _REFITS, _SETTLED = 8, 0.01  # refits end once this share of the rows changes si
 
 def search(problem: Powell, plain: Point) -> list[Point]:
     """Return the optima found, the lowest first. `plain` is the fit that ignores the limits."""
-    found = optima(problem, [plain.coef])
+    with progress(None, f"Searching at q={problem.q:g}") as report:
+        found = optima(problem, [plain.coef], report=report)
     if not found[0].beats(plain) and problem.inside(plain.coef).all():
         found[0] = plain  # with its choice among tied optima
     return found
@@ -42,6 +47,7 @@ def optima(
     effort: float = 1.0,
     seed: int = 0,
     patient: bool = False,
+    report: Report | None = None,
 ) -> list[Point]:
     """Return the distinct local optima that `known` and random starts lead to, the lowest first.
 
@@ -50,7 +56,7 @@ def optima(
     n, rng = len(problem.y), np.random.default_rng(seed)
     if n > _MANY_ROWS:
         part = _some_rows(problem, 2 * _START_ROWS, rng).anchored(known[0])
-        ends = [point.coef for point in optima(part, known, effort, seed, patient)]
+        ends = [point.coef for point in optima(part, known, effort, seed, patient, report)]
         return _from_part(problem, [*known, *ends])
     found: list[Point] = []
     for coef in known:
@@ -75,13 +81,16 @@ def optima(
                 end = polish(problem, end.coef)
             _add(problem, found, end)
         quiet = 0 if found[0].beats(best) else quiet + 1
+        if report is not None:
+            report(1)
     return found
 
 
 def _due(n: int, found: list[Point]) -> float:
     first = min(max(_QUIET_ROWS / n, 1), _FIRST_QUIET)
     others = sum(each.loss > (1 + _APART) * found[0].loss for each in found)
-    return min(first + _QUIET_PER_OPTIMUM * others, _MOST_QUIET)
+    affordable = max(_QUIET_WORK / n / len(found[0].coef) ** 2, _FIRST_QUIET)
+    return min(first + _QUIET_PER_OPTIMUM * others, _MOST_QUIET, affordable)
 
 
 def _place(problem: Powell, found: list[Point], point: Point) -> tuple[int, bool]:
