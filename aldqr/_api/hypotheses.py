@@ -32,7 +32,7 @@ class Tests:
         test = LikelihoodModelResults.t_test(self._twin(), (contrasts, values), cov_p, use_t)
         if self.fitted.fit.lost is not None:
             test.effect = np.where(involves(contrasts, self.fitted.fit.lost), np.nan, test.effect)
-        if test.distribution != "t" or cov_p is not None:
+        if test.distribution != "t":
             return test
         return t_results(test.effect, test.tvalue, test.sd, self.reference.each(contrasts))
 
@@ -44,7 +44,7 @@ class Tests:
         test = LikelihoodModelResults.wald_test(
             self._twin(), (contrasts / se, values / se), cov_p=cov_p, invcov=invcov, **options
         )
-        if test.distribution != "F" or cov_p is not None or invcov is not None:
+        if test.distribution != "F":
             return test
         found = self.reference.f_test(contrasts, test.df_num)
         if found.caution is not None:

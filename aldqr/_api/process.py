@@ -177,7 +177,7 @@ class QuantileProcess(Saveable):
         references = {id(each.estimated.freedom): each.reference for each in self._process.each}
         tests = [each.f_test(slopes, count, steps) for each in references.values() if each.freedom]
         plain = FTest(1 / count, count, self._df_denom(count))
-        return min(tests, key=lambda test: np.nan_to_num(test.df_denom), default=plain)
+        return min(tests, key=lambda test: (test.df_denom, not test.caution), default=plain)
 
     def _steps_to_test(self) -> tuple[Array, str | None]:
         """Return the differences between neighbouring quantiles to test, and a caution."""

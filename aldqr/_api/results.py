@@ -309,9 +309,8 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
     ) -> ContrastResults:
         """Test a joint linear hypothesis.
 
-        With clusters, strata or replicates the F test is Pustejovsky and Tipton's HTZ. It is
-        NaN, with a warning, if too few clusters carry so many constraints. With `cov_p` or
-        `invcov` it is the plain F test on `df_resid_inference`.
+        With clusters, strata or replicates the F test is Pustejovsky and Tipton's HTZ. It warns
+        if too few clusters carry so many constraints.
 
         Parameters
         ----------

@@ -13,7 +13,7 @@ from aldqr._base.options import check_fraction, counted
 
 from .freedom import Freedom
 
-_FEWEST_DENOMINATOR = 1 - 1e-9  # degrees of freedom, below which a joint test has no p-value
+_FEWEST_DENOMINATOR = 1 - 1e-9  # degrees of freedom, below which a joint test is in doubt
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class WaldStatistic:
 class FTest:
     """The F distribution of `factor` times a Wald statistic."""
 
-    factor: float  # NaN if too few clusters carry the hypothesis
+    factor: float
     df_num: float
     df_denom: float
     caution: str | None = None
@@ -70,11 +70,11 @@ class Reference:
         if eta - constraints + 1 >= _FEWEST_DENOMINATOR:
             return FTest((eta - count + 1) / (eta * count), count, eta - count + 1)
         caution = (
-            f"In effect this hypothesis rests on about {counted(round(eta), 'cluster')}, too few "
-            f"to test {constraints:.0f} constraints at once, so the result is NaN. Test fewer "
-            "constraints, or their average."
+            "The clusters bear so unevenly on this hypothesis that in effect it rests on about "
+            f"{counted(round(eta), 'cluster')}. That is too few for {constraints:.0f} constraints, "
+            "so the p-value says little. Test fewer constraints, or their average."
         )
-        return FTest(np.nan, count, np.nan, caution)
+        return FTest(1 / count**2, count, 1.0, caution)
 
 
 def critical_value(alpha: float, df: Array | float | None) -> Any:

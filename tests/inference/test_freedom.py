@@ -238,12 +238,12 @@ def test_predictions_keep_the_cases_that_they_were_given():
     assert_allclose(predicted.conf_int(), [*expected, [np.nan, np.nan]])
 
 
-def test_a_given_covariance_keeps_the_designs():
+def test_a_given_covariance_has_the_same():
     res = clustered(sample())
     given = res.cov_params().to_numpy()
-    assert res.t_test("treated", cov_p=given).df_denom == 23
-    assert res.f_test("treated, x", cov_p=given).df_denom == 23
-    assert res.f_test("x", invcov=np.eye(1)).df_denom == 23
+    assert_allclose(res.t_test("treated", cov_p=given).pvalue, res.pvalues["treated"])
+    assert_allclose(res.f_test("treated, x", cov_p=given).pvalue, res.f_test("treated, x").pvalue)
+    assert_allclose(res.f_test("x", invcov=np.eye(1)).df_denom, res.t_test("x").df_denom)
 
 
 def test_summaries_show_them_where_they_are_few():
@@ -261,7 +261,7 @@ def test_summaries_show_them_where_they_are_few():
     assert stars.tolist() == [sum(p < level for level in (0.1, 0.05, 0.01)) for p in res.pvalues]
 
 
-def test_too_few_clusters_for_a_joint_test_give_one_warning_and_no_p_value():
+def test_too_few_clusters_for_a_joint_test_give_one_warning_and_a_cautious_p_value():
     data = sample(treated=3, most=40)
     res = clustered(data, "y ~ treated:C(year % 5) + x")
     with pytest.warns(
@@ -269,11 +269,12 @@ def test_too_few_clusters_for_a_joint_test_give_one_warning_and_no_p_value():
     ) as caught:
         test = res.f_test(np.eye(7)[1:6])
     assert len(caught) == 1
-    assert np.isnan(test.pvalue)
+    assert test.df_denom == 1
+    assert test.pvalue > 0.05
     with pytest.warns(aldqr.InferenceWarning, match="For treated:C") as caught:
         table = res.wald_test_terms(scalar=True).table
     assert len(caught) == 1
-    assert table.pvalue.isna().tolist() == [False, True, False]
+    assert (table.df_denom == 1).tolist() == [False, True, False]
 
 
 def test_equal_slopes_have_errors_of_their_own_at_each_step():
