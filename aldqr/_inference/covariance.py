@@ -132,7 +132,7 @@ class Covariance:
     bread: Array | None = None  # of a sandwich: from the summed score to coefficients
     draws: Array | None = None  # of the bootstrap: standardised deviations, by resample
     freedom: tuple[Freedom, ...] = ()  # for each factor of clusters, unless saved without
-    widened: float | None = None  # the largest factor on an error, if the sandwich was not kept
+    widened: Array | None = None  # each error over the plain sandwich's, if that was not kept
 
     @property
     def undefined(self) -> Array:

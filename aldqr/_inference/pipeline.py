@@ -60,7 +60,7 @@ def _sandwich(equations: Equations, freedom: tuple[Freedom, ...]) -> Covariance:
     if options.kind.is_checked and ties is None:
         found = widen(equations, bread, meat, freedom)
     if found is not None and options.widens:
-        bread, widened = found.bread, float(found.factors.max())
+        bread, widened = found.bread, found.factors
     root, scale_se = bread.matrix @ square_root(meat), equations.scale_se()
     covariance = Covariance(root, scale_se, bread.null, bread=bread.matrix, widened=widened)
     doubts = sandwich_doubts(equations, covariance, bread, ties, found)

@@ -27,7 +27,7 @@ _SEEN = 1e-9  # of the largest; a smaller deviation of a coefficient's score is 
 @dataclass(frozen=True)
 class Widened:
     bread: Bread
-    factors: Array  # each error over the plain sandwich's; one where that has none
+    factors: Array  # each error over the plain sandwich's; NaN where that has none
 
 
 def widen(
@@ -57,7 +57,7 @@ def widen(
     else:
         return None
     spread = _raised(opinion.bread @ matrix_power(around.meat, 0.5), wanted)
-    factors = np.divide(np.linalg.norm(spread, axis=1), first, out=np.ones(len(first)), where=known)
+    factors = np.linalg.norm(spread, axis=1) / np.where(known, first, np.nan)
     return Widened(replace(bread, matrix=spread @ matrix_power(meat, -0.5)), factors)
 
 

@@ -75,9 +75,9 @@ def test_the_summary_tells_and_the_formula_can_be_had():
     with only_warning(InferenceWarning, ["probably too small", "Leave out widen=False"]):
         plain = res.get_robustcov_results("nid", **AS_IS)
     assert (res.bse >= plain.bse).all()
-    assert f"up to {max(res.bse / plain.bse):.1f} times" in words(res.summary())
-    assert "loss itself" not in words(plain.summary())
-    assert "errors at q=0.5 are taken" in words(
+    assert f"{max(res.bse / plain.bse):.1f} times the plain" in words(res.summary())
+    assert "misjudges" not in words(plain.summary())
+    assert "errors at q=0.5 come from" in words(
         res.model.fit_process([0.5], cov_type="nid").summary()
     )
     with pytest.raises(ValueError, match="widen must be True or False"):

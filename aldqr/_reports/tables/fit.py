@@ -202,13 +202,16 @@ def few_df(fitted: Fitted, fewest: float, where: str) -> list[str]:
     ]
 
 
-def widened(which: str, factor: float) -> str:
+def widened(which: str, factors: Array) -> str:
     """Say that a sandwich was not kept."""
-    growth = f", and are up to {factor:,.1f} times the plain sandwich's" if factor >= 1.05 else ""
-    return (
-        f"The density at the fit misjudges how flat the loss is around it, so {which} are taken "
-        f"from the loss itself{growth}."
+    text = f"The density at the fit misjudges the loss around it, so {which} come from that loss"
+    known = factors[~np.isnan(factors)]
+    if not len(known):
+        return f"{text}."
+    span = dict.fromkeys(
+        f"{each:,.{1 if each >= 0.1 else 2}f}" for each in (known.min(), known.max())
     )
+    return f"{text}. They are {' to '.join(span)} times the plain sandwich's."
 
 
 def misfit(factors: Array, names: Sequence[Any]) -> str:

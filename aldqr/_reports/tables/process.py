@@ -144,9 +144,10 @@ def _notes(process: FittedProcess, names: Sequence[Any]) -> list[str]:
             f"The residuals do not follow the ALD at {where(off)}: at worst, "
             f"the standard errors are {misfit(worst, names)}. {SOUND_ERRORS}"
         )
-    grown = {each.fit.q: size for each in process.each if (size := each.covariance.widened)}
+    factors = {each.fit.q: each.covariance.widened for each in process.each}
+    grown = {q: each for q, each in factors.items() if each is not None}
     if grown:
-        found.append(widened(f"the errors at {where(grown)}", max(grown.values())))
+        found.append(widened(f"the errors at {where(grown)}", np.hstack(list(grown.values()))))
     doubts = _once_each(process.qs, by_quantile)
     found += doubts[:_MOST_DOUBTS]
     if doubts[_MOST_DOUBTS:]:
