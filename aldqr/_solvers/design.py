@@ -97,12 +97,13 @@ class Design(Dense):
         if weights.case is None:
             return self
         X = weights.apply(self.X)
+        cross = gram(X)
         return replace(
             self,
             X=X,
             y=weights.apply(self.y),
-            gram=gram(X),
-            whiten=self.whiten @ np.linalg.inv(triangular_factor(X @ self.whiten)),
+            gram=cross,
+            whiten=_whiten_again(X, cross, self.whiten),
             weights=Weights(precision=weights.values),
             inherited_tiebreak=self.tiebreak,
         )
@@ -232,9 +233,9 @@ def prepare(
     else:
         total = np.ones(len(y)) @ weighted
     if weights.case is not None:
-        root = np.sqrt(weights.case)[:, None]
-        whiten = whiten @ _orthonormaliser(weighted @ whiten * root)
-        cross, total = gram(weighted * root), weights.case @ weighted
+        rooted = weighted * np.sqrt(weights.case)[:, None]
+        cross, total = gram(rooted), weights.case @ weighted
+        whiten = _whiten_again(rooted, cross, whiten)
     return Design(
         X=weighted,
         whiten=whiten,
@@ -268,6 +269,13 @@ def _whitener(cross: Array) -> Array | None:
     except np.linalg.LinAlgError:
         return None
     return root / size[:, None] if np.vdot(root, root) < _WELL_CONDITIONED else None
+
+
+def _whiten_again(X: Array, cross: Array, before: Array) -> Array:
+    """Whiten reweighted rows from their `cross`-products, or by QR if those lose digits."""
+    with np.errstate(all="ignore"):
+        whiten = _whitener(cross)
+    return before @ _orthonormaliser(X @ before) if whiten is None else whiten
 
 
 def _orthonormaliser(X: Array) -> Array:
