@@ -15,6 +15,8 @@ Floats: TypeAlias = NDArray[np.float64]
 
 EPS = float(np.finfo(float).eps)
 _BLOCK_CELLS = 80_000
+_FEW_VALUES = 50_000  # sorting them all costs little
+_BRACKET_SAMPLE, _BRACKET = 10_000, 0.025  # five standard errors of its median, on each side
 
 
 def row_blocks(X: Array) -> Iterator[slice]:
@@ -135,14 +137,34 @@ def weighted_quantile(values: Array, levels: Any, case_weights: Array | None) ->
     """Return ``np.quantile`` of the values, each repeated `case_weights` times."""
     if case_weights is None:
         return np.quantile(values, levels)
-    order = values.argsort()
-    ends = case_weights[order].cumsum()
-    place, part = np.divmod(np.asarray(levels) * (ends[-1] - 1), 1)
-    low, high = (  # sums of equal sampling weights meet whole numbers, but for rounding
-        values[order[np.minimum(ends.searchsorted(p + 1e-7, "right"), len(ends) - 1)]]
-        for p in (place, place + 1)
-    )
+    place, part = np.divmod(np.asarray(levels) * (case_weights.sum() - 1), 1)
+    # Sums of equal sampling weights meet whole numbers, but for rounding.
+    pairs = np.add.outer(place + 1e-7, [0, 1])
+    if len(values) > _FEW_VALUES and place.size <= 2:
+        found = [_in_bracket(values, case_weights, pair) for pair in pairs.reshape(-1, 2)]
+    else:
+        found = [_at_places(values, case_weights, pairs)]
+    low, high = np.reshape(found, pairs.shape).T
     return low + part * (high - low)
+
+
+def _at_places(values: Array, weights: Array, places: Array) -> Array:
+    """Return the values at which the weights, summed in their order, pass the `places`."""
+    order = values.argsort()
+    ends = weights[order].cumsum()
+    return values[order[np.minimum(ends.searchsorted(places, "right"), len(ends) - 1)]]
+
+
+def _in_bracket(values: Array, weights: Array, places: Array) -> Array:
+    """Do the same for places side by side, sorting only the values that a sample puts near."""
+    sample = slice(None, None, len(values) // _BRACKET_SAMPLE)
+    shares = places[0] / weights.sum() + np.array([-_BRACKET, _BRACKET])
+    low, high = _at_places(values[sample], weights[sample], shares * weights[sample].sum())
+    below = values < low
+    rows, before = np.flatnonzero(~below & (values <= high)), weights @ below
+    if before <= places[0] and places[-1] < before + weights[rows].sum():
+        return _at_places(values[rows], weights[rows], places - before)
+    return _at_places(values, weights, places)
 
 
 def weighted_std(values: Array, case_weights: Array | None) -> float:

@@ -218,3 +218,18 @@ def test_weighted_quartiles_survive_the_rounding_of_summed_weights():
     values, ones = np.arange(101.0), np.ones(101)
     for weights in (ones + 1e-15, ones - 1e-15):
         assert_allclose(weighted_quantile(values, [0.252, 0.753], weights), [25.2, 75.3])
+
+
+@pytest.mark.parametrize("levels", [0.5, [0.25, 0.75], [0, 1], [0.001, 0.5, 0.99]])
+@pytest.mark.parametrize("kind", ["plain", "tied", "periodic", "one heavy"])
+def test_quantiles_of_many_values_are_those_of_their_copies(levels, kind):
+    rng = np.random.default_rng(0)
+    values, copies = rng.normal(size=60_000), rng.integers(4, size=60_000)
+    if kind == "tied":
+        values = values.round()
+    elif kind == "periodic":  # a strided sample is misled
+        values[::6] += 10
+    elif kind == "one heavy":
+        copies[1] = 50_000
+    expected = np.quantile(values.repeat(copies), levels)
+    assert_allclose(weighted_quantile(values, levels, 1.0 * copies), expected, rtol=1e-9)
