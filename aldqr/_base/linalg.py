@@ -179,6 +179,12 @@ def weighted_std(values: Array, case_weights: Array | None) -> float:
     )
 
 
+def summing(groups: Array, weights: Array) -> csr_array:
+    """Return the matrix that adds up the weighted rows of each group, numbered from zero."""
+    starts = np.arange(len(groups) + 1)
+    return csr_array((weights, groups, starts), (len(groups), int(groups.max()) + 1)).T
+
+
 def group_sums(values: Array, groups: Array) -> Array:
     """Add up the rows of each group, numbered from zero."""
-    return csr_array((np.ones(len(groups)), (groups, np.arange(len(groups))))) @ values
+    return summing(groups, np.ones(len(groups))) @ values

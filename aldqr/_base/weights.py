@@ -62,7 +62,7 @@ class Weights:
         """Multiply the case weights; rows without any have a weight of one."""
         return replace(self, case=np.asarray(factors if self.case is None else self.case * factors))
 
-    def take(self, rows: Array) -> Weights:
+    def take(self, rows: Array | slice) -> Weights:
         precision = None if self.precision is None else self.precision[rows]
         return Weights(precision, None if self.case is None else self.case[rows], self.sampled)
 

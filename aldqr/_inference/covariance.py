@@ -13,7 +13,7 @@ from aldqr._base.linalg import Array, gram, group_sums
 from aldqr._base.options import column_listing
 from aldqr._base.weights import Weights
 
-from .freedom import Freedom
+from .freedom import Freedom, score_rows
 from .kinds import CovKind
 from .survey import Survey
 from .two_way import two_way_variance
@@ -180,10 +180,7 @@ def variance_of_sums(
     scores: Array, options: CovOptions, weights: Weights, quantiles: int = 1
 ) -> Array:
     """Return the variance of the sum of the rows of `scores`, each with its case weight."""
-    if weights.frequencies is not None and options.groups is None:  # the copies are independent
-        scores = scores * np.sqrt(weights.frequencies)[:, None]
-    else:
-        scores = weights.apply(scores)
+    scores = score_rows(scores, weights) if options.groups is None else weights.apply(scores)
     if options.maxlags is not None:
         from statsmodels.stats.sandwich_covariance import S_hac_simple
 
@@ -191,6 +188,11 @@ def variance_of_sums(
     if options.groups is not None and options.second is not None:
         return two_way_variance(scores, options.groups, options.second, quantiles)
     sums = scores if options.groups is None else group_sums(scores, options.groups)
+    return variance_of_units(sums, options)
+
+
+def variance_of_units(sums: Array, options: CovOptions) -> Array:
+    """Return the variance of the total of `sums`, a row for each cluster or independent case."""
     if options.survey is None:
         return gram(sums)
     return options.survey.variance(sums, options.strata_of_units(len(sums)))

@@ -18,7 +18,7 @@ from aldqr._solvers.design import Design
 from .covariance import Covariance, CovOptions, Doubt, variance_of_sums
 from .density import FORCED, invert_density, residual_window, sparsity
 from .empirical import ScoreSums
-from .freedom import Freedom, of_clusters, of_replicates
+from .freedom import Freedom, of_clusters, of_replicates, score_rows
 from .kinds import Density
 from .misfit import Misfit
 from .surroundings import Surroundings
@@ -172,9 +172,13 @@ class Equations:
         def scores(rows: slice) -> Array:
             return np.hstack([equations.scores(rows) for equations in each])
 
-        if options.independent and design.weights.case is None:  # never hold all the scores
-            return np.asarray(sum(gram(scores(block)) for block in row_blocks(design.X)))
-        return variance_of_sums(scores(slice(None)), options, design.weights, len(each))
+        blocks, weights = row_blocks(design.X), design.weights
+        if options.independent:  # never hold all the scores
+            return np.asarray(sum(gram(score_rows(scores(b), weights.take(b))) for b in blocks))
+        stacked = np.empty((len(design.y), scores(slice(1)).shape[1]))
+        for block in blocks:
+            stacked[block] = scores(block)
+        return variance_of_sums(stacked, options, weights, len(each))
 
     def scale_se(self) -> float:
         """Return the standard error of sigma as a mean of check losses, whatever their law."""

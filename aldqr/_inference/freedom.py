@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from aldqr._base.linalg import Array, gram, squared_row_norms, take_rows, weighted_gram
+from aldqr._base.linalg import Array, gram, squared_row_norms, summing, take_rows, weighted_gram
 from aldqr._base.weights import Weights
 from aldqr._solvers.design import Design
 
@@ -78,7 +78,7 @@ class Shares:
 
     @cached_property
     def _to_d(self) -> csr_array:
-        return _summing(self.codes, self.values / (1 - self.values) ** 2)
+        return summing(self.codes, self.values / (1 - self.values) ** 2)
 
     @cached_property
     def _to_p(self) -> csr_array:
@@ -90,7 +90,7 @@ class Shares:
 
     @cached_property
     def _to_strata(self) -> csr_array:
-        return _summing(self.strata, np.ones(len(self.strata)))
+        return summing(self.strata, np.ones(len(self.strata)))
 
     def _p(self, along: Array) -> tuple[Array, Array]:
         """Return P and C P, by cluster, coordinate and contrast, from the vectors' products."""
@@ -173,7 +173,7 @@ class Shares:
 
     def if_independent(self, contrasts: Array) -> tuple[Array, Array, Array]:
         """Return the moments if the clusters' deviations did not covary, and their variances."""
-        to_variances = _summing(self.codes, self.values / (1 - self.values))
+        to_variances = summing(self.codes, self.values / (1 - self.values))
         each = to_variances @ (self.vectors @ contrasts) ** 2
         return self.diagonal @ each, 2 * (each * self._squared(each)).sum(axis=0), each
 
@@ -427,12 +427,6 @@ def _pairs(m: int, most: int) -> tuple[Array, Array, Array]:
 def _blocks(count: int, cells_each: int) -> Iterator[slice]:
     size = max(_CELLS // max(cells_each, 1), 1)
     return (slice(start, start + size) for start in range(0, count, size))
-
-
-def _summing(codes: Array, weights: Array) -> csr_array:
-    """Return the matrix that adds up the weighted rows of each code."""
-    starts = np.arange(len(codes) + 1)
-    return csr_array((weights, codes, starts), (len(codes), int(codes.max()) + 1)).T
 
 
 def _dot(one: Array, other: Array) -> Array:

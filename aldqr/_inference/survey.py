@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aldqr._base.linalg import Array, gram, group_sums
+from aldqr._base.linalg import Array, gram, group_sums, row_blocks, weighted_gram
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,11 @@ class Survey:
         """Return that of the total of `sums`, which has a row for each unit that has cases."""
         means = group_sums(sums, strata) * ((self.sizes > 1) / self.sizes)[:, None]
         absent = self.sizes - np.bincount(strata)
-        present = gram((sums - means[strata]) * np.sqrt(self.factors)[strata, None])
-        return present + gram(means * np.sqrt(self.factors * absent)[:, None])
+        variance, factors = gram(means * np.sqrt(self.factors * absent)[:, None]), self.factors
+        for block in row_blocks(sums):
+            centred = sums[block] - means.take(strata[block], axis=0)
+            variance += weighted_gram(centred, factors[strata[block]])
+        return variance
 
     def draw(self, strata: Array, rng: np.random.Generator) -> Array:
         """Return each unit's factor in a resample that has this variance (Rao and Wu, 1988)."""

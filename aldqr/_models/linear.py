@@ -8,13 +8,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from aldqr._base.linalg import Array, gram
+from aldqr._base.linalg import Array, gram, summing
 from aldqr._base.progress import Report
 from aldqr._core.capabilities import Capabilities, Feature
 from aldqr._core.estimator import Controls
 from aldqr._core.index import IndexEstimator
 from aldqr._inference import kinds
-from aldqr._inference.covariance import CovOptions
+from aldqr._inference.covariance import CovOptions, variance_of_units
 from aldqr._inference.density import bandwidth_in_range, invert_density, neighbours_gap
 from aldqr._inference.empirical import ScoreSums, information_at_vertex
 from aldqr._inference.equations import Bread, Equations, Resampler, psi_on_fit
@@ -63,6 +63,15 @@ class LinearEquations(Equations):
         else:
             density = np.divide(2 * h, gap, out=np.zeros(len(gap)), where=gap > 0)
         return Bread.of(design, *invert_density(design, density))
+
+    def meat(self, each: Sequence[Equations]) -> Array:
+        """Clusters are summed before they are whitened, so that no case's score is formed."""
+        design, options = self.design, self.options
+        if options.groups is None or options.second is not None:
+            return super().meat(each)
+        adders = (summing(options.groups, design.weights.apply(one.psi)) for one in each)
+        sums = [adder @ design.X @ design.whiten for adder in adders]
+        return variance_of_units(np.hstack(sums), options)
 
     def information(self) -> Array:
         if self.design.weights.case is not None:
