@@ -15,6 +15,7 @@ from aldqr._base.linalg import (
     null_space,
     order_statistic,
     triangular_factor,
+    weighted_gram,
     weighted_quantile,
     weighted_std,
 )
@@ -87,7 +88,7 @@ def invert_density(design: Design, density: Array) -> tuple[Array, Array]:
     """Invert the whitened sum of f_i x_i x_i'; also return the directions without density."""
     k = design.rank
     if len(density) > _MANY_ROWS:  # one pass, where that keeps the digits
-        values, vectors = np.linalg.eigh(design.whitened_gram(design.weights.apply(density)))
+        values, vectors = np.linalg.eigh(_hessian(design, design.weights.apply(density)))
         if values[0] > 1e-4 * values[-1]:
             return (vectors / values) @ vectors.T, np.empty((k, 0))
     rows = np.flatnonzero(density)
@@ -102,6 +103,13 @@ def invert_density(design: Design, density: Array) -> tuple[Array, Array]:
     )
     root = span @ np.linalg.inv(factor)
     return root @ root.T, null
+
+
+def _hessian(design: Design, density: Array) -> Array:
+    rows = np.flatnonzero(density > 0)
+    if len(rows) > len(density) / 4:
+        return design.whitened_gram(density)
+    return weighted_gram(design.whitened_rows(rows), density[rows])
 
 
 def gap_floor(resid: Array, h: float) -> float:
