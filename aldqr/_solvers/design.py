@@ -173,8 +173,11 @@ class Design(Dense):
         With each come its shares of X'X, and their whitened directions (columns). No other
         group sees a direction whose share is one.
         """
+        heavy = np.flatnonzero(np.bincount(groups, self.weights.apply(self.leverage)) > least)
+        if not len(heavy):
+            return
         order, ends = groups.argsort(kind="stable"), np.append(0, np.bincount(groups).cumsum())
-        for group in np.flatnonzero(np.bincount(groups, self.weights.apply(self.leverage)) > least):
+        for group in heavy:
             members = order[ends[group] : ends[group + 1]]
             root = np.sqrt(self.weights.apply(np.ones(len(members)), members))
             rows = self.whitened_rows(members) * root[:, None]
