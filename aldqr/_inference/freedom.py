@@ -26,6 +26,7 @@ LIGHT = 0.005
 HEAVY = 0.04  # kept, however many columns there are
 FEW_CLUSTERS = 200  # all their shares are kept, if there is room
 _ROOM = 200_000  # numbers in a record, beyond its heavy directions
+_LARGE_CLUSTER = 1_000  # rows on average, from which it pays to take clusters one by one
 _WHOLE = 1 - 1e-8
 _NEGLIGIBLE = 1e-12
 _CELLS = 500_000  # in a temporary array
@@ -314,11 +315,35 @@ class Freedom:
 def of_clusters(design: Design, codes: Array, survey: Survey | None, strata: Array) -> Freedom:
     """Return the record for a design's clusters; `strata` has a value for each."""
     count, weights = len(strata), design.weights
-    bounded = count > FEW_CLUSTERS and not weights.sampled  # its shares, by a cluster's leverage
-    if bounded and np.bincount(codes, weights.apply(design.leverage)).max() <= LIGHT:
+    if count > FEW_CLUSTERS and _all_light(design, codes):
         return Freedom.even(_design_df(strata))
-    rows = score_rows(design.X @ design.whiten, weights)
-    return Freedom.of(rows, codes, design.whitened_to_params, survey, strata)
+    if len(codes) > count * max(_LARGE_CLUSTER, 10 * design.rank):
+        rows, codes = _roots(design, codes)
+    else:
+        rows = score_rows(design.X @ design.whiten, weights)
+    return Freedom.of(rows, codes, design.whitened_to_params, survey, strata, count)
+
+
+def _all_light(design: Design, codes: Array) -> bool:
+    """Bound each cluster's shares by its leverage."""
+    weights, least = design.weights, 1.0
+    leverage = weights.apply(design.leverage)
+    if weights.sampling is not None:
+        leverage = leverage * weights.sampling
+        least = np.linalg.eigvalsh(design.whitened_gram(weights.sampling**2))[0]
+    return bool(np.bincount(codes, leverage).max() <= LIGHT * least)
+
+
+def _roots(design: Design, codes: Array) -> tuple[Array, Array]:
+    """Replace each cluster's `score_rows` by a few with the same cross-products; also code them."""
+    order = codes.astype(np.min_scalar_type(codes.max())).argsort(kind="stable")
+    roots, k = [], design.rank
+    for members in np.split(order, np.bincount(codes).cumsum()[:-1]):
+        parts, cross = (members[b] for b in _blocks(len(members), 8 * k)), np.zeros((k, k))
+        for part in parts:
+            cross += gram(score_rows(design.whitened_rows(part), design.weights.take(part)))
+        roots.append(whitener(cross)[1].T)
+    return np.vstack(roots), np.repeat(np.arange(len(roots)), [len(root) for root in roots])
 
 
 def of_replicates(design: Design, replicates: Array, scale: Array | float) -> Freedom:
