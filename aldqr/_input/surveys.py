@@ -38,9 +38,9 @@ def read_survey(
     # Surveys number their clusters afresh in each stratum.
     nested = units * len(labels) + layers
     known = (units >= 0) & (layers >= 0)
-    distinct = pd.unique(nested[known])
+    of_units = pd.unique(nested[known]) % len(labels) if "groups" in whole else layers[known]
     strata, present = pd.factorize(layers[rows.positions])
-    sizes, names = np.bincount(distinct % len(labels))[present], pd.Index(labels)[present]
+    sizes, names = np.bincount(of_units)[present], pd.Index(labels)[present]
     groups = pd.factorize(nested[rows.positions])[0] if "groups" in whole else None
     if groups is None:  # a row that `subset` names twice is two cases
         repeated = pd.Index(units[rows.positions]).duplicated()
