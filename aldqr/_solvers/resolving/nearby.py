@@ -26,17 +26,13 @@ def nearby_residuals(design: Design, solution: Solution, resid: Array, h: float)
     (n, k), q = design.X.shape, solution.q
     guess = Guess(solution.coef, (k * n * h) ** 0.5)
     size = band_size(guess) + _REACH * n * h
-    if (
-        design.weights.case is not None
-        or not worth_smoothing(n, k)
-        or size > n / 4
-        or len(solution.interpolated) > size / 4
-    ):
+    if not worth_smoothing(n, k) or size > n / 4 or len(solution.interpolated) > size / 4:
         return [solve(design, q + side).resid for side in (-h, h)]
-    distance = np.abs(resid)
+    distance, case, plain = np.abs(resid), design.weights.case, design.multiplied
     if design.is_uneven:
-        spread, rare = np.sqrt(design.leverage * (n / k)) + 1e-100, design.leverage > _RARE
-        guess = Guess(guess.coef, guess.error, spread, rare)
+        spread = np.sqrt(design.leverage * (design.n / k)) + 1e-100
+        rare = design.weights.apply(design.leverage) > _RARE
+        guess = Guess(guess.coef, guess.error, design.weights.apply(spread), rare)
         # The root, since only a part of the way is error; the rest is the same for all rows.
         distance = np.where(rare, 0.0, distance / np.sqrt(spread))
     rows = np.flatnonzero(distance <= order_statistic(distance[:: int(size) // 300 + 1], size / n))
@@ -45,10 +41,10 @@ def nearby_residuals(design: Design, solution: Solution, resid: Array, h: float)
     found = []
     for side in (-h, h):
         split = Split(rows, dual.copy() if side < 0 else dual, side * design.total)
-        end = solve_band(quantile_problem(design, q + side), guess, split)
+        end = solve_band(quantile_problem(plain, q + side), guess, split)
         if isinstance(end, Vertex) and end.optimal:
             end.resid[end.basis] = 0.0
-            found.append(end.resid)
+            found.append(end.resid if case is None else end.resid / case)
         else:
             found.append(solve(design, q + side).resid)
     return found
