@@ -318,3 +318,15 @@ def test_a_placebo_in_two_states_is_seldom_significant():
 @pytest.mark.parametrize(("treated", "least"), [(3, 0), (5, 0), (20, 0.025)])
 def test_placebos_reject_no_more_than_they_should(treated, least):
     assert least <= placebo_rejections(treated, 400) <= 0.08
+
+
+@pytest.mark.parametrize("weighting", ["weights", "freq_weights", "sampling_weights"])
+@pytest.mark.parametrize(("count", "most"), [(12, 200), (3_000, 4)], ids=["large", "light"])
+def test_shortcuts_change_no_degrees_of_freedom(monkeypatch, weighting, count, most):
+    data = sample(count, count // 3, most=most)
+    model = aldqr.quantreg("y ~ treated + z", data, **{weighting: "copies"})
+    monkeypatch.setattr(freedom, "_LARGE_CLUSTER", 0)
+    short = model.fit(cov_kwds={"groups": "firm"}).conf_int()
+    monkeypatch.setattr(freedom, "_LARGE_CLUSTER", len(data))
+    monkeypatch.setattr(freedom, "_all_light", lambda design, codes: False)
+    assert_allclose(short, model.fit(cov_kwds={"groups": "firm"}).conf_int(), rtol=1e-9)
