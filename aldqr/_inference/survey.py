@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from aldqr._base.linalg import Array, gram, group_sums, row_blocks, weighted_gram
+from aldqr._base.linalg import Array, gram, group_sums, row_blocks, summing, weighted_gram
+from aldqr._solvers.design import Design
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,14 @@ class Survey:
             centred = sums[block] - means.take(strata[block], axis=0)
             variance += weighted_gram(centred, factors[strata[block]])
         return variance
+
+    def variance_from_totals(self, design: Design, psi: Array, strata: Array) -> Array | None:
+        """Return the same for `psi` times the whitened rows, or None if subtracting lost digits."""
+        squares = design.whitened_gram(self.factors[strata] * psi**2)
+        totals = summing(strata, psi) @ design.X @ design.whiten
+        variance = squares - weighted_gram(totals, self.factors * (self.sizes > 1) / self.sizes)
+        least, largest = np.linalg.eigvalsh(variance)[0], np.linalg.eigvalsh(squares)[-1]
+        return variance if least > 1e-3 * largest else None
 
     def draw(self, strata: Array, rng: np.random.Generator) -> Array:
         """Return each unit's factor in a resample that has this variance (Rao and Wu, 1988)."""

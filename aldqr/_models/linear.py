@@ -65,8 +65,12 @@ class LinearEquations(Equations):
         return Bread.of(design, *invert_density(design, density))
 
     def meat(self, each: Sequence[Equations]) -> Array:
-        """Clusters are summed before they are whitened, so that no case's score is formed."""
+        """Clusters and strata are summed before whitening, so that no case's score is formed."""
         design, options = self.design, self.options
+        if options.groups is None and options.survey is not None and len(each) == 1:
+            psi, strata = design.weights.apply(self.psi), options.strata_of_units(len(design.y))
+            found = options.survey.variance_from_totals(design, psi, strata)
+            return super().meat(each) if found is None else found
         if options.groups is None or options.second is not None:
             return super().meat(each)
         adders = (summing(options.groups, design.weights.apply(one.psi)) for one in each)
