@@ -6,7 +6,7 @@ far too narrow for a coefficient. Here the fit's own error sets the scale.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -65,6 +65,15 @@ class Surroundings:
     def mass(self) -> Array:
         """Each row's say in the density."""
         return self.weights * np.where(self.resid == 0, _ON_FIT, 1.0)
+
+    def with_fair_meat(self) -> Surroundings:
+        """Give the cases on the fit as little say in an expected meat as in the density.
+
+        One of much leverage would otherwise add its variance, but not its pull.
+        """
+        rows = np.flatnonzero(self.resid == 0)
+        excess = weighted_gram(self.rows[rows], self.weights[rows] * (1 - _ON_FIT**2))
+        return replace(self, meat=self.meat - self.q * (1 - self.q) * excess)
 
     def inverse_hessian(self, first: Array) -> Array:
         """Give each case a kernel as wide as its fit's error, in turns (Brown and Wang, 2005)."""

@@ -14,7 +14,7 @@ import numpy as np
 from aldqr._base.linalg import Array, matrix_power
 
 from .covariance import moved
-from .equations import Bread, Equations
+from .equations import Bread, Equations, has_expected_meat
 from .freedom import Freedom
 from .kinds import Density
 from .surroundings import Opinion, Surroundings, kernel_reach
@@ -36,7 +36,7 @@ def widen(
     """Return None if no error is too small by more than chance explains.
 
     Otherwise the density is in doubt for all, so each coefficient gets the largest of its
-    plausible errors.
+    errors. Only a sandwich that is not `steady` is dropped.
     """
     around, opinion = _consult(equations, bread, meat)
     root, smoothed = matrix_power(meat, 0.5), opinion.smoothed
@@ -53,7 +53,7 @@ def widen(
         wanted, null = second, np.eye(len(first))[:, moved(bread.null) & (second == 0)]
         bread = Bread(bread.matrix, null)
     elif (evidence > around.tolerance(n) * first)[known].any():
-        wanted = known * np.clip(first, second, _MOST * smoothed)
+        wanted = known * np.maximum(first, second)
     else:
         return None
     spread = _raised(opinion.bread @ matrix_power(around.meat, 0.5), wanted)
@@ -75,6 +75,8 @@ def _consult(equations: Equations, bread: Bread, meat: Array) -> tuple[Surroundi
     reach = kernel_reach(first, meat)
     while True:
         around = equations.surroundings(meat, _MARGIN * reach or np.inf)
+        if has_expected_meat(equations.options, equations.design.weights.sampled):
+            around = around.with_fair_meat()
         opinion = around.opinion(first, dependent=not equations.options.independent)
         if not opinion.reach > around.reach:
             return around, opinion

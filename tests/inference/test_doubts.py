@@ -72,20 +72,23 @@ def test_one_cluster_that_carries_the_estimate():
 
 
 @pytest.mark.thorough
-def test_collapsed_densities_are_named_and_the_bootstrap_covers_there():
-    short, warned, covered = [], [], []
+def test_collapsed_densities_are_mended_and_the_bootstrap_covers_where_they_are_rough():
+    short, covered = [], []
     for seed in range(300):
         rng = np.random.default_rng(seed)
         X = np.column_stack([np.ones(100), rng.lognormal(0, 0.7, (100, 4))])
-        res, message = fit_and_listen(ALDQuantReg(rng.normal(size=100), X), 0.85, cov_type="nid")
+        model = ALDQuantReg(rng.normal(size=100), X)
+        res, message = fit_and_listen(model, 0.85, cov_type="nid")
+        plain, _ = fit_and_listen(model, 0.85, cov_type="nid", cov_kwds={"widen": False})
         if "rests on a few cases" in message:
-            assert 'Use cov_type="bootstrap"' in message
+            assert 'cov_type="bootstrap"' in message
             resampled = res.get_robustcov_results("bootstrap", reps=100, rng=seed)
             covered += list(abs(resampled.tvalues[1:]) < 1.96)
-        short.append((res.bse[1:] < 0.19 / 4).any())  # the slopes' true error is about 0.19
-        warned.append(bool(message))
-    assert sum(short) >= 10
-    assert np.mean(np.compress(short, warned)) >= 0.7
+        # The slopes' true error is about 0.19.
+        short.append([(each.bse[1:] < 0.19 / 4).any() for each in (plain, res)])
+    before, after = np.sum(short, axis=0)
+    assert before >= 10
+    assert after <= 0.3 * before
     assert np.mean(covered) >= 0.92
 
 

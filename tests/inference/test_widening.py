@@ -150,3 +150,16 @@ def test_small_counts_just_past_a_fall_in_probability_are_covered():
         model = aldqr.CountQuantReg(rng.poisson(1.2 * np.exp(0.45 * X[:, 1])), X)
         hits.append(covers(model.fit(0.9, reps=5, rng=rng), truth))
     assert 0.92 <= np.mean(hits) <= 0.98
+
+
+@quietly
+def test_giants_that_pin_the_fit_do_not_blow_the_errors_up():
+    ratios = []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        x = rng.lognormal(0, 3, 60)
+        model = ALDQuantReg(x * rng.lognormal(0, 0.3, 60), np.column_stack([x**0, x]))
+        res = model.fit(cov_type="nid")
+        assert (res.bse > (1 - 1e-9) * res.get_robustcov_results(**AS_IS).bse).all()
+        ratios.append(res.bse[1] / res.get_robustcov_results("bootstrap", reps=50, rng=0).bse[1])
+    assert np.median(ratios) < 2.5
