@@ -50,9 +50,10 @@ def covers(rng, errors, q):
 
 if __name__ == "__main__":
     args = harness.study_parser(__doc__, reps=1_000).parse_args()
-    results = harness.replicate(covers, list(itertools.product(ERRORS, (0.5, 0.9))), args)
+    designs, warned = list(itertools.product(ERRORS, (0.5, 0.9))), []
+    results = harness.replicate(covers, designs, args, warned)
     rows = [
         [*design, *map(harness.coverage, hits.mean(axis=0))] for design, hits in results.items()
     ]
-    caption = f"Percent of {args.reps:,} replicates; 92 to 98 in bold."
+    caption = harness.coverage_caption(args.reps, warned)
     harness.publish("coverage", args.save, harness.table(["errors", "q", *OPTIONS], rows), caption)

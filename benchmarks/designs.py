@@ -9,7 +9,8 @@ import aldqr
 
 from . import harness
 
-N, CLUSTER_SIZE, STRATA, UNITS = 1_000, 10, 5, 100
+N, CLUSTER_SIZE, STRATA, UNITS, UNEVEN_ROWS = 1_000, 10, 5, 100, 20
+QS = (0.5, 0.75, 0.9)
 SURVEYS = ("stratified", "stratified on y", "clustered", "stratified and clustered")
 
 
@@ -30,7 +31,7 @@ def survey_covers(rng, design, q):
     return bounds[1, 0] <= 1 <= bounds[1, 1]
 
 
-def panel_covers(rng, rows, q, errors):
+def panel_covers(rng, errors, rows, q):
     unit = np.repeat(np.arange(UNITS), rows)
     effect = rng.normal(size=UNITS)[unit]
     x = stats.norm.cdf(0.6 * effect + 0.8 * rng.normal(size=len(unit)))
@@ -41,23 +42,26 @@ def panel_covers(rng, rows, q, errors):
     return bounds[0, 0] <= slope <= bounds[0, 1]
 
 
+def uneven_covers(rng, spread, q):
+    """Both the predictor and the error are in proportion to a unit's size."""
+    unit = np.repeat(np.arange(UNITS), UNEVEN_ROWS)
+    x, noise = rng.lognormal(0, spread, UNITS)[unit] * rng.normal(size=(2, len(unit)))
+    bounds = aldqr.ALDQuantReg(x + noise, x, absorb=unit).fit(q).conf_int()
+    return bounds[0, 0] <= 1 <= bounds[0, 1]
+
+
+def study(name, covers, labels, designs, args):
+    """Publish a row for each design, with the quantile as the last argument of `covers`."""
+    warned = []
+    hits = harness.replicate(covers, [(*d, q) for d in designs for q in QS], args, warned)
+    rows = [[*d, *(harness.coverage(hits[(*d, q)].mean()) for q in QS)] for d in designs]
+    table = harness.table([*labels, *(f"q = {q}" for q in QS)], rows)
+    harness.publish(name, args.save, table, harness.coverage_caption(args.reps, warned))
+
+
 if __name__ == "__main__":
     args = harness.study_parser(__doc__, reps=500).parse_args()
-    caption = f"Percent of {args.reps:,} replicates; 92 to 98 in bold."
-    qs = (0.5, 0.75, 0.9)
-    headers = [f"q = {q}" for q in qs]
-
-    hits = harness.replicate(survey_covers, list(itertools.product(SURVEYS, qs)), args)
-    rows = [[design, *(harness.coverage(hits[design, q].mean()) for q in qs)] for design in SURVEYS]
-    harness.publish(
-        "coverage_surveys", args.save, harness.table(["design", *headers], rows), caption
-    )
-
-    sizes, laws = (5, 10, 40), ("t3", "unequal")
-    hits = harness.replicate(panel_covers, list(itertools.product(sizes, qs, laws)), args)
-    rows = [
-        [law, size, *(harness.coverage(hits[size, q, law].mean()) for q in qs)]
-        for law, size in itertools.product(laws, sizes)
-    ]
-    table = harness.table(["errors", "rows a unit", *headers], rows)
-    harness.publish("coverage_panels", args.save, table, caption)
+    study("coverage_surveys", survey_covers, ["design"], [(each,) for each in SURVEYS], args)
+    panels = list(itertools.product(("t3", "unequal"), (5, 10, 40)))
+    study("coverage_panels", panel_covers, ["errors", "rows a unit"], panels, args)
+    study("coverage_sizes", uneven_covers, ["s"], [(1,), (1.5,), (2,)], args)

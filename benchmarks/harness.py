@@ -26,22 +26,35 @@ def study_parser(description, reps):
     return arguments
 
 
-def replicate(function, designs, args):
-    """Return, for each design, an array of ``function(rng, *design)`` over the replicates."""
+def replicate(function, designs, args, warned=None):
+    """Return, for each design, an array of ``function(rng, *design)`` over the replicates.
+
+    The share of each design's replicates that warn is added to the list `warned`.
+    """
     calls = [
         joblib.delayed(_quietly)(function, (number, rep), design)
         for number, design in enumerate(designs)
         for rep in range(args.reps)
     ]
     finished = joblib.Parallel(args.n_jobs, return_as="generator")(calls)
-    results = list(tqdm(finished, total=len(calls), disable=None))
+    results, doubted = zip(*tqdm(finished, total=len(calls), disable=None), strict=True)
+    if warned is not None:
+        warned.extend(np.reshape(doubted, (len(designs), -1)).mean(axis=1))
     return {d: np.array(results[i * args.reps :][: args.reps]) for i, d in enumerate(designs)}
 
 
 def _quietly(function, seed, design):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", aldqr.InferenceWarning)
-        return function(np.random.default_rng(seed), *design)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", aldqr.InferenceWarning)
+        result = function(np.random.default_rng(seed), *design)
+    return result, any(each.category is aldqr.InferenceWarning for each in caught)
+
+
+def coverage_caption(reps, warned, of=""):
+    return (
+        f"Percent of {reps:,} replicates{of}; 92 to 98 in bold. "
+        f"At most {100 * max(warned):.1f}% of a design's replicates warned."
+    )
 
 
 def coverage(share):

@@ -57,15 +57,15 @@ def count_covers(rng, design, q):
 
 
 def coverage(args):
-    rows = []
+    rows, warned = [], []
     for covers, designs in ((censored_covers, CENSORED), (count_covers, COUNTS)):
-        hits = harness.replicate(covers, list(itertools.product(designs, QS)), args)
+        hits = harness.replicate(covers, list(itertools.product(designs, QS)), args, warned)
         rows += [[d, *(harness.coverage(hits[d, q].mean()) for q in QS)] for d in designs]
     harness.publish(
         "coverage_responses",
         args.save,
         harness.table(["design", *(f"q = {q}" for q in QS)], rows),
-        f"Percent of {args.reps:,} replicates of {N:,} cases; 92 to 98 in bold.",
+        harness.coverage_caption(args.reps, warned, f" of {N:,} cases"),
     )
 
 
