@@ -77,7 +77,8 @@ class CovOptions:
     @property
     def independent(self) -> bool:
         """Whether there are neither clusters, strata nor lags."""
-        return self.groups is None and self.survey is None and self.maxlags is None
+        clustered = self.groups is not None or "n_groups" in self.settings  # Dask's are not here
+        return not clustered and self.survey is None and self.maxlags is None
 
     def strata_of_units(self, units: int) -> Array:
         """Return the stratum of each cluster, or of each case if there are no clusters."""
