@@ -187,7 +187,7 @@ def scan(parts: Parts, sampled: bool) -> Scan:
         )
     unit = counts.sum() / case.sum() if sampled else 1.0
     n, factor = case.sum() * unit, np.vstack(factors) * unit**0.5
-    design = prepare(factor[:, :-1], factor[:, -1])
+    design = prepare(factor[:, :-1], factor[:, -1], Weights(sampled=sampled))
     total, level = np.sum(totals, axis=0) * unit @ design.to_params
     design = replace(design, total=total, inherited_tiebreak=design.tiebreak_for(total, n))
     same = np.array_equal(design.to_params, np.eye(len(design.offset)))
