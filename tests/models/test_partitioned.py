@@ -5,6 +5,7 @@ import gc
 import pickle
 import warnings
 from collections import Counter
+from uuid import uuid4
 
 import dask
 import dask.array as da
@@ -54,12 +55,13 @@ def data():
 
 
 def counted(frame, reads):
-    def read(start, stop):
+    def read(start, stop, token):
         reads[start, stop] += 1
         return frame[start:stop]
 
     cuts = [0, 0, 5_000, 5_000, 12_000, 20_000, N]
-    return dd.from_map(read, cuts[:-1], cuts[1:], meta=frame[:0])
+    # Without a token, Dask reuses an equal frame that is still alive, and its counter.
+    return dd.from_map(read, cuts[:-1], cuts[1:], args=[uuid4().hex], meta=frame[:0])
 
 
 @pytest.mark.parametrize("weighting", [None, "weights", "freq_weights", "sampling_weights"])
