@@ -1,29 +1,19 @@
 """Laws that were never passed, in real state data: python -m benchmarks.placebos [--save]"""
 
-import contextlib
-import functools
-import io
 import warnings
 
 import numpy as np
-import rdatasets
 
 import aldqr
 
-from . import harness
+from . import harness, public_data
 
 TREATED, YEARS = (2, 3, 5, 10, 25), (-4, -3, -2, 0, 1, 2, 3, 4)  # those around the law
 
 
-@functools.cache
-def states():
-    with contextlib.redirect_stdout(io.StringIO()):
-        return rdatasets.data("causaldata", "castle")
-
-
 def rejects(rng, count):
     """Test a law's effect and its event study, by default and by the normal; note warnings."""
-    data = states()
+    data = public_data.read("causaldata", "castle")
     treated = data.sid.isin(rng.choice(data.sid.unique(), count, replace=False)).to_numpy()
     since = data.year.to_numpy() - rng.integers(2004, 2007)
     law, events = (
