@@ -38,6 +38,8 @@ def widen(
     Otherwise the density is in doubt for all, so each coefficient gets the largest of its
     errors. Only a sandwich that is not `steady` is dropped.
     """
+    if not bread.matrix.any():  # there is no scale to start from
+        return None
     around, opinion = _consult(equations, bread, meat)
     root, smoothed = matrix_power(meat, 0.5), opinion.smoothed
     first, known = np.linalg.norm(bread.matrix @ root, axis=1), ~moved(bread.null)

@@ -23,9 +23,7 @@ _APART = 1e-6  # optima closer in loss than this, as on many rows, are no sign o
 # Rounds without a gain that end the search: some that cost about so many rows, and more for
 # each further optimum that it has met.
 _QUIET_ROWS, _FIRST_QUIET, _QUIET_PER_OPTIMUM, _MOST_QUIET = 2_000, 4, 2, 30
-_QUIET_WORK = (
-    3e6  # rows times squared columns, in all those rounds; it limits them on large designs
-)
+_QUIET_WORK = 3e6  # rows times squared columns, in all those rounds together
 _START_ROWS = 5_000  # starts come from so many rows at most
 _MANY_ROWS = 50_000  # past this, a part of the rows is searched, and only its best optima descend
 _ALIKE = 0.02  # in loss, and in the share of rows that change sides
