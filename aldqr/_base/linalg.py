@@ -187,4 +187,6 @@ def summing(groups: Array, weights: Array) -> csr_array:
 
 def group_sums(values: Array, groups: Array) -> Array:
     """Add up the rows of each group, numbered from zero."""
+    if values.shape[1:] == (1,):  # building the matrix would cost more than using it
+        return np.bincount(groups, values[:, 0])[:, None]
     return summing(groups, np.ones(len(groups))) @ values
