@@ -113,6 +113,11 @@ class Equations:
         return self.design.effective_n
 
     @property
+    def gauge(self) -> float:
+        """The size of the columns in `scores`, over that of whitened ones."""
+        return 1.0
+
+    @property
     def informative(self) -> float:
         """The number of cases that bear on the coefficients."""
         return self.n

@@ -68,7 +68,8 @@ def _dependence(equations: Equations, meat: Array) -> float:
     if equations.options.independent:
         return 1.0
     q, share = equations.q, equations.effective_n / equations.n
-    return max(float(meat.trace()) / len(meat) / (q * (1 - q)) * share, 1.0)
+    independent = len(meat) * q * (1 - q) * equations.gauge**2 / share
+    return max(float(meat.trace()) / independent, 1.0)
 
 
 def _consult(equations: Equations, bread: Bread, meat: Array) -> tuple[Surroundings, Opinion]:

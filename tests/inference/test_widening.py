@@ -163,3 +163,15 @@ def test_giants_that_pin_the_fit_do_not_blow_the_errors_up():
         assert (res.bse > (1 - 1e-9) * res.get_robustcov_results(**AS_IS).bse).all()
         ratios.append(res.bse[1] / res.get_robustcov_results("bootstrap", reps=50, rng=0).bse[1])
     assert np.median(ratios) < 2.5
+
+
+@quietly
+def test_the_unit_of_the_weights_does_not_decide_whether_to_widen():
+    for seed in range(12):
+        plain = unequal_units(seed, 0.8, units=30, rows=10)
+        unit = np.arange(300) // 10
+        small, large = (
+            ALDQuantReg(plain.endog, plain.exog, absorb=unit, weights=np.full(300, size)).fit()
+            for size in (1e-3, 1e3)
+        )
+        assert_allclose(small.bse, large.bse, rtol=1e-6)

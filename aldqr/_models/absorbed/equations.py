@@ -101,6 +101,10 @@ class AbsorbedEquations(Equations):
     def resid(self) -> Array:
         return self.design.weights.scale(self.keyed.resid)
 
+    @property
+    def gauge(self) -> float:
+        return self.absorbed.gauge
+
     @cached_property
     def profiled(self) -> tuple[Array, float]:
         """The slopes' columns, less what the effects follow near the fit; and that window."""
