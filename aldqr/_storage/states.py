@@ -18,8 +18,9 @@ from aldqr._core.sample import Sample
 from aldqr._core.schema import Schema, Sizes
 from aldqr._inference.covariance import Covariance, CovOptions, Doubt
 from aldqr._inference.fit import Fit
-from aldqr._inference.freedom import Freedom, Shares
+from aldqr._inference.freedom import Freedom
 from aldqr._inference.misfit import Misfit
+from aldqr._inference.shares import Shares
 from aldqr._inference.survey import Survey
 from aldqr._input.arrays import Cases
 from aldqr._input.per_case import Grouping

@@ -12,7 +12,7 @@ from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 import aldqr
-from aldqr._inference import freedom
+from aldqr._inference import freedom, shares
 from aldqr._models.partitioned import clusters
 
 pytestmark = pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
@@ -183,7 +183,7 @@ def test_shortcuts_for_many_contrasts_and_many_columns(monkeypatch):
     wide = clustered(data, "y ~ treated + C(year)")
     exact, eta = df_of(wide), wide.f_test(np.eye(13)[1:]).df_denom + 11
     for name, value in {"_DEAR": 0, "_JOINT_WORK": 0, "_ROOM": 3000}.items():
-        monkeypatch.setattr(freedom, name, value)
+        monkeypatch.setattr(shares if hasattr(shares, name) else freedom, name, value)
     wide = clustered(data, "y ~ treated + C(year)")
     assert_allclose(stats.t.isf(0.025, df_of(wide)), stats.t.isf(0.025, exact), rtol=0.01)
     assert_allclose(wide.f_test(np.eye(13)[1:]).df_denom + 11, eta, rtol=0.25)

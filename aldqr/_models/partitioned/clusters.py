@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from aldqr._base.linalg import Array, gram, triangular_factor
-from aldqr._inference.freedom import HEAVY, Freedom, eigenpairs, least_share, score_rows, whitener
+from aldqr._inference.freedom import HEAVY, Freedom, least_share, score_rows, whitener
+from aldqr._inference.shares import eigenpairs
 from aldqr._inference.survey import Survey
 from aldqr._solvers.design import Design
 from aldqr._solvers.partitioned import Block, Parts, Scan, Working
