@@ -53,9 +53,8 @@ def sandwich_doubts(
     if thin_tail(equations.informative, equations.q) is not None:
         return found
     if not (equations.clusters() or kind.assumes_identical_errors):
-        found += filter(
-            None, [_dominant_case(equations.bearing, undefined, equations.finding_a_case)]
-        )
+        case = _dominant_case(equations.bearing, undefined, equations.finding_a_case)
+        found += [] if case is None else [case]
     narrow = None if widened is None else _narrow(equations, widened.factors, found)
     return found if narrow is None else [*found, narrow]
 

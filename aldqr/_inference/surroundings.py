@@ -20,9 +20,9 @@ _KERNEL, _ROUNDS = 1.5, 3  # a case's kernel is so many errors of its fitted val
 _ON_FIT = 0.35  # the say of a case that fitting put at zero
 _TAIL = 3.0  # widths of a kernel, beyond which cases hardly count
 _LONGEST = 3.0  # a step counts as no longer than so many times the one the other way
-_DEPENDENT_LEAN = 0.75
+_DEPENDENT_LEAN = 0.75  # the least `lean` among dependent cases
 _TINY, _ENDLESS = 1e-7, 1e3  # times the first guess of a step
-_CLOSE, _TRIES = 0.04, 12
+_CLOSE, _TRIES = 0.04, 12  # the relative miss that ends the search for a step, and its limit
 _CELLS = 200_000  # in the shifts of one batch of steps
 
 
@@ -98,10 +98,8 @@ class Surroundings:
         steps = bread[moving] * (_DEVIATIONS * se[moving] / slope[moving])[:, None]
         lanes = max(_CELLS // max(len(self.rows), 1) // 2, 1)
         for start in range(0, len(moving), lanes):
-            batch, shifts = (
-                moving[start : start + lanes],
-                steps[start : start + lanes] @ self.rows.T,
-            )
+            part = slice(start, start + lanes)
+            batch, shifts = moving[part], steps[part] @ self.rows.T
             wanted = np.tile(_DEVIATIONS**2 * se[batch] ** 2 / slope[batch], 2)
             sides[:, batch] = self._multiples(np.vstack([shifts, -shifts]), wanted).reshape(2, -1)
         short, long = np.sort(np.where(np.isinf(sides).all(axis=0), 0.0, sides), axis=0)
