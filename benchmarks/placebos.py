@@ -34,7 +34,7 @@ def rejects(rng, count):
 
 
 if __name__ == "__main__":
-    args = harness.study_parser(__doc__, reps=400).parse_args()
+    args = harness.study_parser(__doc__, reps=1_000).parse_args()
     results = harness.replicate(rejects, [(count,) for count in TREATED], args)
     rows = [
         [count, *(f"{100 * share:.1f}" for share in np.nanmean(found, axis=0))]
