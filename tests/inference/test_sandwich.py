@@ -51,11 +51,14 @@ def test_dependent_errors_against_an_n_by_n_formula(cov_type):
     assert_allclose(res.cov_params(), bread @ (X.T * psi) @ links @ (X.T * psi).T @ bread)
 
 
+@pytest.mark.filterwarnings("ignore:.*Leave out widen=False")
 @pytest.mark.parametrize("cov_type", ["cluster", "bootstrap"])
 def test_copies_clustered_on_the_original_add_no_precision(cov_type):
     X, y = linear(1_000, errors="normal")
     rows = np.repeat(np.arange(1_000), 5)
-    kwds = {"groups": rows} | ({"reps": 300, "rng": 0} if cov_type == "bootstrap" else {})
+    kwds = {"groups": rows} | (
+        {"reps": 300, "rng": 0} if cov_type == "bootstrap" else {"widen": False}
+    )
     copied = ALDQuantReg(y[rows], X[rows]).fit(cov_type=cov_type, cov_kwds=kwds)
     original = ALDQuantReg(y, X).fit(cov_type="nid")
     assert_allclose(copied.bse, original.bse, rtol=0.25)
