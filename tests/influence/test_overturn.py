@@ -186,7 +186,8 @@ def test_significance_is_gained_where_the_error_grows_with_the_estimate():
 
     def fit(cities):
         kept = data[~data.city.isin(cities)]
-        return aldqr.quantreg("lrent ~ lpop + lavginc + x", kept, absorb=["city", "year"]).fit()
+        model = aldqr.quantreg("lrent ~ lpop + lavginc + x", kept, absorb=["city", "year"])
+        return model.fit(cov_kwds={"widen": False}, use_t=False)
 
     found = fit([]).get_influence(groups="city").overturn("x")
     assert found.count == 2
