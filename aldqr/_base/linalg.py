@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ Floats: TypeAlias = NDArray[np.float64]
 
 EPS = float(np.finfo(float).eps)
 _BLOCK_CELLS = 80_000
+_ROUNDING = 1e-13  # of a matrix's largest eigenvalue
 _FEW_VALUES = 50_000  # sorting them all costs little
 _BRACKET_SAMPLE, _BRACKET = 10_000, 0.025  # five standard errors of its median, on each side
 
@@ -119,6 +121,33 @@ def union(first: Array, second: Array) -> Array:
     return rows[np.diff(rows, prepend=-1) > 0]
 
 
+@dataclass(frozen=True)
+class Spectrum:
+    """The eigenpairs of a positive semidefinite matrix, from which all its roots follow."""
+
+    values: Array
+    vectors: Array
+    kept: Array  # marks its range; the root of a rounding error would pass for variance
+
+    @classmethod
+    def of(cls, matrix: Array, tolerance: float = _ROUNDING) -> Spectrum:
+        values, vectors = np.linalg.eigh(matrix)
+        return cls(values, vectors, values > tolerance * max(values[-1], 0.0))
+
+    def columns(self, exponent: float) -> Array:
+        """Return the vectors of the range, times a power of their values."""
+        return np.asarray(self.vectors[:, self.kept] * self.values[self.kept] ** exponent)
+
+    def power(self, exponent: float) -> Array:
+        """Raise the matrix to a power, on its range."""
+        return self.columns(exponent) @ self.vectors[:, self.kept].T
+
+    @property
+    def root(self) -> Array:
+        """A square R for which ``R R'`` is the matrix."""
+        return np.asarray(self.vectors * np.sqrt(np.where(self.kept, self.values, 0.0)))
+
+
 def null_space(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Array]:
     """Split a positive semidefinite matrix into its pseudo-inverse and null space."""
     values, vectors = np.linalg.eigh(matrix)
@@ -126,11 +155,23 @@ def null_space(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Array]:
     return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T, vectors[:, ~kept]
 
 
-def matrix_power(matrix: Array, exponent: float) -> Array:
+def matrix_power(matrix: Array, exponent: float, tolerance: float = _ROUNDING) -> Array:
     """Raise a positive semidefinite matrix to a power, on its range."""
-    values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-13 * values[-1]
-    return np.asarray(vectors[:, kept] * values[kept] ** exponent @ vectors[:, kept].T)
+    return Spectrum.of(matrix, tolerance).power(exponent)
+
+
+def pivoted_root(matrix: Array) -> Array:
+    """Return R with ``R R' = matrix``, and as many columns as its rank, or one of zeros.
+
+    On thousands of rows, Cholesky's method takes a small part of the time of a `Spectrum`.
+    """
+    least = _ROUNDING * np.linalg.norm(matrix)
+    upper, order, rank, _ = lapack.dpstrf(matrix.T, tol=least)
+    root = np.zeros((len(matrix), max(rank, 1)))
+    for row, place in enumerate(order - 1):
+        end = min(row + 1, rank)
+        root[place, :end] = upper[:end, row]
+    return root
 
 
 def weighted_quantile(values: Array, levels: Any, case_weights: Array | None) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from aldqr._base.linalg import Array, gram, group_sums
+from aldqr._base.linalg import Array, Spectrum, gram, group_sums
 from aldqr._base.options import column_listing
 from aldqr._base.weights import Weights
 
@@ -172,9 +172,7 @@ def undefined_covariance(k: int, doubt: str) -> Covariance:
 
 def square_root(matrix: Array) -> Array:
     """Return R with ``R R' = matrix`` for a positive semidefinite matrix."""
-    values, vectors = np.linalg.eigh(matrix)
-    # The root of a rounding error would pass for variance.
-    return vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0.0))
+    return Spectrum.of(matrix).root
 
 
 def variance_of_sums(

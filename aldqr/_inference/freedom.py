@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aldqr._base.linalg import Array, gram, squared_row_norms, weighted_gram
+from aldqr._base.linalg import Array, Spectrum, gram, squared_row_norms, weighted_gram
 from aldqr._base.weights import Weights
 from aldqr._solvers.design import Design
 
@@ -212,9 +212,8 @@ def least_share(clusters: int) -> float:
 
 def whitener(cross: Array) -> tuple[Array, Array]:
     """Return T for which ``T' cross T`` is an identity, and R for which ``R R' = cross``."""
-    values, vectors = np.linalg.eigh(cross)
-    kept = values > 1e-13 * max(values[-1], 0.0)
-    return vectors[:, kept] / np.sqrt(values[kept]), vectors[:, kept] * np.sqrt(values[kept])
+    spectrum = Spectrum.of(cross)
+    return spectrum.columns(-0.5), spectrum.columns(0.5)
 
 
 def _design_df(strata: Array) -> float:
