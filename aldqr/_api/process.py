@@ -17,6 +17,7 @@ from statsmodels.stats.contrast import ContrastResults
 from aldqr._base.linalg import Array
 from aldqr._base.options import check_count, check_fraction, column_listing, listing, suggestion
 from aldqr._base.warnings import InferenceWarning, warn
+from aldqr._core.across import Across
 from aldqr._core.fitted import FittedProcess
 from aldqr._core.scope import read_scope
 from aldqr._inference.covariance import Covariance, moved
@@ -25,7 +26,6 @@ from aldqr._inference.hypotheses import (
     critical_value,
     involves,
     p_value,
-    uniform_critical_value,
     wald_statistic,
 )
 from aldqr._input.labels import Table, Vector, label
@@ -62,6 +62,7 @@ class QuantileProcess(Saveable):
 
     def __init__(self, model: LikelihoodModel, process: FittedProcess) -> None:
         self.model, self._process = model, process
+        self._across = Across(process)
         self.qs = np.array(process.qs)
         self.cov_type = process.each[0].options.kind.name
 
@@ -133,21 +134,21 @@ class QuantileProcess(Saveable):
         ContrastResults
             With ``fvalue``, ``pvalue``, ``df_num`` and ``df_denom``.
         """
-        if len(self.qs) < 2 or not len(self._process.joint.slopes):
+        if len(self.qs) < 2 or not len(self._across.joint.slopes):
             raise ValueError("The test needs at least two quantiles and one slope.")
-        joint, names = self._process.joint.covariance, self.model.exog_names
+        joint, names = self._across.joint.covariance, self.model.exog_names
         steps, short_levels = self._steps_to_test()
         if not len(steps):
             warn(f"{short_levels} Nothing is left to test, so the result is NaN.", InferenceWarning)
-            count = (len(self.qs) - 1) * len(self._process.joint.slopes)
+            count = (len(self.qs) - 1) * len(self._across.joint.slopes)
             return ContrastResults(F=np.nan, df_num=count, df_denom=self._df_denom(count))
-        contrasts = np.kron(steps, self._process.joint.slopes)
+        contrasts = np.kron(steps, self._across.joint.slopes)
         params = self._process.params.ravel()
         excess = contrasts @ params
         # Fits that coincide may have a variance of rounding error too, and so any ratio.
         excess[np.abs(excess) <= 1e-14 * (np.abs(contrasts) @ np.abs(params))] = 0.0
         test = wald_statistic(contrasts, excess, joint.root, joint.null)
-        cause = self._process.joint.doubt or self._process.doubt
+        cause = self._across.joint.doubt or self._process.doubt
         if test.untestable == len(contrasts):
             raise ValueError(f"No slope can be tested, as their errors are undefined. {cause}")
         if test.singular:
@@ -155,7 +156,7 @@ class QuantileProcess(Saveable):
                 f"The joint covariance cannot test {test.df + test.singular} constraints. Use "
                 "fewer quantiles, or more resamples or clusters."
             )
-        cautions = [self._process.joint.doubt, short_levels]
+        cautions = [self._across.joint.doubt, short_levels]
         if test.untestable:
             left_out = compress(names, moved(joint.undefined.reshape(len(self.qs), -1).T))
             cautions.insert(
@@ -181,7 +182,7 @@ class QuantileProcess(Saveable):
 
     def _steps_to_test(self) -> tuple[Array, str | None]:
         """Return the differences between neighbouring quantiles to test, and a caution."""
-        steps, joint = np.diff(np.eye(len(self.qs)), axis=0), self._process.joint
+        steps, joint = np.diff(np.eye(len(self.qs)), axis=0), self._across.joint
         if not joint.alike:
             return steps, None
         why = self._why_alike(joint.alike)
@@ -215,9 +216,12 @@ class QuantileProcess(Saveable):
         return self._by_quantile(p_value(np.asarray(self.tvalues), self._process.df_params))
 
     def _joint(self) -> Covariance:
-        if self._process.joint.doubt is not None:
-            warn(self._process.joint.doubt, InferenceWarning)
-        return self._process.joint.covariance
+        self._warn_of_stand_in()
+        return self._across.joint.covariance
+
+    def _warn_of_stand_in(self) -> None:
+        if self._across.doubt is not None:
+            warn(self._across.doubt, InferenceWarning)
 
     def conf_int(self, alpha: float = 0.05, *, uniform: bool = False) -> Table:
         """Return confidence intervals.
@@ -238,12 +242,10 @@ class QuantileProcess(Saveable):
         params, alpha = np.asarray(self.params), check_fraction(alpha, "alpha")
         df = self._process.df_params
         if uniform:
-            joint, k = self._joint(), params.shape[1]
-            bse = np.where(joint.undefined, np.nan, np.linalg.norm(joint.root, axis=1))
-            roots = [joint.root[j::k][bse[j::k] > 0] for j in range(k)]
-            least = [None] * k if df is None else df.min(axis=0)
-            critical = [uniform_critical_value(roots[j], alpha, least[j]) for j in range(k)]
-            half = bse.reshape(params.shape) * critical
+            self._warn_of_stand_in()
+            paths = self._across.paths
+            least = [None] * params.shape[1] if df is None else df.min(axis=0)
+            half = paths.bse * paths.critical_values(alpha, least)
         else:
             half = np.asarray(self.bse) * critical_value(alpha, df)
         bounds = np.column_stack([(params - half).ravel(), (params + half).ravel()])
@@ -296,7 +298,7 @@ class QuantileProcess(Saveable):
         return ContrastResults(effect=effect, statistic=t, sd=sd, distribution="norm")
 
     def _warn_of_alike(self, contrasts: Array) -> None:
-        alike = self._process.joint.alike
+        alike = self._across.joint.alike
         for blocks in contrasts.reshape(len(contrasts), len(self.qs), -1):
             places = np.flatnonzero(blocks.any(axis=1))
             if len(places) > 1 and set(range(places[0], places[-1])) <= set(alike):
@@ -524,7 +526,8 @@ class QuantileProcess(Saveable):
 
         Summaries, tests, `plot` and predictions for new cases keep working.
         """
-        self._process = self._process.without_data()
+        self._process = self._across.without_data()
+        self._across = Across(self._process)
         self.model = remade(self.model, (self._process.estimator, self.model.q))
 
 

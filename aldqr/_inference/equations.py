@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Protocol, TypeAlias
 
@@ -21,6 +21,7 @@ from .empirical import ScoreSums
 from .freedom import Freedom, of_clusters, of_replicates, score_rows
 from .kinds import Density
 from .misfit import Misfit
+from .stacked import stacked_variance
 from .surroundings import Surroundings
 from .ties import Ties, ties_advice, too_many_ties
 
@@ -91,6 +92,10 @@ class Equations:
     fit: Fit
     options: CovOptions
 
+    def anew(self) -> Equations:
+        """Return the same equations, whose values for each case go when they do."""
+        return replace(self)
+
     @cached_property
     def design(self) -> Design:
         return self.estimator.design_at(self.fit)
@@ -141,6 +146,11 @@ class Equations:
         """Return the score of one case in each of some rows."""
         return self.design.X[rows] @ self.design.whiten * self.psi[rows, None]
 
+    @property
+    def has_plain_scores(self) -> bool:
+        """Whether `design` and `psi` say all about them."""
+        return type(self).scores is Equations.scores
+
     def bread(self) -> Bread:
         design, options = self.design, self.options
         if options.kind.density is Density.POOLED:
@@ -169,10 +179,16 @@ class Equations:
         )
 
     def meat(self, each: Sequence[Equations]) -> Array:
-        """Return the variance of the summed scores of `each`, stacked. These are among them."""
+        """Return the variance of the summed scores of `each`, stacked. These are among them.
+
+        A model may sum them sooner, or scale the result. Bands take their correlations from
+        `scores`, unless the data are lazy.
+        """
         design, options = self.design, self.options
         if has_expected_meat(options, design.weights.sampled):
             return expected_meat([equations.q for equations in each], design.rank)
+        if len(each) > 1 and (found := stacked_variance(each, options)) is not None:
+            return found
 
         def scores(rows: slice) -> Array:
             return np.hstack([equations.scores(rows) for equations in each])
@@ -267,7 +283,11 @@ def has_expected_meat(options: CovOptions, sampled: bool) -> bool:
 
 
 def expected_meat(qs: Sequence[float], rank: int) -> Array:
-    return np.kron(np.minimum.outer(qs, qs) - np.outer(qs, qs), np.eye(rank))
+    return np.kron(psi_covariance(qs), np.eye(rank))
+
+
+def psi_covariance(qs: Sequence[float]) -> Array:
+    return np.asarray(np.minimum.outer(qs, qs) - np.outer(qs, qs))
 
 
 def psi_on_fit(dual: Array, q: float) -> Array:

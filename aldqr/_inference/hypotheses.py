@@ -120,23 +120,3 @@ def wald_statistic(contrasts: Array, excess: Array, root: Array, null: Array) ->
     df = int(np.count_nonzero(values > 1e-11))
     chi2 = float(np.sum(((excess / size) @ left[:, :df] / values[:df]) ** 2)) if df else np.nan
     return WaldStatistic(chi2, df, count - len(spread), len(spread) - df, contrasts)
-
-
-def uniform_critical_value(root: Array, alpha: float, df: float | None) -> float:
-    """Return the upper `alpha` point of the largest absolute t of some estimates.
-
-    Their covariance is ``root @ root.T``. The simulation has a fixed seed, and an error
-    of about 0.01 at the usual levels.
-    """
-    pointwise = float(critical_value(alpha, df))
-    if len(root) < 2:
-        return pointwise
-    rng, unit = np.random.default_rng(0), root / np.linalg.norm(root, axis=1)[:, None]
-    factor = np.linalg.qr(unit.T, mode="r")
-    largest = np.abs(rng.standard_normal((20_000, len(factor))) @ factor).max(axis=1)
-    if df is not None:
-        largest /= np.sqrt(rng.chisquare(df, len(largest)) / df)
-    bonferroni = float(critical_value(alpha / len(root), df))
-    if alpha * len(largest) < 20:  # too far out to simulate
-        return bonferroni
-    return float(np.clip(np.quantile(largest, 1 - alpha), pointwise, bonferroni))

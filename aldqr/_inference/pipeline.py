@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from aldqr._base.linalg import Array, inverse_root
 from aldqr._solvers.design import Design
@@ -16,8 +14,11 @@ from .covariance import Covariance, square_root, undefined_covariance
 from .doubts import general_doubts, resampling_doubts, sandwich_doubts
 from .equations import Equations
 from .freedom import Freedom
+from .joint import joint_sandwich
 from .kinds import Family
 from .widening import widen
+
+__all__ = ["estimate", "inverse_information", "joint_sandwich", "with_bread"]
 
 
 def estimate(equations: Equations, freedom: tuple[Freedom, ...] = ()) -> Covariance:
@@ -35,12 +36,23 @@ def estimate(equations: Equations, freedom: tuple[Freedom, ...] = ()) -> Covaria
     return replace(found, freedom=freedom)
 
 
-def joint_sandwich(each: Sequence[Equations], covariances: Sequence[Covariance]) -> Covariance:
-    """Stack the sandwiches of fits at several quantiles."""
-    absent = np.zeros(each[0].design.to_params.shape)
-    bread = block_diag(*(absent if c.bread is None else c.bread for c in covariances))
-    root = bread @ square_root(each[0].meat(each))
-    return Covariance(root, np.nan, block_diag(*(c.null for c in covariances)))
+def with_bread(covariance: Covariance, equations: Equations) -> Covariance:
+    """Complete a sandwich that was loaded, as its bread is not saved.
+
+    It is scaled to give the saved errors, which an earlier release may have estimated.
+    """
+    if covariance.bread is not None or equations.why_undefined() is not None:
+        return covariance
+    bread, meat = equations.bread(), equations.meat([equations])
+    if covariance.widened is not None:
+        found = widen(equations, bread, meat, covariance.freedom or equations.freedom())
+        bread = bread if found is None else found.bread
+    roots = bread.matrix @ square_root(meat), covariance.root
+    now, then = (np.linalg.norm(root, axis=1) for root in roots)
+    factors = np.divide(then, now, out=np.ones(len(now)), where=now > 0)[:, None]
+    return replace(
+        covariance, root=roots[0] * factors, null=bread.null, bread=bread.matrix * factors
+    )
 
 
 def inverse_information(design: Design, information: Array, scale: float) -> Covariance:
