@@ -21,7 +21,7 @@ import aldqr
 from aldqr import ALDQuantReg
 from aldqr._input.formulas.terms import PARSING
 from aldqr._models.partitioned import near
-from aldqr._solvers import partitioned
+from aldqr._solvers.partitioned import bands, gathering, scanning
 from tests.oracles import KINDS, linear, problem, words
 
 FORMULA = "y ~ np.log(x) + z + g + I(z.fillna(0) > 1)"
@@ -31,9 +31,9 @@ N = 24_000
 @pytest.fixture(autouse=True)
 def small_samples(monkeypatch):
     """Make a few thousand rows behave like many millions."""
-    monkeypatch.setattr(partitioned, "SAMPLE_CELLS", 24_000)
-    monkeypatch.setattr(partitioned, "_SPARE_ROWS", 100)
-    monkeypatch.setattr(partitioned, "_MANY_TIES", 500)
+    monkeypatch.setattr(scanning, "SAMPLE_CELLS", 24_000)
+    monkeypatch.setattr(bands, "_SPARE_ROWS", 100)
+    monkeypatch.setattr(gathering, "_MANY_TIES", 500)
     with dask.config.set(scheduler="sync"):
         yield
 
@@ -126,7 +126,7 @@ def curved():
 @pytest.mark.parametrize("options", [{"cov_type": "nid"}, {"cov_kwds": {"groups": "firm"}}])
 @pytest.mark.parametrize("cells", [24_000, 1_000_000], ids=["sampled", "whole"])
 def test_errors_are_widened_as_in_memory(curved, monkeypatch, weighting, options, cells):
-    monkeypatch.setattr(partitioned, "SAMPLE_CELLS", cells)
+    monkeypatch.setattr(scanning, "SAMPLE_CELLS", cells)
     weights, found = {weighting: "w"} if weighting else {}, []
     for each in (counted(curved, Counter()), curved):
         with warnings.catch_warnings(record=True) as caught:
@@ -184,7 +184,7 @@ def test_partitions_never_parse_python_at_once(data, engine, monkeypatch):
 
 @pytest.mark.parametrize(("name", "value"), [("_BAND_PER_ERROR", 0.3), ("_BAND_CELLS", 1)])
 def test_a_band_that_is_too_thin_or_too_large_changes_nothing(monkeypatch, name, value):
-    monkeypatch.setattr(partitioned, name, value)
+    monkeypatch.setattr(bands, name, value)
     X, y = linear(60_000)
     X[:, 1] += 1.7e9 + np.arange(60_000)
     res = ALDQuantReg(da.from_array(y, 9_000), da.from_array(X, (9_000, 3))).fit(0.8)

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import aldqr
 from aldqr import ALDQuantReg
 from aldqr._models.partitioned import band
-from aldqr._solvers import partitioned
+from aldqr._solvers.partitioned import bands, scanning
 
 N, Q, FORMULA, COLUMNS = 900, 0.31, "y ~ x + z", ["one", "x", "z"]
 thorough = pytest.mark.thorough
@@ -37,8 +37,8 @@ DATA = table()
 @pytest.fixture(autouse=True)
 def thin_bands(monkeypatch):
     """Make these rows behave like millions."""
-    monkeypatch.setattr(partitioned, "SAMPLE_CELLS", 1_600)
-    monkeypatch.setattr(partitioned, "_SPARE_ROWS", 20)
+    monkeypatch.setattr(scanning, "SAMPLE_CELLS", 1_600)
+    monkeypatch.setattr(bands, "_SPARE_ROWS", 20)
     monkeypatch.setattr(band, "_BAND", (200, 0))
 
 

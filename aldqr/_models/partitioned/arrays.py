@@ -23,7 +23,7 @@ from aldqr._input.arrays import MISSING_CHOICES, Cases, column_names
 from aldqr._input.numbers import as_floats, is_dask
 from aldqr._input.per_case import PerCase
 from aldqr._input.rows import Rows
-from aldqr._solvers.partitioned import Block
+from aldqr._solvers.partitioned.blocks import Block
 
 from .partitions import Partitions, Reader, Reading, beside_rows
 

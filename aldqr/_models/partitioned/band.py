@@ -12,7 +12,9 @@ from aldqr._base.loss import check_loss
 from aldqr._base.weights import Weights
 from aldqr._solvers.kernel.problem import Problem, bounded, dual_tolerance
 from aldqr._solvers.kernel.simplex import noise, simplex
-from aldqr._solvers.partitioned import Block, Parts, Scan, Working, contents, copies_of, solve_parts
+from aldqr._solvers.partitioned.blocks import Block, Parts, Working, contents, copies_of
+from aldqr._solvers.partitioned.scanning import Scan
+from aldqr._solvers.partitioned.search import solve_parts
 from aldqr._solvers.resolving.deletion import delete_some
 from aldqr._solvers.resolving.neighbourhood import rank_rows
 

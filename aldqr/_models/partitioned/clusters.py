@@ -14,7 +14,8 @@ from aldqr._inference.freedom import HEAVY, Freedom, least_share, score_rows, wh
 from aldqr._inference.shares import eigenpairs
 from aldqr._inference.survey import Survey
 from aldqr._solvers.design import Design
-from aldqr._solvers.partitioned import Block, Parts, Scan, Working
+from aldqr._solvers.partitioned.blocks import Block, Parts, Working
+from aldqr._solvers.partitioned.scanning import Scan
 
 _HEAVY_CLUSTER = 0.05  # its leverage, which bounds its share of any coefficient's variance
 _HEAVY_CASE = 0.5

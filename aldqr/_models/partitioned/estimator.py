@@ -33,7 +33,8 @@ from aldqr._input.formulas.formula import Formula
 from aldqr._input.formulas.reader import FormulaCall
 from aldqr._input.per_case import PerCase, several
 from aldqr._solvers.design import Design, constant_column
-from aldqr._solvers.partitioned import Block, Scan, Working, scan
+from aldqr._solvers.partitioned.blocks import Block, Working
+from aldqr._solvers.partitioned.scanning import Scan, scan
 from aldqr._solvers.solve import solve
 
 from ..linear import LinearEstimator

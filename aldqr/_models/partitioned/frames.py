@@ -39,7 +39,7 @@ from aldqr._input.formulas.values import Value
 from aldqr._input.numbers import is_dask
 from aldqr._input.per_case import PerCase
 from aldqr._input.rows import Rows
-from aldqr._solvers.partitioned import Block
+from aldqr._solvers.partitioned.blocks import Block
 
 from .partitions import Partitions, Reader, Reading, beside_rows, compute
 

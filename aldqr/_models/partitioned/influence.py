@@ -19,7 +19,9 @@ from aldqr._inference.density import sparsity
 from aldqr._influence import onestep
 from aldqr._reports.tables.influence import top_cases_summary
 from aldqr._reports.tables.layout import Summary
-from aldqr._solvers.partitioned import Block, Optimum, Scan, Working
+from aldqr._solvers.partitioned.blocks import Block, Working
+from aldqr._solvers.partitioned.scanning import Scan
+from aldqr._solvers.partitioned.search import Optimum
 
 from .band import Gathered, SharedBand, share_band
 from .partitions import Partitions

@@ -12,7 +12,9 @@ from functools import partial
 import numpy as np
 
 from aldqr._base.linalg import Array, take_rows, weighted_quantile
-from aldqr._solvers.partitioned import Block, Optimum, Parts, Scan, Working
+from aldqr._solvers.partitioned.blocks import Block, Parts, Working
+from aldqr._solvers.partitioned.scanning import Scan
+from aldqr._solvers.partitioned.search import Optimum
 
 _PER_ERROR = 56  # independent cases of one spread need 14; the rest is for a design effect
 _SPARE_ROWS = 5_000

@@ -17,7 +17,7 @@ from aldqr._base.progress import progress
 from aldqr._base.weights import Weighting
 from aldqr._input.arrays import Cases, complete_cases
 from aldqr._input.labels import label
-from aldqr._solvers.partitioned import Block, Totals
+from aldqr._solvers.partitioned.blocks import Block, Totals
 
 _T = TypeVar("_T")
 

@@ -21,7 +21,9 @@ from aldqr._inference.freedom import Freedom, score_rows
 from aldqr._inference.kinds import Density
 from aldqr._inference.survey import Survey
 from aldqr._solvers.design import Design
-from aldqr._solvers.partitioned import Block, Optimum, Parts, Scan, Working, solve_parts
+from aldqr._solvers.partitioned.blocks import Block, Parts, Working
+from aldqr._solvers.partitioned.scanning import Scan
+from aldqr._solvers.partitioned.search import Optimum, solve_parts
 
 from .clusters import Products, weigh_clusters
 from .near import Near, fill, gather, limits

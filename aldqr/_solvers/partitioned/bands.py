@@ -1,0 +1,106 @@
+"""Where the rows that decide each quantile lie, as far as the sample shows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from aldqr._base.linalg import (
+    Array,
+    null_space,
+    take_rows,
+    weighted_gram,
+    weighted_quantile,
+)
+
+from ..solve import solve
+from .blocks import Block, Parts, Working
+from .scanning import Scan
+
+_BAND_PER_ERROR, _SPARE_ROWS = 9, 2_000
+_BAND_CELLS = 30_000_000  # in all bands; beyond, a pass of Newton steps thins them first
+_KNOWN_ROWS = 15  # like it beyond the quantile, that the sample must have to place a row
+
+
+@dataclass(frozen=True)
+class Band:
+    """The rows that one quantile keeps: those near `coef`, and those of much leverage."""
+
+    q: float
+    coef: Array
+    rows: float  # about how many
+    limit: float = np.inf  # on a residual over the root of its leverage
+    rare: float = 0.0
+    sums_ties: bool = True
+
+    def holds(self, resid: Array, leverage: Array) -> Array:
+        return (np.abs(resid) < self.limit * np.sqrt(leverage)) | (leverage > self.rare)
+
+
+def first_bands(parts: Parts, scan: Scan, qs: Sequence[float], whole: bool) -> list[Band]:
+    """Place a band around the sample's fit at each quantile. A `whole` sample needs no limits."""
+    design, k = scan.sample_design, scan.design.rank
+    bands = []
+    for q in qs:
+        error = scan.counts.sum() * (q * (1 - q) * k / scan.sample_size) ** 0.5
+        band = Band(
+            q, design.params(solve(design, q).solution.coef), _BAND_PER_ERROR * error + _SPARE_ROWS
+        )
+        bands.append(band if whole else sized(scan, band))
+    if not whole and sum(band.rows for band in bands) * k > _BAND_CELLS:
+        bands = newton_pass(parts, scan, bands)
+    return bands
+
+
+def sized(scan: Scan, band: Band) -> Band:
+    """Set the limits from the sample, so that about ``band.rows`` rows are kept."""
+    sample, working, rows = scan.sample, scan.working, scan.counts.sum()
+    reach = np.abs(working.resid(sample, band.coef)) / np.sqrt(working.leverage(sample.X))
+    share = band.rows / rows / max(float(np.mean(reach > 0)), 1e-9)
+    limit = np.inf if share >= 1 else float(weighted_quantile(reach[reach > 0], share, None))
+    rare = min(band.q, 1 - band.q) / _KNOWN_ROWS * scan.sample_size / scan.n
+    return replace(band, limit=limit, rare=max(rare, scan.design.rank * rows / band.rows / scan.n))
+
+
+def newton_pass(parts: Parts, scan: Scan, bands: Sequence[Band]) -> list[Band]:
+    """Step towards each optimum with the gradient of all rows, and thin its band."""
+    found = parts.map(partial(_slope_and_bend, scan.working, bands), "Closing in")
+    closer, whiten, k = [], scan.design.whiten, scan.design.rank
+    for band, pieces in zip(bands, zip(*found, strict=True), strict=True):
+        gradient, hessian, tied = (np.sum(part, axis=0) for part in zip(*pieces, strict=True))
+        inverse, null = null_space(whiten.T @ hessian @ whiten)
+        if null.size or tied > band.rows / 100 or band.limit == np.inf:  # no smooth slope to follow
+            closer.append(band)
+            continue
+        rows = band.rows / 30 + 2 * _BAND_PER_ERROR * (k * band.rows) ** 0.5 + _SPARE_ROWS
+        coef = band.coef + whiten @ inverse @ (gradient @ whiten)
+        closer.append(
+            replace(
+                sized(scan, replace(band, coef=coef, rows=min(rows, band.rows))), rare=band.rare
+            )
+        )
+    return closer
+
+
+def _slope_and_bend(
+    working: Working, bands: Sequence[Band], block: Block
+) -> list[tuple[Array, Array, int]]:
+    block = working(block)
+    root, found = np.sqrt(working.leverage(block.X)), []
+    for band in bands:
+        resid = working.resid(block, band.coef)
+        rows = np.flatnonzero(np.abs(resid) < band.limit * root)
+        hessian = weighted_gram(
+            take_rows(block.X, rows), block.weights.apply(0.5 / band.limit / root[rows], rows)
+        )
+        found.append(
+            (
+                block.weights.apply(band.q - (resid < 0)) @ block.X,
+                hessian,
+                int(np.count_nonzero(resid == 0)),
+            )
+        )
+    return found
