@@ -21,7 +21,7 @@ import aldqr
 from aldqr import ALDQuantReg
 from aldqr._input.formulas.terms import PARSING
 from aldqr._models.partitioned import near
-from aldqr._solvers.partitioned import bands, gathering, scanning
+from aldqr._solvers.partitioned import bands, blocks, gathering, scanning
 from tests.oracles import KINDS, linear, problem, words
 
 FORMULA = "y ~ np.log(x) + z + g + I(z.fillna(0) > 1)"
@@ -33,6 +33,7 @@ def small_samples(monkeypatch):
     """Make a few thousand rows behave like many millions."""
     monkeypatch.setattr(scanning, "SAMPLE_CELLS", 24_000)
     monkeypatch.setattr(bands, "_SPARE_ROWS", 100)
+    monkeypatch.setattr(blocks, "_CHUNK_ROWS", 3_000)
     monkeypatch.setattr(gathering, "_MANY_TIES", 500)
     with dask.config.set(scheduler="sync"):
         yield

@@ -47,7 +47,7 @@ class Gathered:
         labelled: bool = False,
     ) -> Gathered:
         """`block` is `raw` in working coordinates."""
-        ids = np.column_stack([np.full(len(rows), block.part), np.asarray(block.positions)[rows]])
+        ids = np.column_stack([np.full(len(rows), block.part), block.places(rows)])
         labels = list(block.labels[rows]) if labelled and block.labels is not None else []
         return cls(
             block.X[rows] @ whiten,
@@ -135,8 +135,7 @@ def share_band(
     parts: Parts, scan: Scan, q: float, coef: Array, copies: bool
 ) -> tuple[SharedBand, Gathered]:
     """Gather the band, and the cases with the largest residuals and pulls."""
-    working, sample, k = scan.working, scan.sample, len(coef)
-    reach = np.abs(working.resid(sample, coef)) / np.sqrt(working.leverage(sample.X))
+    working, reach, k = scan.working, scan.reach(coef), len(coef)
     share = max((_BAND[0] + _BAND[1] * k) / scan.counts.sum(), 20 / len(reach))
     if (
         np.mean(reach == 0) * scan.counts.sum() > _MOST_TIED

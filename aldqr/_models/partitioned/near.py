@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from aldqr._base.linalg import Array, take_rows, weighted_quantile
-from aldqr._solvers.partitioned.blocks import Block, Parts, Working
+from aldqr._solvers.partitioned.blocks import Block, Chunk, Parts, Working
 from aldqr._solvers.partitioned.scanning import Scan
 from aldqr._solvers.partitioned.search import Optimum
 
@@ -40,15 +40,14 @@ class Near:
 
     def extend(self, parts: Parts, scan: Scan, reach: float, later: Iterable[Near]) -> None:
         """Make a pass, which also serves those `later` quantiles that there is room for."""
-        sample, working, others = scan.sample, scan.working, list(later)
-        distance = np.abs(working.resid(sample, self.optimum.coef)) / _root(working, sample)
+        sample, others, distance = scan.sample, list(later), scan.reach(self.optimum.coef)
         share = float(np.average(distance < _AHEAD * reach, weights=sample.weights.case))
         times = max(share / _usual_share(scan, self.optimum.q), 1.0)
         for each in (self, *others):
             each.pieces = ()
         wanted = [(self.optimum.coef, _AHEAD * reach)]
         wanted += limits(scan, [each.optimum for each in others], times, share)
-        found = parts.map(partial(_in_raw_block, working, wanted), "Checking errors")
+        found = parts.map(partial(_in_block, scan.working, wanted), "Checking errors")
         fill([self, *others], found)
 
 
@@ -59,9 +58,8 @@ def limits(
 
     Each gets so many `times` its usual share of the rows, of which a share is `taken` already.
     """
-    sample, working, found = scan.sample, scan.working, []
-    room, root = _CELLS / (scan.design.rank + 3) / scan.counts.sum(), _root(working, sample)
-    case = np.asarray(sample.weights.case)
+    room, found = _CELLS / (scan.design.rank + 3) / scan.counts.sum(), []
+    case = np.asarray(scan.sample.weights.case)
     for optimum in optima:
         share = min(times * _usual_share(scan, optimum.q), 1.0)
         if not taken:
@@ -69,27 +67,32 @@ def limits(
         taken += share
         if taken > room:
             break
-        distance = np.abs(working.resid(sample, optimum.coef)) / root
+        distance = scan.reach(optimum.coef)
         limit = np.inf if share == 1 else weighted_quantile(distance, share, case / case.mean())
         found.append((optimum.coef, float(limit)))
     return found
 
 
-def gather(
-    working: Working, wanted: Sequence[tuple[Array, float]], block: Block
-) -> list[tuple[float, Array]]:
-    """Return each limit with its piece of a working block."""
+def gather(working: Working, wanted: Sequence[tuple[Array, float]], chunk: Chunk) -> list[Array]:
+    """Return a chunk's piece for each of the coefficients and limits that are `wanted`."""
     if not wanted:
         return []
-    root, found = _root(working, block), []
+    root, found = np.sqrt(chunk.leverage(working.whiten)), []
     for coef, limit in wanted:
-        resid = working.resid(block, coef)
+        resid = working.resid(chunk, coef)
         distance = np.abs(resid) / root
-        rows = np.flatnonzero((distance < limit) | (limit == np.inf))
-        weights = block.weights.apply(np.ones(len(rows)), rows)
-        whitened = take_rows(block.X, rows) @ working.whiten
-        found.append((limit, np.column_stack([distance[rows], resid[rows], weights, whitened])))
+        rows = np.flatnonzero(distance < limit) if limit < np.inf else np.arange(len(resid))
+        weights = chunk.weights.apply(np.ones(len(rows)), rows)
+        whitened = take_rows(chunk.X, rows) @ working.whiten
+        found.append(np.column_stack([distance[rows], resid[rows], weights, whitened]))
     return found
+
+
+def join(
+    wanted: Sequence[tuple[Array, float]], by_chunk: Sequence[Sequence[Array]]
+) -> list[tuple[float, Array]]:
+    """Return each limit with its piece of a whole partition."""
+    return [(limit, np.vstack([c[i] for c in by_chunk])) for i, (_, limit) in enumerate(wanted)]
 
 
 def fill(each: Sequence[Near], found: Sequence[Sequence[tuple[float, Array]]]) -> None:
@@ -104,11 +107,7 @@ def _usual_share(scan: Scan, q: float) -> float:
     return float(_PER_ERROR * error + _SPARE_ROWS / scan.counts.sum())
 
 
-def _root(working: Working, block: Block) -> Array:
-    return np.asarray(np.sqrt(working.leverage(block.X)))
-
-
-def _in_raw_block(
+def _in_block(
     working: Working, wanted: Sequence[tuple[Array, float]], block: Block
 ) -> list[tuple[float, Array]]:
-    return gather(working, wanted, working(block))
+    return join(wanted, [gather(working, wanted, chunk) for chunk in working.chunks(block)])

@@ -14,7 +14,7 @@ import pandas as pd
 
 from aldqr._base.linalg import Array
 from aldqr._base.progress import progress
-from aldqr._base.weights import Weighting
+from aldqr._base.weights import Weighting, Weights
 from aldqr._input.arrays import Cases, complete_cases
 from aldqr._input.labels import label
 from aldqr._solvers.partitioned.blocks import Block, Totals
@@ -43,24 +43,10 @@ class Reader(ABC):
     def block(self, part: int, *pieces: Any) -> Block:
         reading = self.read(*pieces)
         cases, groups = reading.cases, reading.groups
-        weights, before = cases.weights.values, cases.rows
-        with np.errstate(all="ignore"):
-            sums = (
-                cases.X @ np.ones(cases.X.shape[1])
-                + cases.y
-                + (0.0 if weights is None else 1 / weights)
-            )
-        unusual = ~np.isfinite(sums)
-        if unusual.any():  # let the usual checks judge these rows, beside one that passes
-            filler = replace(cases.keep(np.append(np.flatnonzero(unusual), 0)), cross=None)
-            filler.X[-1] = filler.y[-1] = 1.0
-            if filler.weights.values is not None:
-                filler.weights.values[-1] = 1.0
-            complete_cases(filler, self.missing)
-            cases = cases.keep(np.flatnonzero(~unusual))
-        rows = cases.rows
-        supplied = before.supplied
-        positions = np.arange(supplied)[rows.positions]
+        if not is_complete([cases.X, cases.y], cases.weights):
+            cases = self._completed(cases)
+        rows, supplied = cases.rows, cases.rows.supplied
+        positions = None if isinstance(rows.positions, slice) else rows.positions
         labels = None if rows.labels is None else rows.names
         X, y = cases.weights.scale(cases.X), cases.weights.scale(cases.y)
         block = Block(
@@ -69,7 +55,7 @@ class Reader(ABC):
         if groups is not None:
             # With a gap among them, NumPy would round long whole numbers to floats.
             groups = groups.array if isinstance(groups, pd.Series) else groups
-            block = replace(block, groups=np.asarray(groups[positions]))
+            block = replace(block, groups=np.asarray(groups[rows.positions]))
             if cases.weights.sampled:
                 block = replace(block, sampled_groups=pd.Series(groups).dropna().unique())
             if pd.isna(block.groups).any():
@@ -78,6 +64,30 @@ class Reader(ABC):
                     "or give them a group."
                 )
         return block
+
+    def _completed(self, cases: Cases) -> Cases:
+        """Let the usual checks judge the unusual rows, beside one that passes, and drop them."""
+        usual, weights = (
+            np.isfinite(cases.X).all(axis=1) & np.isfinite(cases.y),
+            cases.weights.values,
+        )
+        if weights is not None:
+            usual &= weights > 0
+        if usual.all():
+            return cases
+        filler = replace(cases.keep(np.append(np.flatnonzero(~usual), 0)), cross=None)
+        filler.X[-1] = filler.y[-1] = 1.0
+        if filler.weights.values is not None:
+            filler.weights.values[-1] = 1.0
+        complete_cases(filler, self.missing)
+        return cases.keep(np.flatnonzero(usual))
+
+
+def is_complete(arrays: Sequence[Array], weights: Weights) -> bool:
+    """Tell from sums, which any NaN or inf reaches, that no row is to be dropped or refused."""
+    with np.errstate(all="ignore"):
+        finite = all(np.isfinite(each.sum()) for each in arrays if each.dtype.kind == "f")
+    return finite and (weights.values is None or weights.values.min(initial=1) > 0)
 
 
 def _apply(function: Callable[[Block], _T], reader: Reader, part: int, *pieces: Any) -> _T:
@@ -93,7 +103,7 @@ def beside_rows(reader: Reader, function: Callable[[Block], Array], name: Any, *
     block = reader.block(0, *pieces)
     values = function(block)
     full = np.full((block.supplied, *values.shape[1:]), np.nan)
-    full[block.positions] = values
+    full[slice(None) if block.positions is None else block.positions] = values
     return label(full, pieces[0].index, name, name)
 
 

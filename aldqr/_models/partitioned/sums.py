@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
-from operator import add
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,73 +25,8 @@ from aldqr._solvers.partitioned.scanning import Scan
 from aldqr._solvers.partitioned.search import Optimum, solve_parts
 
 from .clusters import Products, weigh_clusters
-from .near import Near, fill, gather, limits
-
-_BRACKET = 8  # standard errors of a sample's quantile, within which lies that of all rows
-_SPARE = 50  # further rows of the sample, for quantiles near its ends
-
-
-@dataclass(frozen=True)
-class _Bracket:
-    """Finds an exact quantile in one pass, by keeping the values near the sample's."""
-
-    low: float
-    high: float
-
-    @classmethod
-    def around(cls, values: Array, weights: Array, level: float) -> _Bracket:
-        se = (level * (1 - level) * (weights @ weights)) ** 0.5 / weights.sum()
-        reach = _BRACKET * se + _SPARE / len(values)
-        levels = np.clip([level - reach, level + reach], 0, 1)
-        low, high = weighted_quantile(values, levels, weights / weights.mean())
-        return cls(low if level > reach else -np.inf, high if level + reach < 1 else np.inf)
-
-    def gather(self, values: Array, weights: Array) -> Array:
-        """Return values and their weights as two rows; one mean stands for each outer part."""
-        below, above = values < self.low, values > self.high
-        inside, which = np.unique(values[~(below | above)], return_inverse=True)
-        outer = [
-            (part @ values / total, total)
-            for side in (below, above)
-            if (total := (part := weights * side).sum())
-        ]
-        return np.hstack(
-            [
-                [inside, np.bincount(which, weights[~(below | above)], len(inside))],
-                np.reshape(outer, (-1, 2)).T,
-            ]
-        )
-
-
-@dataclass(frozen=True)
-class _Task:
-    """What the pass that checks one quantile's optimum is to sum."""
-
-    q: float
-    coef: Array
-    response: _Bracket
-    gap: tuple[Array, float, float] | None = None  # the step from q - h to q + h, 2 h, its floor
-    quartiles: Sequence[_Bracket] = ()  # of the residuals
-
-
-@dataclass(frozen=True)
-class Sums:
-    """One quantile's sums over some rows. Those of partitions add up."""
-
-    scores: ScoreSums
-    tied: int
-    density: Array  # X'X with the difference quotients as weights; zero unless asked for
-    moments: Array  # the sums of the residuals and of their squares; likewise
-    gathered: Sequence[Array]  # by the brackets: the response, and any quartiles
-
-    def __add__(self, other: Sums) -> Sums:
-        return Sums(
-            scores=self.scores + other.scores,
-            tied=self.tied + other.tied,
-            density=self.density + other.density,
-            moments=self.moments + other.moments,
-            gathered=[np.hstack(pair) for pair in zip(self.gathered, other.gathered, strict=True)],
-        )
+from .near import Near, fill, gather, join, limits
+from .tallies import Bracket, Sums, Tally
 
 
 @dataclass(frozen=True)
@@ -129,7 +63,7 @@ def fit_grid(parts: Parts, scan: Scan, qs: Sequence[float], options: CovOptions)
     if options.kind.density is Density.QUOTIENTS:
         wanted += [q + side * h for q, h in zip(qs, hs, strict=True) for side in (-1, 1)]
     optima, found = solve_parts(parts, scan, wanted, partial(_summariser, scan, hs, options))
-    sums = [reduce(add, (each[0][i] for each in found)) for i in range(len(qs))]
+    sums = [Sums.total([each[0][i] for each in found]) for i in range(len(qs))]
     summed = [
         Summed(
             optimum=optimum,
@@ -155,57 +89,40 @@ def fit_grid(parts: Parts, scan: Scan, qs: Sequence[float], options: CovOptions)
 def _summariser(scan: Scan, hs: Sequence[float], options: CovOptions, optima: list[Optimum]) -> Any:
     sample, tasks = scan.sample, []
     for i, (optimum, h) in enumerate(zip(optima, hs, strict=False)):
-        resid = scan.working.resid(sample, optimum.coef)
-        task = _Task(optimum.q, optimum.coef, _Bracket.around(*_response(sample), optimum.q))
+        resid, tally = scan.working.resid(sample, optimum.coef), Tally.at(optimum.q, sample)
         if options.kind.density is Density.QUOTIENTS:
             lower, upper = optima[len(hs) + 2 * i :][:2]
             floor = gap_floor(resid, h) if resid.any() else 0.0
-            task = replace(task, gap=(upper.coef - lower.coef, 2 * h, floor))
+            tally = replace(tally, gap=(upper.coef - lower.coef, 2 * h, floor))
         elif not options.kind.trusts_ald:
             case = np.asarray(sample.weights.case)
-            task = replace(task, quartiles=[_Bracket.around(resid, case, p) for p in (0.25, 0.75)])
-        tasks.append(task)
+            tally = replace(tally, quartiles=[Bracket.around(resid, case, p) for p in (0.25, 0.75)])
+        tasks.append((tally, optimum.coef))
     near = limits(scan, optima[: len(hs)]) if options.kind.is_checked else []
     return partial(_summarise, scan.working, tasks, near)
 
 
-def _response(block: Block) -> tuple[Array, Array]:
-    """Return the user's response, and each row's factor in the loss."""
-    values = block.weights.values
-    return block.weights.unscale(block.y), np.ones(len(block.y)) if values is None else values
-
-
 def _summarise(
-    working: Working, tasks: Sequence[_Task], near: Sequence[tuple[Array, float]], block: Block
+    working: Working,
+    tasks: Sequence[tuple[Tally, Array]],
+    near: Sequence[tuple[Array, float]],
+    block: Block,
 ) -> tuple[list[Sums], int, list[tuple[float, Array]]]:
-    found, crossed, last = [], np.zeros(len(block.y), bool), None
-    for task in tasks:
-        resid = working.resid(block, task.coef)
-        found.append(_sum(task, block, resid))
-        if last is not None:
-            crossed |= resid - last > 1e3 * EPS * (
-                working.size @ np.abs(task.coef) + np.abs(block.y)
-            )
-        last = resid
-    return found, int(crossed.sum()), gather(working, near, block)
-
-
-def _sum(task: _Task, block: Block, resid: Array) -> Sums:
-    X, weights = block.X, block.weights
-    density, moments = np.zeros((X.shape[1],) * 2), np.zeros(2)
-    gathered = [task.response.gather(*_response(block))]
-    if task.gap is not None:
-        direction, width, floor = task.gap
-        gap = X @ direction
-        wide = gap > floor + 16 * EPS * np.abs(block.y)
-        quotients = np.divide(width, gap, out=np.zeros(len(gap)), where=wide)
-        density = weighted_gram(X, weights.apply(quotients))
-    if task.quartiles:
-        case = weights.apply(np.ones(len(resid)))
-        gathered += [bracket.gather(resid, case) for bracket in task.quartiles]
-        moments = np.array([case @ resid, (case * resid) @ resid])
-    tied = int(np.count_nonzero(resid == 0))
-    return Sums(ScoreSums.of(X, resid, task.q, weights), tied, density, moments, gathered)
+    """Return each quantile's sums, the number of rows at which fits cross, and the rows near."""
+    found: list[list[Sums]] = [[] for _ in tasks]
+    crossings, pieces = 0, []
+    for chunk in working.chunks(block):
+        crossed, last, size = np.zeros(len(chunk.y), bool), None, np.abs(chunk.y)
+        for (tally, coef), sums in zip(tasks, found, strict=True):
+            resid = working.resid(chunk, coef)
+            sums.append(tally.of(chunk, resid))
+            if last is not None:
+                crossed |= resid - last > 1e3 * EPS * (working.size @ np.abs(coef) + size)
+            last = resid
+        crossings += int(np.count_nonzero(crossed))
+        pieces.append(gather(working, near, chunk))
+    joined = [tally.join(sums) for (tally, _), sums in zip(tasks, found, strict=True)]
+    return joined, crossings, join(near, pieces)
 
 
 def _window(sums: Sums, n: float, q: float, h: float) -> float:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from aldqr._base.linalg import (
 )
 
 from ..solve import solve
-from .blocks import Block, Parts, Working
+from .blocks import Block, Chunk, Parts, Working, added
 from .scanning import Scan
 
 _BAND_PER_ERROR, _SPARE_ROWS = 9, 2_000
@@ -57,8 +58,7 @@ def first_bands(parts: Parts, scan: Scan, qs: Sequence[float], whole: bool) -> l
 
 def sized(scan: Scan, band: Band) -> Band:
     """Set the limits from the sample, so that about ``band.rows`` rows are kept."""
-    sample, working, rows = scan.sample, scan.working, scan.counts.sum()
-    reach = np.abs(working.resid(sample, band.coef)) / np.sqrt(working.leverage(sample.X))
+    rows, reach = scan.counts.sum(), scan.reach(band.coef)
     share = band.rows / rows / max(float(np.mean(reach > 0)), 1e-9)
     limit = np.inf if share >= 1 else float(weighted_quantile(reach[reach > 0], share, None))
     rare = min(band.q, 1 - band.q) / _KNOWN_ROWS * scan.sample_size / scan.n
@@ -85,22 +85,20 @@ def newton_pass(parts: Parts, scan: Scan, bands: Sequence[Band]) -> list[Band]:
     return closer
 
 
-def _slope_and_bend(
-    working: Working, bands: Sequence[Band], block: Block
-) -> list[tuple[Array, Array, int]]:
-    block = working(block)
-    root, found = np.sqrt(working.leverage(block.X)), []
-    for band in bands:
-        resid = working.resid(block, band.coef)
-        rows = np.flatnonzero(np.abs(resid) < band.limit * root)
-        hessian = weighted_gram(
-            take_rows(block.X, rows), block.weights.apply(0.5 / band.limit / root[rows], rows)
-        )
-        found.append(
-            (
-                block.weights.apply(band.q - (resid < 0)) @ block.X,
-                hessian,
+def _slope_and_bend(working: Working, bands: Sequence[Band], block: Block) -> list[tuple[Any, ...]]:
+    """Return, for each band, the gradient, the Hessian and the number of rows on the fit."""
+
+    def of(chunk: Chunk) -> Iterator[tuple[Any, ...]]:
+        root = np.sqrt(chunk.leverage(working.whiten))
+        for band in bands:
+            resid = working.resid(chunk, band.coef)
+            rows = np.flatnonzero(np.abs(resid) < band.limit * root)
+            density = chunk.weights.apply(0.5 / band.limit / root[rows], rows)
+            yield (
+                chunk.weights.apply(band.q - (resid < 0)) @ chunk.X,
+                weighted_gram(take_rows(chunk.X, rows), density),
                 int(np.count_nonzero(resid == 0)),
             )
-        )
-    return found
+
+    by_band = zip(*(list(of(chunk)) for chunk in working.chunks(block)), strict=True)
+    return [reduce(added, pieces) for pieces in by_band]

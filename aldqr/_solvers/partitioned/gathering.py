@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -21,56 +22,75 @@ _T = TypeVar("_T")
 _MANY_TIES, _TIE_BITS = 5_000, 8  # more in a partition are summed in 2 ** bits cells
 
 
-def gather(
-    working: Working, bands: Sequence[Band], block: Block
-) -> list[tuple[Array, Array, Array]]:
-    """Return, for each band, its rows and responses, and the linear term of all rows."""
-    block = working(block)
-    leverage, found = working.leverage(block.X), []
-    for band in bands:
-        resid = working.resid(block, band.coef)
-        kept, tied = (
-            band.holds(resid, leverage),
-            np.flatnonzero((resid == 0) & (leverage <= band.rare)),
+@dataclass(frozen=True)
+class Kept:
+    """What stands for some rows in one band's problem, in working coordinates."""
+
+    rows: Block
+    linear: Array  # the linear term of all of them, at the band's own quantile
+    ties: Array  # sums of rows on the band's fit, which are not among `rows`
+
+    @classmethod
+    def join(cls, pieces: Sequence[Kept]) -> Kept:
+        return cls(
+            rows=Block.join([each.rows for each in pieces]),
+            linear=np.sum([each.linear for each in pieces], axis=0),
+            ties=np.concatenate([each.ties for each in pieces]),
         )
-        linear = block.weights.apply(band.q - ((resid < 0) & ~kept)) @ block.X
-        summed = band.sums_ties and len(tied) > _MANY_TIES
-        kept[tied] = not summed
-        rows = np.flatnonzero(kept)
-        X, y = (
-            block.weights.apply(take_rows(block.X, rows), rows),
-            block.weights.apply(block.y[rows], rows),
-        )
-        if summed:
-            # A sum of rows on the fit is a row on the fit, whose dual value they all take.
-            on_fit = take_rows(block.X, tied)
-            sides = on_fit @ (
-                working.whiten
-                @ np.random.default_rng(block.part).normal(size=(len(band.coef), _TIE_BITS))
-            )
-            cell = (sides > sides.mean(axis=0)) @ 2 ** np.arange(_TIE_BITS)
-            sums = np.transpose([np.bincount(cell, x) for x in block.weights.apply(on_fit, tied).T])
-            sums = sums[sums.any(axis=1)]
-            X, y = np.vstack([X, sums]), np.append(y, sums @ band.coef)
-        found.append((X, y, linear))
-    return found
+
+
+def gather(working: Working, bands: Sequence[Band], block: Block) -> list[Kept]:
+    """Keep the rows of each band, and glob the rest."""
+    found: list[list[Kept]] = [[] for _ in bands]
+    for chunk in working.chunks(block):
+        leverage = chunk.leverage(working.whiten)
+        for band, pieces in zip(bands, found, strict=True):
+            resid = working.resid(chunk, band.coef)
+            rows = np.flatnonzero(band.holds(resid, leverage))
+            psi = band.q - (resid < 0)
+            psi[rows] = band.q
+            linear = chunk.weights.apply(psi) @ chunk.X
+            pieces.append(Kept(chunk.take(rows), linear, np.empty((0, len(linear)))))
+    return [
+        _with_ties_summed(working, band, Kept.join(pieces), block.part)
+        for band, pieces in zip(bands, found, strict=True)
+    ]
+
+
+def _with_ties_summed(working: Working, band: Band, kept: Kept, seed: int) -> Kept:
+    """A sum of rows on the fit is a row on the fit, whose dual value they all take."""
+    rows = kept.rows
+    tied = np.flatnonzero(working.resid(rows, band.coef) == 0)
+    tied = tied[working.leverage(rows.design_of(tied)) <= band.rare]
+    if not band.sums_ties or len(tied) <= _MANY_TIES:
+        return kept
+    on_fit, rng = rows.design_of(tied), np.random.default_rng(seed)
+    sides = on_fit @ (working.whiten @ rng.normal(size=(len(band.coef), _TIE_BITS)))
+    cell = (sides > sides.mean(axis=0)) @ 2 ** np.arange(_TIE_BITS)
+    sums = np.transpose([np.bincount(cell, x) for x in rows.weights.apply(on_fit, tied).T])
+    others = np.delete(np.arange(len(rows.y)), tied)
+    return replace(kept, rows=Block.join([rows.take(others)]), ties=sums[sums.any(axis=1)])
+
+
+def misplaced(working: Working, band: Band, coef: Array, block: Block) -> bool:
+    """Tell whether a row that was globbed or summed is on the wrong side of `coef`."""
+    ties, tie_moved = 0, False
+    for chunk in working.chunks(block):
+        before, after = working.resid(chunk, band.coef), working.resid(chunk, coef)
+        rows = np.flatnonzero((before * after <= 0) & (after != 0))
+        leverage = working.leverage(take_rows(chunk.X, rows))
+        if not band.holds(before[rows], leverage).all():
+            return True
+        ties += int(np.count_nonzero(before == 0))
+        tie_moved |= bool(((before[rows] == 0) & (leverage <= band.rare)).any())
+    return band.sums_ties and ties > _MANY_TIES and tie_moved
 
 
 def check(
     working: Working,
-    bands: Sequence[Band],
-    coefs: Sequence[Array],
+    claims: Sequence[tuple[Band, Array]],
     summarise: Callable[[Block], _T],
     block: Block,
 ) -> tuple[list[bool], _T]:
-    """Tell for each quantile whether a row that was globbed or summed is on the wrong side."""
-    block, wrong = working(block), []
-    for band, coef in zip(bands, coefs, strict=True):
-        before, after = working.resid(block, band.coef), working.resid(block, coef)
-        rows = np.flatnonzero((before * after <= 0) & (after != 0))
-        leverage = working.leverage(take_rows(block.X, rows))
-        left_out = ~band.holds(before[rows], leverage)
-        if band.sums_ties and np.count_nonzero(before == 0) > _MANY_TIES:
-            left_out |= (before[rows] == 0) & (leverage <= band.rare)
-        wrong.append(bool(left_out.any()))
-    return wrong, summarise(block)
+    """Tell for each band whether its optimum has `misplaced` rows, and summarise the block."""
+    return [misplaced(working, band, coef, block) for band, coef in claims], summarise(block)

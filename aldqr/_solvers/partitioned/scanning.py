@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,12 @@ import numpy as np
 from aldqr._base.linalg import (
     Array,
     gram,
-    row_blocks,
     triangular_factor,
 )
 from aldqr._base.weights import UNWEIGHTED, Weights
 
 from ..design import Design, prepare
-from .blocks import Block, Parts, Totals, Working
+from .blocks import Block, Chunk, Parts, Totals, Working, added
 
 SAMPLE_CELLS = 4_400_000  # a larger sample costs memory and its own fit, and leaves thinner bands
 
@@ -50,6 +49,15 @@ class Scan:
         return case.sum() ** 2 / (case @ case)
 
     @cached_property
+    def sample_root(self) -> Array:
+        """The root of the leverage that each row of the sample has among all rows."""
+        return np.asarray(np.sqrt(self.working.leverage(self.sample.X)))
+
+    def reach(self, coef: Array) -> Array:
+        """Return the shortest whitened step from `coef` to each row of the sample."""
+        return np.asarray(np.abs(self.working.resid(self.sample, coef)) / self.sample_root)
+
+    @cached_property
     def sample_design(self) -> Design:
         sample = self.sample
         case = np.asarray(sample.weights.case) * (1.0 if self.is_whole else len(sample.y) / self.n)
@@ -76,14 +84,10 @@ def scan(parts: Parts, sampled: bool) -> Scan:
     working = Working(
         None if same else design.to_params, design.whiten, np.sqrt(design.gram.diagonal() / n), unit
     )
-    X, y = np.vstack([s.X for s in samples]), np.concatenate([s.y for s in samples])
-    weights = Weights(case=np.concatenate([s.weights.case for s in samples]), sampled=sampled)
-    if samples[0].weights.precision is not None:
-        weights = replace(weights, precision=np.concatenate([s.weights.precision for s in samples]))
     return Scan(
         design=design,
         working=working,
-        sample=working(Block(X, y, weights)),
+        sample=working(Block.join(samples)),
         counts=counts.astype(int),
         supplied=supplied.astype(int),
         n=float(n),
@@ -96,27 +100,38 @@ def scan(parts: Parts, sampled: bool) -> Scan:
 
 
 def _scan_block(parts: int, block: Block) -> tuple[Block, Array, list[Any], Array]:
-    (n, k), ones = block.X.shape, np.ones(len(block.y))
-    size = min(max(SAMPLE_CELLS // (k + 1) // parts, 1), n)
-    rng, case = np.random.default_rng(block.part), block.weights.apply(ones)
+    cross, sums, totals = reduce(added, map(_sums, block.chunks()))
+    n, size = len(block.y), max(SAMPLE_CELLS // len(cross) // parts, 1)
+    size, rng = min(size, n), np.random.default_rng(block.part)
     rows = ((np.arange(size) + rng.random(size)) * (n / max(size, 1))).astype(np.intp)
-    sample = replace(block, labels=None, groups=None).take(rows)
-    sample = replace(sample, weights=sample.weights.times(np.full(size, n / max(size, 1))))
-    root = np.sqrt(case)[:, None]
-    X = block.X if block.weights.case is None else block.X * root
-    y = block.y * root[:, 0]
-    cross = np.block([[gram(X), (y @ X)[:, None]], [y @ X, y @ y]])
+    weights = block.weights.take(rows).times(np.full(size, n / max(size, 1)))
+    sample = Block(block.design_of(rows), block.y[rows], weights, undefined=block.undefined)
+    return sample, _factor(block, cross), [n, block.supplied, *sums], totals
+
+
+def _sums(chunk: Chunk) -> tuple[Array, ...]:
+    """Return the cross-products with the response last, sums of weights, and column totals."""
+    X, y, weights = chunk.X, chunk.y, chunk.weights
+    ones, k = np.ones(len(y)), X.shape[1]
+    cross, weighted_y = np.empty((k + 1, k + 1)), weights.apply(y)
+    cross[:k, :k] = gram(X) if weights.case is None else chunk.weighted_gram(ones)
+    cross[k, :k] = cross[:k, k] = weighted_y @ X
+    cross[k, k] = weighted_y @ y
+    case, constant = weights.apply(ones), weights.scale(ones)  # the ones, as the rows have them
+    weighted, total = weights.apply(constant), case @ X
+    sums = np.array([case.sum(), case @ case, weights.log_jacobian, weighted @ constant])
+    return cross, sums, np.array([total, total if weights.precision is None else weighted @ X])
+
+
+def _factor(block: Block, cross: Array) -> Array:
+    """Return a triangular matrix with the same `cross`-products as the block."""
     length = np.sqrt(cross.diagonal())
     if length.all() and np.linalg.eigvalsh(cross / length / length[:, None])[0] > 1e-6:
-        factor = np.linalg.cholesky(cross).T
-    else:  # the cross-products would lose too many digits
-        factor = np.zeros((k + 1, k + 1))
-        for part in row_blocks(X):
-            factor = triangular_factor(np.vstack([factor, np.column_stack([X[part], y[part]])]))
-    constant = block.weights.scale(ones)  # the column of ones, as the rows have it
-    weighted = constant * case
-    jacobian = block.weights.log_jacobian
-    sums = [n, block.supplied, case.sum(), case @ case, jacobian, weighted @ constant]
-    total = case @ block.X
-    level = total if block.weights.precision is None else weighted @ block.X
-    return sample, factor, sums, np.array([total, level])
+        return np.linalg.cholesky(cross).T
+    factor = np.zeros_like(cross)  # the cross-products would lose too many digits
+    for chunk in block.chunks():
+        rows = np.column_stack([chunk.X, chunk.y])
+        if chunk.weights.case is not None:
+            rows *= np.sqrt(chunk.weights.case)[:, None]
+        factor = triangular_factor(np.vstack([factor, rows]))
+    return factor

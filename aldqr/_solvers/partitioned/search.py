@@ -18,7 +18,7 @@ from ..routes.screening import screen, worth_smoothing
 from ..routes.smoothing import Guess, newton
 from .bands import Band, first_bands, sized
 from .blocks import Block, Parts
-from .gathering import check, gather
+from .gathering import Kept, check, gather
 from .scanning import Scan
 
 _T = TypeVar("_T")
@@ -45,7 +45,7 @@ def solve_parts(
 ) -> tuple[list[Optimum], list[_T]]:
     """Solve at every quantile, in shared passes.
 
-    `summariser` turns the optima into a function of working blocks, which runs in the
+    `summariser` turns the optima into a function of blocks, which runs in the
     pass that checks them. Its results for all partitions are returned too.
     """
     working = scan.working
@@ -60,7 +60,7 @@ def solve_parts(
         else:
             found = parts.map(partial(gather, working, wanted), "Gathering the band")
         for i, pieces in zip(pending, zip(*found, strict=True), strict=True):
-            ends[i] = _solve_band(scan, bands[i], pieces)
+            ends[i] = _solve_band(scan, bands[i], Kept.join(pieces))
         del found
         solved = [end for end in ends if end is not None]
         guesses = [
@@ -68,7 +68,8 @@ def solve_parts(
         ]
         if len(solved) == len(qs):
             checked = parts.map(
-                partial(check, working, bands, guesses, summariser(solved)), "Checking signs"
+                partial(check, working, list(zip(bands, guesses, strict=True)), summariser(solved)),
+                "Checking signs",
             )
             wrong = np.any([each[0] for each in checked], axis=0)
             if not wrong.any():
@@ -82,18 +83,16 @@ def solve_parts(
     raise ValueError("Rounding error prevents a verified optimum. Drop nearly collinear columns.")
 
 
-def _solve_band(
-    scan: Scan, band: Band, pieces: Sequence[tuple[Array, Array, Array]]
-) -> Optimum | None:
+def _solve_band(scan: Scan, band: Band, kept: Kept) -> Optimum | None:
     """Return the band's optimum, or None if the band is too thin to have one."""
-    X, y, linear = (part for part in zip(*pieces, strict=True))
-    design, rows = scan.design, np.vstack(X)
+    design, weights = scan.design, kept.rows.weights
+    rows, y = weights.apply(kept.rows.X), weights.apply(kept.rows.y)
+    if len(kept.ties):
+        rows, y = np.vstack([rows, kept.ties]), np.append(y, kept.ties @ band.coef)
     if len(rows) < design.rank:
         return None
     tolerance = dual_tolerance(int(scan.counts.sum()))
-    problem = Problem(
-        rows, np.concatenate(y), np.sum(linear, axis=0), design.whiten, tolerance, design.tiebreak
-    )
+    problem = Problem(rows, y, kept.linear, design.whiten, tolerance, design.tiebreak)
     guess, leverage = Guess(band.coef), scan.working.leverage(rows)
     if worth_smoothing(*rows.shape):
         guess = Guess(
