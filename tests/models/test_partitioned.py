@@ -20,7 +20,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 import aldqr
 from aldqr import ALDQuantReg
 from aldqr._input.formulas.terms import PARSING
-from aldqr._models.partitioned import near
+from aldqr._models.partitioned import frames, near
 from aldqr._solvers.partitioned import bands, blocks, gathering, scanning
 from tests.oracles import KINDS, linear, problem, words
 
@@ -168,6 +168,29 @@ def test_advice_says_that_the_bootstrap_needs_memory(data):
     model = aldqr.quantreg(FORMULA, counted(data, Counter()))
     for res in (model.fit(0.9), model.fit_process([0.2, 0.9])):
         assert 'Use cov_type="nid" (or, for data in memory, "bootstrap")' in words(res.summary())
+
+
+@pytest.mark.parametrize("weighting", [None, "weights", "sampling_weights"])
+def test_only_partitions_with_gaps_need_the_engine(data, engine, monkeypatch, weighting):
+    data = data.assign(x=data.x.astype("float32"), firm=data.firm.astype("int16"))
+    data.loc[6_000, "w"] = 0
+    options, evaluated = {weighting: "w"} if weighting else {}, []
+    model = aldqr.quantreg("y ~ x + firm", counted(data, Counter()), **options)
+    read = frames._FormulaReader.read
+    monkeypatch.setattr(
+        frames._FormulaReader, "read", lambda *args: evaluated.append(len(args[1])) or read(*args)
+    )
+    ours, theirs = model.fit(0.31), aldqr.quantreg("y ~ x + firm", data, **options).fit(0.31)
+    assert set(evaluated) == ({4_000, 7_000} if weighting else {4_000})
+    assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], rtol=1e-8)
+    assert_allclose(ours.resid.compute().dropna(), theirs.resid, atol=1e-9)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x:w", "y ~ flag", "y ~ x + y2 - y2", "y ~ 0 + Intercept"])
+def test_formulas_that_look_plain_are_read_as_in_memory(data, engine, formula):
+    data = data[::20].assign(flag=lambda f: f.x > 2, y2=np.nan, Intercept=lambda f: f.x)
+    ours, theirs = (aldqr.quantreg(formula, d).fit(0.31) for d in (dd.from_pandas(data, 2), data))
+    assert_series_equal(ours.params, theirs.params, rtol=1e-9)
 
 
 def test_partitions_never_parse_python_at_once(data, engine, monkeypatch):

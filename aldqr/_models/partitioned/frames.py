@@ -41,7 +41,8 @@ from aldqr._input.per_case import PerCase
 from aldqr._input.rows import Rows
 from aldqr._solvers.partitioned.blocks import Block
 
-from .partitions import Partitions, Reader, Reading, beside_rows, compute
+from .partitions import Partitions, Reader, Reading, beside_rows, compute, is_complete
+from .plain import PlainColumns
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class _FormulaReader(Reader):
     namespace: Mapping[str, Any]
     weights: str | None
     formula: Formula | None = None  # once it has learned its levels
+    plain: PlainColumns | None = None  # likewise, if it is no more than these
     groups: str | None = None
 
     def __getstate__(self) -> dict[str, Any]:  # modules do not pickle; their names do
@@ -110,6 +112,18 @@ class _FormulaReader(Reader):
             rows, weights = rows.keep(kept), weights.take(kept)
         return _Evaluated(terms, values, rows, weights, undefined)
 
+    def block(self, part: int, *pieces: Any) -> Block:
+        """Leave plain columns where they are, unless a row is to be dropped or refused."""
+        (frame,) = pieces
+        found = None if self.plain is None or self.groups is not None else self.plain.read(frame)
+        if found is not None:
+            (y, columns), rows = found, Rows(len(frame), frame.index, frame)
+            weights = PerCase(self.weights, self.weighting).read_weights(rows)
+            if is_complete([y, *columns], weights):
+                stored = columns if weights.precision is None else _scaled(columns, weights)
+                return Block(stored, weights.scale(y), weights, part, None, len(y), frame.index)
+        return super().block(part, frame)
+
     def read(self, *pieces: Any) -> Reading:
         assert self.formula is not None
         (frame,), names = pieces, list(self.formula.spec.column_names)
@@ -136,6 +150,12 @@ class _FormulaReader(Reader):
         )
         positions = np.arange(len(frame))[rows.positions][chosen]
         return _Specimen(frame.iloc[positions], bool(firsts), rows.count)
+
+
+def _scaled(columns: Sequence[Array], weights: Weights) -> Array:
+    X = np.array(columns, dtype=float)
+    X *= weights.precision
+    return X.T
 
 
 @dataclass(frozen=True)
@@ -226,7 +246,8 @@ def read_dask_formula(call: FormulaCall, options: PerCase) -> tuple[FramePartiti
         warnings.simplefilter("ignore", PerformanceWarning)  # it advises absorb=, which is refused
         cases, formula = read_formula(in_memory, PerCase())
     formula = replace(formula, seen=Seen(formula.seen.kinds))
-    return replace(parts, reader=replace(reader, formula=formula)), formula, str(cases.response)
+    reader = replace(reader, formula=formula, plain=PlainColumns.of(terms, cases, specimen))
+    return replace(parts, reader=reader), formula, str(cases.response)
 
 
 def _check_code(factor: Factor, columns: pd.Index, namespace: Mapping[str, Any]) -> None:
