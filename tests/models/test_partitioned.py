@@ -19,9 +19,11 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import aldqr
 from aldqr import ALDQuantReg
+from aldqr._base.linalg import inverse_root
+from aldqr._base.weights import UNWEIGHTED
 from aldqr._input.formulas.terms import PARSING
 from aldqr._models.partitioned import frames, near
-from aldqr._solvers.partitioned import bands, blocks, gathering, scanning
+from aldqr._solvers.partitioned import bands, blocks, gathering, scanning, search
 from tests.oracles import KINDS, linear, problem, words
 
 FORMULA = "y ~ np.log(x) + z + g + I(z.fillna(0) > 1)"
@@ -103,6 +105,46 @@ def test_passes_are_few_and_shared(data, engine):
     res = aldqr.quantreg(FORMULA, counted(data, reads)).fit_process([0.2, 0.5, 0.9])
     assert "times too small" in words(res.summary())
     assert max(reads.values()) == 4
+
+
+@pytest.mark.parametrize("weighting", [None, "weights", "freq_weights"])
+def test_a_short_step_spares_the_pass_that_checks_signs(data, weighting):
+    reads, weights = Counter(), {weighting: "w"} if weighting else {}
+    model = aldqr.quantreg("y ~ x + z", counted(data, reads), **weights)
+    reads.clear()
+    ours, theirs = model.fit(0.31), aldqr.quantreg("y ~ x + z", data, **weights).fit(0.31)
+    assert reads[5_000, 12_000] == 1
+    for name in ("params", "bse", "llf", "prsquared", "bse_scale", "empirical_information"):
+        assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-9)
+
+
+def test_a_proof_is_never_given_where_a_sign_is_wrong():
+    X, y = linear(2_000)
+    X[:, 1] **= 3
+    block, rng = blocks.Block(X, y, UNWEIGHTED), np.random.default_rng(0)
+    working = blocks.Working(None, inverse_root(X.T @ X), X.std(axis=0) + 1, 1.0)
+    band = bands.Band(0.5, np.linalg.lstsq(X, y, rcond=None)[0], 0, limit=3.0, rare=1.0)
+    ((kept, _),) = gathering.gather(working, [band], None, block)
+    verdicts = Counter()
+    for _ in range(300):
+        coef = band.coef + working.whiten @ rng.normal(scale=2.0, size=X.shape[1])
+        wrong = gathering.misplaced(working, band, coef, block)
+        verdicts[kept.proves(working, band, coef), wrong] += 1
+    assert set(verdicts) == {(True, False), (False, False), (False, True)}
+
+
+def test_the_sides_of_nid_share_their_quantile_s_band(monkeypatch):
+    monkeypatch.setattr(scanning, "SAMPLE_CELLS", 6_000)
+    (X, y), sizes = linear(N), set()
+    monkeypatch.setattr(
+        search, "gather", lambda *args: sizes.add(len(args[1])) or gathering.gather(*args)
+    )
+    ours, theirs = (
+        model.fit(0.5, cov_type="nid")
+        for model in (ALDQuantReg(da.from_array(y, 9_000), X), ALDQuantReg(y, X))
+    )
+    assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], rtol=1e-7)
+    assert sizes == {1}
 
 
 def test_degrees_of_freedom_take_no_pass_of_their_own(data):

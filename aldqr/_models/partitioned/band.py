@@ -21,7 +21,7 @@ from aldqr._solvers.resolving.neighbourhood import rank_rows
 _BAND = 4_000, 400  # rows, plus so many a column: far more than an ordinary deletion reaches
 _CANDIDATES = 200  # of each kind, whose deletions are solved at once for the report
 _MOST_TIED = 200_000
-_MOST_REFITS = 25  # of cases whose deletion leaves the band; each takes two passes
+_MOST_REFITS = 25  # of cases whose deletion leaves the band; each takes a pass or two
 _SAFE = 0.999  # of the band's reach; rounding cannot have kept a nearer row out of it
 
 
@@ -173,7 +173,7 @@ def share_band(
     for content, count in zip(far, counts, strict=True):
         lost = 1 / max(count, 1) / (content[1] if copies else 1)  # equal rows share the deletion
         without = replace(scan, working=replace(working, deleted=(content, lost)))
-        (optimum,), _ = solve_parts(parts, without, [q], lambda optima: id)
+        optimum = solve_parts(parts, without, q)
         refitted.append((content, np.linalg.solve(working.whiten, optimum.coef - coef)))
     return replace(band, refitted=tuple(refitted)), top
 

@@ -22,11 +22,11 @@ from aldqr._inference.survey import Survey
 from aldqr._solvers.design import Design
 from aldqr._solvers.partitioned.blocks import Block, Parts, Working
 from aldqr._solvers.partitioned.scanning import Scan
-from aldqr._solvers.partitioned.search import Optimum, solve_parts
+from aldqr._solvers.partitioned.search import Optimum, Search
 
 from .clusters import Products, weigh_clusters
 from .near import Near, fill, gather, join, limits
-from .tallies import Bracket, Sums, Tally
+from .tallies import Bracket, Sums, Tally, carried
 
 
 @dataclass(frozen=True)
@@ -57,12 +57,19 @@ class Grid:
 
 
 def fit_grid(parts: Parts, scan: Scan, qs: Sequence[float], options: CovOptions) -> Grid:
-    """Fit and sum in two passes, and a third if the meat needs each case's score."""
+    """Fit and sum in one or two passes, and another if the meat needs each case's score."""
     hs = [bandwidth_in_range(scan.effective_n, q, options.bandwidth) for q in qs]
     wanted = list(qs)
     if options.kind.density is Density.QUOTIENTS:
         wanted += [q + side * h for q, h in zip(qs, hs, strict=True) for side in (-1, 1)]
-    optima, found = solve_parts(parts, scan, wanted, partial(_summariser, scan, hs, options))
+    search, proved = Search(parts, scan, wanted), None
+    # A sandwich, and the crossings of several fits, need every row again once the fits are known.
+    if len(wanted) == 1 and options.kind.trusts_ald:
+        proved = search.attempt(Tally.at(qs[0], scan.sample))
+    if proved is None:
+        optima, found = search.finish(partial(_summariser, scan, hs, options))
+    else:
+        optima, found = [proved.optimum], [([carried(proved, scan.working)], 0, [])]
     sums = [Sums.total([each[0][i] for each in found]) for i in range(len(qs))]
     summed = [
         Summed(

@@ -11,7 +11,8 @@ import numpy as np
 
 from aldqr._base.linalg import EPS, Array, take_rows, weighted_gram, weighted_quantile
 from aldqr._inference.empirical import ScoreSums
-from aldqr._solvers.partitioned.blocks import Block, Chunk
+from aldqr._solvers.partitioned.blocks import Block, Chunk, Working
+from aldqr._solvers.partitioned.search import Proved
 
 _BRACKET = 8  # standard errors of a sample's quantile, within which lies that of all rows
 _SPARE = 50  # further rows of the sample, for quantiles near its ends
@@ -86,7 +87,8 @@ class Tally:
     def at(cls, q: float, sample: Block) -> Tally:
         return cls(q, Bracket.around(*_response(sample), q))
 
-    def of(self, chunk: Chunk, resid: Array) -> Sums:
+    def of(self, chunk: Chunk, resid: Array, kept: Array | None = None) -> Sums:
+        """The scores and the ties leave out the rows that are `kept`, for `carried` to add."""
         X, weights = chunk.X, chunk.weights
         density, moments = np.zeros((X.shape[1],) * 2), np.zeros(2)
         gathered = [self.response.gather(*_response(chunk))]
@@ -99,8 +101,10 @@ class Tally:
             case = weights.apply(np.ones(len(resid)))
             gathered += [bracket.gather(resid, case) for bracket in self.quartiles]
             moments = np.array([case @ resid, (case * resid) @ resid])
-        tied = np.flatnonzero(resid == 0)
-        return Sums(_scores(chunk, resid, self.q, tied), len(tied), density, moments, gathered)
+        tied = np.flatnonzero(resid == 0) if kept is None else kept[:0]
+        psi = self.q - (resid < 0)
+        psi[tied if kept is None else kept] = 0.0
+        return Sums(_scores(chunk, resid, psi, tied), len(tied), density, moments, gathered)
 
     def join(self, each: Sequence[Sums]) -> Sums:
         """Add up the sums of a partition's chunks, and keep them small for the way back."""
@@ -115,10 +119,27 @@ def _response(rows: Block | Chunk) -> tuple[Array, Array]:
     return rows.weights.unscale(rows.y), np.ones(len(rows.y)) if values is None else values
 
 
-def _scores(chunk: Chunk, resid: Array, q: float, tied: Array) -> ScoreSums:
-    """Return `ScoreSums.of` a chunk, in its spare room."""
-    X, weights, psi = chunk.X, chunk.weights, q - (resid < 0)
-    psi[tied] = 0.0
+def carried(proved: Proved[Sums], working: Working) -> Sums:
+    """Return the sums at the optimum, from those of the globbed rows at the band's middle.
+
+    These rows keep their psi, so their sums are polynomials in the step.
+    """
+    sums, step, rows = Sums.total(proved.asides), proved.step, proved.rows
+    before, resid = sums.scores, working.resid(rows, proved.optimum.coef)
+    score_by_loss = before.score_by_loss - before.score_squared @ step
+    globbed = replace(
+        before,
+        loss=before.loss - float(before.score @ step),
+        loss_squared=before.loss_squared - float((before.score_by_loss + score_by_loss) @ step),
+        score_by_loss=score_by_loss,
+    )
+    scores = globbed + ScoreSums.of(rows.X, resid, proved.optimum.q, rows.weights)
+    return replace(sums, scores=scores, tied=int(np.count_nonzero(resid == 0)))
+
+
+def _scores(chunk: Chunk, resid: Array, psi: Array, tied: Array) -> ScoreSums:
+    """Return `ScoreSums.of` a chunk, in its spare room. It overwrites `psi`."""
+    X, weights = chunk.X, chunk.weights
     loss, weighted = psi * resid, weights.apply(psi)
     return ScoreSums(
         loss=float(weighted @ resid),

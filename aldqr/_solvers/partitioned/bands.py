@@ -16,6 +16,7 @@ from aldqr._base.linalg import (
     weighted_gram,
     weighted_quantile,
 )
+from aldqr._base.progress import progress
 
 from ..solve import solve
 from .blocks import Block, Chunk, Parts, Working, added
@@ -23,6 +24,9 @@ from .scanning import Scan
 
 _BAND_PER_ERROR, _SPARE_ROWS = 9, 2_000
 _BAND_CELLS = 30_000_000  # in all bands; beyond, a pass of Newton steps thins them first
+# The step to the optimum is about root k errors long, and in 99 fits of 100 at most so much longer.
+_LONG_STEP, _HALF_BAND = 1.7, _BAND_PER_ERROR / 2
+_WORTH_A_PASS = 0.06  # of all rows; a wider band costs more than checking the signs
 _KNOWN_ROWS = 15  # like it beyond the quantile, that the sample must have to place a row
 
 
@@ -41,19 +45,59 @@ class Band:
         return (np.abs(resid) < self.limit * np.sqrt(leverage)) | (leverage > self.rare)
 
 
-def first_bands(parts: Parts, scan: Scan, qs: Sequence[float], whole: bool) -> list[Band]:
-    """Place a band around the sample's fit at each quantile. A `whole` sample needs no limits."""
-    design, k = scan.sample_design, scan.design.rank
+def first_bands(
+    parts: Parts, scan: Scan, qs: Sequence[float], whole: bool, provable: bool
+) -> list[Band]:
+    """Place a band around the sample's fit at each quantile. A `whole` sample needs no limits.
+
+    A `provable` band is wide enough, if that is cheap, for no row outside to be within reach.
+    """
+    design, k, n = scan.sample_design, scan.design.rank, scan.counts.sum()
     bands = []
-    for q in qs:
-        error = scan.counts.sum() * (q * (1 - q) * k / scan.sample_size) ** 0.5
-        band = Band(
-            q, design.params(solve(design, q).solution.coef), _BAND_PER_ERROR * error + _SPARE_ROWS
-        )
-        bands.append(band if whole else sized(scan, band))
-    if not whole and sum(band.rows for band in bands) * k > _BAND_CELLS:
-        bands = newton_pass(parts, scan, bands)
+    with progress(len(qs), "Fitting the sample") as report:
+        for q in qs:
+            error = n * (q * (1 - q) * k / scan.sample_size) ** 0.5
+            rows = _BAND_PER_ERROR * error + _SPARE_ROWS
+            wider = rows * (k**0.5 + _LONG_STEP) / _HALF_BAND
+            if provable and rows < wider <= min(_WORTH_A_PASS * n, _BAND_CELLS / k):
+                rows = wider
+            band = Band(q, design.params(solve(design, q).solution.coef), rows)
+            bands.append(band if whole else sized(scan, band))
+            report(1)
+    if not whole and sum(band.rows for band, _ in shared(scan, bands)) * k > _BAND_CELLS:
+        return newton_pass(parts, scan, bands)
     return bands
+
+
+def shared(scan: Scan, bands: Sequence[Band]) -> list[tuple[Band, list[int]]]:
+    """Return the bands to gather, each with the places of the given `bands` that it contains.
+
+    A band takes in that of the nearest quantile if this saves rows, as for the sides of "nid".
+    """
+    found: list[tuple[Band, list[int]]] = []
+    for i, band in enumerate(bands):
+        if found:
+            j = int(np.argmin([abs(host.q - band.q) for host, _ in found]))
+            host, served = found[j]
+            if (both := _around_both(scan, host, band)) is not None:
+                found[j] = both, [*served, i]
+                continue
+        found.append((band, [i]))
+    return found
+
+
+def _around_both(scan: Scan, host: Band, guest: Band) -> Band | None:
+    """Widen `host` to hold every row of `guest`; None if apart they have fewer, or have ties."""
+    limit = max(host.limit, guest.limit + scan.working.length(guest.coef - host.coef))
+    if not limit < host.limit + guest.limit:
+        return None
+    reach = scan.reach(host.coef)
+    rows = max(float(np.mean(reach < limit) * scan.counts.sum()), host.rows)
+    ties = max(np.count_nonzero(each == 0) for each in (reach, scan.reach(guest.coef)))
+    if rows > host.rows + guest.rows or ties > len(host.coef):
+        return None
+    sums_ties = host.sums_ties and guest.sums_ties
+    return Band(host.q, host.coef, rows, limit, min(host.rare, guest.rare), sums_ties)
 
 
 def sized(scan: Scan, band: Band) -> Band:

@@ -209,6 +209,10 @@ class Working:
             return block
         return replace(block, weights=block.weights.times(self.unit))
 
+    def length(self, step: Array) -> float:
+        """Return a step's whitened length, which times its root leverage bounds any row's move."""
+        return float(np.linalg.norm(np.linalg.solve(self.whiten, step)))
+
     def rounding(self, coef: Array) -> float:
         """Return the size up to which a residual is rounding error, whatever its response."""
         return float(3e-13 * (self.size @ np.abs(coef)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -14,12 +14,22 @@ from aldqr._base.linalg import (
 )
 
 from .bands import Band
-from .blocks import Block, Working
+from .blocks import OF_RESPONSE, Block, Chunk, Working
 
 _T = TypeVar("_T")
 
 
+_SAFE = 0.999  # of a band's limit, for the rounding in leverages
 _MANY_TIES, _TIE_BITS = 5_000, 8  # more in a partition are summed in 2 ** bits cells
+
+
+class Aside(Protocol[_T]):
+    """What else is to be summed while a band is gathered."""
+
+    def of(self, chunk: Chunk, resid: Array, kept: Array) -> _T:
+        """`resid` is from the band's own fit, and `kept` lists the rows that are not globbed."""
+
+    def join(self, each: Sequence[_T]) -> _T: ...
 
 
 @dataclass(frozen=True)
@@ -29,6 +39,7 @@ class Kept:
     rows: Block
     linear: Array  # the linear term of all of them, at the band's own quantile
     ties: Array  # sums of rows on the band's fit, which are not among `rows`
+    least_leverage: float  # of all of them
 
     @classmethod
     def join(cls, pieces: Sequence[Kept]) -> Kept:
@@ -36,24 +47,44 @@ class Kept:
             rows=Block.join([each.rows for each in pieces]),
             linear=np.sum([each.linear for each in pieces], axis=0),
             ties=np.concatenate([each.ties for each in pieces]),
+            least_leverage=min(each.least_leverage for each in pieces),
         )
 
+    def proves(self, working: Working, band: Band, coef: Array) -> bool:
+        """Tell whether `coef` is too near the band's middle for any globbed row to reach the fit.
 
-def gather(working: Working, bands: Sequence[Band], block: Block) -> list[Kept]:
+        Such a row's residual was at least ``limit * sqrt(leverage)``, and by Cauchy and Schwarz
+        has moved by at most ``length * sqrt(leverage)``. What is left must exceed rounding error.
+        """
+        left = _SAFE * band.limit - working.length(coef - band.coef)
+        left -= 2 * OF_RESPONSE * working.length(coef)
+        return not len(self.ties) and left * self.least_leverage**0.5 > 2 * working.rounding(coef)
+
+
+def gather(
+    working: Working, bands: Sequence[Band], aside: Aside[_T] | None, block: Block
+) -> list[tuple[Kept, _T | None]]:
     """Keep the rows of each band, and glob the rest."""
-    found: list[list[Kept]] = [[] for _ in bands]
+    found: list[tuple[list[Kept], list[_T]]] = [([], []) for _ in bands]
     for chunk in working.chunks(block):
         leverage = chunk.leverage(working.whiten)
-        for band, pieces in zip(bands, found, strict=True):
+        least, no_ties = float(leverage.min(initial=np.inf)), np.empty((0, chunk.X.shape[1]))
+        for band, (pieces, sums) in zip(bands, found, strict=True):
             resid = working.resid(chunk, band.coef)
             rows = np.flatnonzero(band.holds(resid, leverage))
             psi = band.q - (resid < 0)
             psi[rows] = band.q
-            linear = chunk.weights.apply(psi) @ chunk.X
-            pieces.append(Kept(chunk.take(rows), linear, np.empty((0, len(linear)))))
+            pieces.append(
+                Kept(chunk.take(rows), chunk.weights.apply(psi) @ chunk.X, no_ties, least)
+            )
+            if aside is not None:
+                sums.append(aside.of(chunk, resid, rows))
     return [
-        _with_ties_summed(working, band, Kept.join(pieces), block.part)
-        for band, pieces in zip(bands, found, strict=True)
+        (
+            _with_ties_summed(working, band, Kept.join(pieces), block.part),
+            None if aside is None else aside.join(sums),
+        )
+        for band, (pieces, sums) in zip(bands, found, strict=True)
     ]
 
 
