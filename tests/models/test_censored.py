@@ -153,6 +153,46 @@ def test_deletions_are_refits(data, monkeypatch, band, groups):
     assert infl.delete(unit).scale == pytest.approx(ours)
 
 
+@quiet
+@pytest.mark.parametrize(
+    ("groups", "options"),
+    [(None, {"freq_weights": "copies"}), ("g", {}), ("g", {"freq_weights": "copies", "upper": 3})],
+)
+def test_deletions_in_lanes_are_those_on_all_rows(data, monkeypatch, groups, options):
+    """One group holds all of a level."""
+    data = data.assign(
+        y=data.y.clip(upper=options.get("upper")), copies=1 + data.g % 3, rare=data.g == 4
+    )
+    model = CensoredQuantReg.from_formula("y ~ x + z + rare", data, lower=0, **options)
+    res, slow = model.fit(0.62), []
+    on_all_rows = resolving._Deleter.on_all_rows
+    monkeypatch.setattr(resolving, "_RIVAL_ROWS", 0)
+    monkeypatch.setattr(resolving, "_BAND", 100)
+    monkeypatch.setattr(resolving, "_BAND_PER_ROOT", 0)
+    monkeypatch.setattr(
+        resolving._Deleter, "on_all_rows", lambda *args: slow.append(1) or on_all_rows(*args)
+    )
+    ours = res.get_influence(groups=groups)
+    params, count = ours.params_not_obsi, len(ours.w)
+    assert len(slow) < count / 3
+    monkeypatch.setattr(resolving._Deleter, "in_band", lambda self: [None] * count)
+    theirs = res.get_influence(groups=groups)
+    assert_allclose(ours.scale_not_obsi, theirs.scale_not_obsi, rtol=1e-11)
+    assert_allclose(params, theirs.params_not_obsi, atol=1e-9)
+    assert params.isna().any(axis=None) == bool(groups)
+
+
+@quiet
+def test_a_wild_response_leaves_no_rounding_error_in_the_loss_without_its_group(data, monkeypatch):
+    monkeypatch.setattr(resolving, "_RIVAL_ROWS", 0)
+    wild = (data.x.abs() + data.z.abs()).idxmin()
+    data.loc[wild, "y"], group = 1e12, data.g[wild]
+    res = CensoredQuantReg.from_formula("y ~ x + z", data, lower=0).fit(0.62)
+    infl, kept = res.get_influence(groups="g"), (data.g != group).to_numpy()
+    total = loss(data.y[kept], res.model.exog[kept], infl.params_not_obsi.loc[group], 0.62)
+    assert infl.scale_not_obsi[group] == pytest.approx(total / kept.sum(), rel=1e-10)
+
+
 def test_w_is_the_expected_loss_before_censoring_and_the_qq_data_are_exponential():
     rng, n, q = np.random.default_rng(7), 4_000, 0.6
     X = np.column_stack([np.ones(n), rng.normal(size=n)])

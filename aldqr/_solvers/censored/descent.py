@@ -16,7 +16,7 @@ from .loss import Powell
 BAND = 3_000  # rows; more make each step dearer, and fewer need more passes over all rows
 _MOST_ROUNDS = 500
 _TANGENTS, _PIVOTS_PER_COLUMN = 2, 6  # for each start near an optimum
-_GAIN = 1e-12  # the relative fall in loss that rounding error cannot explain
+GAIN = 1e-12  # the relative fall in loss that rounding error cannot explain
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Point:
     pivots: int = 0
 
     def beats(self, other: Point, noise: float = 0.0) -> bool:
-        return self.loss < other.loss - _GAIN * abs(other.loss) - noise
+        return self.loss < other.loss - GAIN * abs(other.loss) - noise
 
 
 def descend(problem: Powell, coef: Array, basis: Array | None = None) -> Point:
@@ -65,7 +65,17 @@ def _settle(problem: Powell, coef: Array, basis: Array | None) -> Point:
 
 
 def _leap(problem: Powell, coef: Array, basis: Array) -> Array:
-    """Return the lowest point on the k lines that keep all but one basic row on the fit."""
+    """Return the lowest point on the lines of a vertex's edges."""
+    edges, steps, losses = along_edges(problem, coef, basis)
+    line, kink = np.unravel_index(losses.argmin(), losses.shape)
+    return coef + steps[line, kink] * edges[line]
+
+
+def along_edges(problem: Powell, coef: Array, basis: Array) -> tuple[Array, Array, Array]:
+    """Follow the k lines that keep all but one basic row on the fit.
+
+    Returns a row for each: its direction, the steps to its kinks, and the change in loss there.
+    """
     rows, places, rises = problem.kinks
     edges = np.linalg.inv(problem.X[basis]).T
     rates = edges @ problem.X.T
@@ -85,8 +95,7 @@ def _leap(problem: Powell, coef: Array, basis: Array) -> Array:
     losses = np.zeros_like(steps)
     losses[:, 1:] += ahead.cumsum(axis=1)
     losses[:, :-1] += behind[:, ::-1].cumsum(axis=1)[:, ::-1]
-    line, kink = np.unravel_index(losses.argmin(), losses.shape)
-    return coef + steps[line, kink] * edges[line]
+    return edges, steps, losses
 
 
 def band_around(problem: Powell, coef: Array, size: int) -> tuple[Powell, Array]:

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from aldqr._base.linalg import Array
+from aldqr._base.linalg import Array, gram, null_space
 from aldqr._base.loss import check_loss
 from aldqr._base.progress import Report
 
 from ..resolving.deletion import Deletions
-from .descent import Point, band_around, descend, polish
+from .descent import Point, polish
+from .lanes import Lanes
 from .loss import Powell
 from .search import optima
 
 _BAND = 500  # one case seldom moves the fit past so many rows; if it does, all rows are used
+_BAND_PER_ROOT = 120  # rows, times the root of the number in a group
+_FEW_GROUPS = 25  # each of so few moves the fit far, and a band would save nothing
 _RESAMPLE_EFFORT = 0.25  # of a fit's; a near miss hardly moves a standard deviation
 _RIVAL_ROWS, _RIVALS = 2_000, 3  # on so few rows, a deletion may favour another local optimum
 _THINNINGS = 8  # searches without a few rows, which find the optima that deletions bring out
@@ -46,67 +50,107 @@ def delete_units(
     report: Report,
 ) -> Deletions:
     """Delete each row, or each group of `codes`; a row loses `removed` of its `case_weights`."""
-    deleter = _Deleter(cases.times(case_weights), coef, 1 - removed / case_weights)
-    count, resid = len(case_weights) if codes is None else int(codes.max()) + 1, cases.resid(coef)
-    steps, losses = np.zeros((count, len(coef))), np.zeros(count)
+    count = len(case_weights) if codes is None else int(codes.max()) + 1
+    unit_of = np.arange(count) if codes is None else codes
+    problem, left = cases.times(case_weights), 1 - removed / case_weights
+    taken = csr_array((1 - left, (unit_of, np.arange(len(left)))))
+    deleter = _Deleter(problem, coef, left, taken, cases.hidden(coef).shape[1])
+    ends, losses = np.empty((count, len(coef))), np.empty(count)
     lost: dict[int, Array] = {}
-    known = cases.hidden(coef).shape[1]
 
     def record(unit: int, end: Point | None, starts: Sequence[Array]) -> None:
-        members = np.array([unit]) if codes is None else np.flatnonzero(codes == unit)
         if end is None or starts:
-            end, hidden = deleter.on_all_rows(members, end, starts)
+            end, hidden = deleter.on_all_rows(unit, end, starts)
             lost.pop(unit, None)
-            if hidden.shape[1] > known:
+            if hidden.shape[1] > deleter.hidden:
                 lost[unit] = hidden
-        steps[unit], losses[unit] = end.coef - coef, max(end.loss, 0.0)
-        resid[members] = cases.take(members).resid(end.coef)
+        ends[unit], losses[unit] = end.coef, max(end.loss, 0.0)
 
-    for unit in range(count):
-        record(unit, deleter.in_band(unit) if codes is None else None, deleter.rivals)
+    banded = codes is None or (count > _FEW_GROUPS and not deleter.few_rows)
+    for unit, end in enumerate(deleter.in_band() if banded else repeat(None, count)):
+        record(unit, end, deleter.rivals)
         report(1)
-    if len(resid) <= _RIVAL_ROWS:
-        for unit, start in deleter.better_starts(coef + steps, losses, codes):
-            record(unit, Point(coef + steps[unit], losses[unit]), [start])
-    return Deletions(steps, losses, resid, lost)
+    if deleter.few_rows:
+        for unit, start in deleter.better_starts(ends, losses):
+            record(unit, Point(ends[unit], losses[unit]), [start])
+    fitted = np.einsum("ij,ij->i", cases.X, ends[unit_of])
+    return Deletions(ends - coef, losses, cases.y - fitted.clip(cases.lower, cases.upper), lost)
 
 
 class _Deleter:
-    """What all deletions share. `left` is the part of each row that its deletion leaves."""
+    """What all deletions share.
 
-    def __init__(self, problem: Powell, coef: Array, left: Array) -> None:
-        self.problem, self.coef, self.left, n = problem, coef, left, len(left)
-        self.band, self.rows = band_around(problem, coef, _BAND)
-        self.slopes, inside = problem.slopes(problem.X @ coef), problem.inside(coef)
-        self.essential = np.zeros(n, bool)
-        self.essential[inside] = np.square(np.linalg.qr(problem.X[inside])[0]).sum(axis=1) > 0.99
+    `left` is the part of each row that its deletion leaves, and `taken` has the rest, in a row for
+    each unit. The full fit leaves `hidden` directions open.
+    """
+
+    def __init__(
+        self, problem: Powell, coef: Array, left: Array, taken: csr_array, hidden: int
+    ) -> None:
+        self.problem, self.coef, self.left, self.taken = problem, coef, left, taken
+        self.hidden, self.few_rows = hidden, len(left) <= _RIVAL_ROWS
         full = Point(coef, problem.loss(coef))
-        self.losses = full.loss - check_loss(problem.resid(coef), problem.q) * (1 - left)
-        basis = descend(self.band, coef).basis
-        self.basis = basis if basis is not None and _through(self.band, basis, coef) else None
-        others = optima(problem, [coef]) if n <= _RIVAL_ROWS else []
+        others = optima(problem, [coef]) if self.few_rows else []
         self.rivals = [each.coef for each in others if full.beats(each)][:_RIVALS]
 
-    def in_band(self, row: int) -> Point | None:
-        """Return the optimum without one row, if the band holds it."""
-        band, place = self.band, int(self.rows.searchsorted(row))
-        if self.essential[row]:
-            return None
-        if place < len(self.rows) and self.rows[place] == row:
-            factors = np.ones(len(band.y))
-            factors[place] = self.left[row]
-            smaller, basis = band.times(factors), None
-        elif self.slopes[row]:
-            pull = (1 - self.left[row]) * self.slopes[row] * self.problem.X[row]
-            smaller, basis = replace(band, tilt=band.tilt - pull), self.basis
-        else:
-            return Point(self.coef, self.losses[row])
-        end = _within(smaller, len(band.y) - len(self.rows), self.coef, basis)
-        return end and replace(end, loss=end.loss + self.losses[row])
+    def _members(self, unit: int) -> Array:
+        return self.taken.indices[self.taken.indptr[unit] : self.taken.indptr[unit + 1]]
 
-    def better_starts(
-        self, ends: Array, losses: Array, codes: Array | None
-    ) -> list[tuple[int, Array]]:
+    def _losses_at(self, coef: Array) -> Array:
+        """Return the loss without each unit."""
+        each = check_loss(self.problem.resid(coef), self.problem.q)
+        losses = np.asarray(each.sum() - self.taken @ each)
+        members = self._members(worst := int(losses.argmin()))
+        each[members] *= self.left[members]
+        losses[worst] = each.sum()  # a wild response would cancel the rest
+        return losses
+
+    def in_band(self) -> Iterator[Point | None]:
+        """Yield the optimum without each unit, or None if the band does not hold it."""
+        problem, taken, losses = self.problem, self.taken, self._losses_at(self.coef)
+        further_rows = len(self.left) / len(losses) - 1  # of an average unit
+        size = max(_BAND, int(_BAND_PER_ROOT * further_rows**0.5))
+        lanes, slopes = (
+            Lanes.around(problem, self.coef, size),
+            problem.slopes(problem.X @ self.coef),
+        )
+        slopes[lanes.rows] = 0.0
+        tilts, taken_in_band = -(taken @ (slopes[:, None] * problem.X)), taken[:, lanes.rows]
+        essential, count_hidden = self._essential(), self._hidden_counter(lanes)
+        for first in range(0, len(losses), lanes.width):
+            batch = slice(first, first + lanes.width)
+            ends = lanes.descend(tilts[batch], taken_in_band[batch].toarray())
+            for unit, end in enumerate(ends, first):
+                if (
+                    end is None
+                    or essential[unit]
+                    or (further_rows and count_hidden(unit, end.coef) > self.hidden)
+                ):
+                    yield None
+                else:
+                    yield Point(end.coef, losses[unit] + end.loss)
+
+    def _essential(self) -> Array:
+        """Mark the units with a row that all but alone sees some direction."""
+        inside, leverage = self.problem.inside(self.coef), np.zeros(len(self.left))
+        leverage[inside] = np.square(np.linalg.qr(self.problem.X[inside])[0]).sum(axis=1)
+        return np.asarray(self.taken @ (leverage > 0.99) > 0)
+
+    def _hidden_counter(self, lanes: Lanes) -> Callable[[int, Array], int]:
+        """Count the directions open without a group, where only the band's rows pass limits."""
+        X, rows, stay_inside = self.problem.X, lanes.rows, self.problem.inside(self.coef)
+        stay_inside[rows] = False
+        beyond_band = gram(X[stay_inside])
+
+        def count(unit: int, coef: Array) -> int:
+            members = self._members(unit)
+            inside = lanes.band.inside(coef)[: len(rows)] & ~np.isin(rows, members)
+            seen = beyond_band - gram(X[members[stay_inside[members]]]) + gram(X[rows[inside]])
+            return int(null_space(seen)[1].shape[1])
+
+        return count
+
+    def better_starts(self, ends: Array, losses: Array) -> list[tuple[int, Array]]:
         """Find the deletions that do better at another's end, or at an optimum of most rows."""
         problem, rng, pool = self.problem, np.random.default_rng(0), list(np.unique(ends, axis=0))
         for share in np.geomspace(1, 10, _THINNINGS) / len(self.left):
@@ -116,18 +160,16 @@ class _Deleter:
         better: dict[int, Array] = {}
         lowest = losses * (1 - 1e-10)
         for start in pool:
-            each = check_loss(problem.resid(start), problem.q)
-            gone = each * (1 - self.left)
-            loss = each.sum() - (gone if codes is None else np.bincount(codes, gone))
+            loss = self._losses_at(start)
             better |= dict.fromkeys(np.flatnonzero(loss < lowest).tolist(), start)
             lowest = np.minimum(lowest, loss)
         return list(better.items())
 
     def on_all_rows(
-        self, members: Array, found: Point | None, starts: Sequence[Array]
+        self, unit: int, found: Point | None, starts: Sequence[Array]
     ) -> tuple[Point, Array]:
-        """Return the best optimum without `members`, and the directions that it leaves open."""
-        factors = np.ones(len(self.left))
+        """Return the best optimum without a unit, and the directions that it leaves open."""
+        factors, members = np.ones(len(self.left)), self._members(unit)
         factors[members] = self.left[members]
         smaller = self.problem.times(factors)
         anchored, best = (
@@ -138,16 +180,3 @@ class _Deleter:
             end = polish(anchored, start)
             best = end if end.beats(best) else best
         return best, smaller.hidden(best.coef)
-
-
-def _through(problem: Powell, basis: Array, coef: Array) -> bool:
-    miss = np.abs(problem.y[basis] - problem.X[basis] @ coef)
-    return bool((miss <= 1e-11 * problem.lengths[basis] * np.abs(coef).max()).all())
-
-
-def _within(band: Powell, walls: int, coef: Array, basis: Array | None) -> Point | None:
-    """Return the optimum with its change in loss, unless it lies on a wall."""
-    before, end = Point(coef, band.loss(coef)), descend(band, coef, basis)
-    if end.basis is None or end.basis.max() >= len(band.y) - walls:
-        return None
-    return Point(end.coef, end.loss - before.loss) if end.beats(before) else Point(coef, 0.0)
