@@ -8,7 +8,7 @@ are dropped from the values, never from what such a factor reads.
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -118,27 +118,17 @@ def complete_values(
 def outside_sizes(factor: Factor, namespace: Mapping[str, Any]) -> set[int]:
     """Return the lengths of the caller's lists, arrays and frames that `factor` reads."""
     sizes = set()
-    for node in _paths(factor.tree, namespace):
+    for root, path in factor.paths:
+        if root not in namespace:
+            continue
         try:
-            found = eval(ast.unparse(node), {}, dict(namespace))
+            found = namespace[root] if path == root else eval(path, {}, dict(namespace))
         except Exception:  # evaluating the whole factor will report it
             continue
         shape = getattr(found, "shape", None)
         if isinstance(found, list | tuple) or (isinstance(shape, tuple) and shape):
             sizes.add(len(found))
     return sizes
-
-
-def _paths(node: ast.AST, namespace: Mapping[str, Any]) -> Iterator[ast.AST]:
-    """Yield the nodes like ``a``, ``a.b`` and ``a["b"]``, except in keyword arguments."""
-    root = node
-    while isinstance(root, ast.Attribute | ast.Subscript):
-        root = root.value
-    if isinstance(root, ast.Name) and root.id in namespace:
-        yield node
-    for child in ast.iter_child_nodes(node):
-        if not isinstance(child, ast.keyword):
-            yield from _paths(child, namespace)
 
 
 def _reorder(factor: Factor, value: Value, has: pd.Index, wants: pd.Index, outside: bool) -> Value:

@@ -16,7 +16,7 @@ from aldqr._base.compat import formulaic_ordering
 from aldqr._base.linalg import Array
 
 from .faults import formula_faults
-from .terms import FIXED_EFFECTS, LEARNERS, PARSING, Factor, Terms, check_dot, read_terms
+from .terms import FIXED_EFFECTS, LEARNERS, PARSING, Factor, Terms, by_text, check_dot, read_terms
 from .values import Value, as_value, skipping_gaps
 
 
@@ -31,29 +31,7 @@ class FormulaicEngine:
 
     @formula_faults("formulaic", parsing=True)
     def parse(self) -> Terms:
-        check_dot(self.text)
-        parsed = self._formula("none")
-        left, right = (
-            [
-                [(_code(f), f.expr) for f in term.factors if f.eval_method.value != "literal"]
-                for term in side
-            ]
-            for side in (getattr(parsed, "lhs", []), getattr(parsed, "rhs", parsed))
-        )
-        return read_terms(self.text, left, right)
-
-    def _formula(self, ordering: str) -> Any:
-        import formulaic
-
-        flags = formulaic.parser.DefaultFormulaParser.FeatureFlags.TWOSIDED
-        parser = formulaic.parser.DefaultFormulaParser(feature_flags=flags)
-        try:
-            with PARSING:
-                return formulaic.Formula(self.text, _parser=parser, _ordering=ordering)
-        except (formulaic.errors.FormulaicError, SyntaxError) as error:
-            reason = str(error).partition("\n")[0]
-            reason = f"{reason} {FIXED_EFFECTS}" if "|" in self.text else reason
-            raise ValueError(f"formula cannot be read: {reason}") from error
+        return _parse(self.text)
 
     def evaluate(self, factor: Factor, columns: Mapping[str, Any]) -> tuple[Value, Any]:
         """Return the factor's value, and the index that came with it."""
@@ -109,7 +87,8 @@ class FormulaicEngine:
         # The values are ready, so formulaic is to look each up under its expression.
         context = {factor.expr: _native(value) for factor, value in values.items()}
         if self.spec is None:
-            formula = self._ordered({f.expr for f, value in values.items() if value.categorical})
+            categorical = frozenset(f.expr for f, value in values.items() if value.categorical)
+            formula = _rebuilt(_ordered(self.text, formulaic_ordering(), categorical))
             spec = ModelSpec(_as_lookups(formula), output="pandas", na_action="ignore")
         else:
             formula = self.spec.formula
@@ -129,18 +108,53 @@ class FormulaicEngine:
             self.spec = X.model_spec.update(**learned)
         return X.to_numpy(dtype=float)
 
-    def _ordered(self, categorical: set[str]) -> Any:
-        """Return the predictors in statsmodels' order, which by default is patsy's."""
-        import formulaic
 
-        if formulaic_ordering() != "legacy":
-            return self._formula(formulaic_ordering()).rhs
-        groups: dict[frozenset[str], list[Any]] = {frozenset(): []}
-        for term in self._formula("none").rhs:
-            numbers = frozenset(factor.expr for factor in term.factors) - categorical - {"1"}
-            groups.setdefault(numbers, []).append(term)
-        terms = [t for group in groups.values() for t in sorted(group, key=lambda t: t.degree)]
-        return formulaic.Formula(terms, _ordering="none")
+def _formula(text: str, ordering: str) -> Any:
+    import formulaic
+
+    flags = formulaic.parser.DefaultFormulaParser.FeatureFlags.TWOSIDED
+    parser = formulaic.parser.DefaultFormulaParser(feature_flags=flags)
+    try:
+        with PARSING:
+            return formulaic.Formula(text, _parser=parser, _ordering=ordering)
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        reason = str(error).partition("\n")[0]
+        reason = f"{reason} {FIXED_EFFECTS}" if "|" in text else reason
+        raise ValueError(f"formula cannot be read: {reason}") from error
+
+
+@by_text
+def _parse(text: str) -> Terms:
+    check_dot(text)
+    parsed = _formula(text, "none")
+    left, right = (
+        [
+            [(_code(f), f.expr) for f in term.factors if f.eval_method.value != "literal"]
+            for term in side
+        ]
+        for side in (getattr(parsed, "lhs", []), getattr(parsed, "rhs", parsed))
+    )
+    return read_terms(text, left, right)
+
+
+@by_text
+def _ordered(text: str, ordering: str, categorical: frozenset[str]) -> Any:
+    """Return the predictors in statsmodels' order, which by default is patsy's."""
+    import formulaic
+
+    if ordering != "legacy":
+        return _formula(text, ordering).rhs
+    groups: dict[frozenset[str], list[Any]] = {frozenset(): []}
+    for term in _formula(text, "none").rhs:
+        numbers = frozenset(factor.expr for factor in term.factors) - categorical - {"1"}
+        groups.setdefault(numbers, []).append(term)
+    terms = [t for group in groups.values() for t in sorted(group, key=lambda t: t.degree)]
+    return formulaic.Formula(terms, _ordering="none")
+
+
+def _rebuilt(formula: Any) -> Any:
+    """Return a formula of the same terms: it is a list, which its holder may edit."""
+    return type(formula)(list(formula), _ordering=formula.ordering)
 
 
 def _code(factor: Any) -> str:

@@ -15,9 +15,11 @@ from patsy.util import SortAnythingKey
 
 from aldqr._base.linalg import Array
 
+from . import patsy_plans
 from .columns import kind_of, unseen_levels
 from .faults import formula_faults
-from .terms import PARSING, Factor, Terms, check_dot, read_terms
+from .patsy_plans import native_factor
+from .terms import Factor, Terms
 from .values import Value, as_value, skipping_gaps
 
 _Boxed = type(patsy.builtins.C([]))
@@ -34,20 +36,11 @@ class PatsyEngine:
 
     @formula_faults("patsy", parsing=True)
     def parse(self) -> Terms:
-        check_dot(self.text)
-        try:
-            parsed = patsy.ModelDesc.from_formula(self.text)
-        except patsy.PatsyError as error:
-            raise ValueError(f"formula cannot be read: {error}") from error
-        left, right = (
-            [[(factor.code, factor.code) for factor in term.factors] for term in side]
-            for side in (parsed.lhs_termlist, parsed.rhs_termlist)
-        )
-        return read_terms(self.text, left, right)
+        return patsy_plans.parse(self.text)
 
     def evaluate(self, factor: Factor, columns: Mapping[str, Any]) -> tuple[Value, Any]:
         """Return the factor's value, and the index that came with it."""
-        native = patsy.EvalFactor(factor.code)
+        native = native_factor(factor.code)
         try:
             found = native.eval(_guarded(self._state(native, columns)), columns)
         except patsy.PatsyError as error:
@@ -67,11 +60,8 @@ class PatsyEngine:
         if self.spec is not None:
             return self.spec.factor_infos[native].state
         if native.code not in self._states:
-            state: dict[str, Any] = {}
-            environment = patsy.EvalEnvironment([self.namespace])
-            with PARSING:
-                passes = native.memorize_passes_needed(state, environment)
-            for step in range(passes):
+            state = patsy_plans.new_state(native.code, self.namespace)
+            for step in range(len(state["pass_bins"])):
                 native.memorize_chunk(_guarded(state), step, columns)
                 native.memorize_finish(state, step)
             self._states[native.code] = state
@@ -79,7 +69,7 @@ class PatsyEngine:
 
     def levels(self, factor: Factor) -> tuple[Any, ...] | None:
         """Return the levels that the fit knows, or None for numbers."""
-        return self.spec.factor_infos[patsy.EvalFactor(factor.code)].categories
+        return self.spec.factor_infos[native_factor(factor.code)].categories
 
     def term_columns(self) -> dict[str, list[int]]:
         return {
@@ -94,7 +84,7 @@ class PatsyEngine:
     def encode(self, values: Mapping[Factor, Value], count: int) -> Array:
         """Return the design matrix of `count` complete rows."""
         if self.spec is None:
-            self.spec = self._learn({factor.code: value for factor, value in values.items()})
+            self.spec = self._learn(values)
         data = {
             factor.code: _codes(factor, value, self.levels(factor))
             if value.categorical
@@ -108,68 +98,43 @@ class PatsyEngine:
             widths = [
                 (rows if coding is None else coding.matrix).shape[1] for rows, coding in parts
             ]
-            for choice in itertools.product(*map(range, widths[::-1])):  # the first varies fastest
+            for choice in patsy_plans.combinations([range(width) for width in widths]):
                 column = next(columns)
                 factors = (
                     rows[:, j] if coding is None else coding.matrix[:, j].take(rows)
-                    for (rows, coding), j in zip(parts, choice[::-1], strict=True)
+                    for (rows, coding), j in zip(parts, choice, strict=True)
                 )
                 column[:] = next(factors, 1.0)
                 for values_of_factor in factors:
                     column *= values_of_factor
         return X
 
-    def _learn(self, values: Mapping[str, Value]) -> Any:
-        """Let patsy choose the columns from specimens, then swap the real factors in."""
-        terms = patsy.ModelDesc.from_formula(self.text).rhs_termlist
-        specimens = {code: _Specimen(code, value) for code, value in values.items()}
-        stand_ins = [patsy.Term([specimens[f.code] for f in term.factors]) for term in terms]
+    def _learn(self, values: Mapping[Factor, Value]) -> Any:
+        infos, contrasts = {}, {}
         try:
-            (info,) = patsy.design_matrix_builders(
-                [stand_ins], lambda: iter([{}]), patsy.EvalEnvironment([])
-            )
+            for factor, value in values.items():
+                native = native_factor(factor.code)
+                state = self._state(native, {})
+                if value.categorical:
+                    contrasts[native], levels = value.source
+                    levels = _levels_of(value) if levels is None else levels
+                    infos[native] = patsy.FactorInfo(native, "categorical", state, None, levels)
+                else:
+                    infos[native] = patsy.FactorInfo(
+                        native, "numerical", state, _width(native, value)
+                    )
+            return patsy_plans.design_info(self.text, infos, contrasts)
         except patsy.PatsyError as error:
             raise ValueError(f"The formula's categories cannot be coded: {error}") from error
-        real = {each: patsy.EvalFactor(code) for code, each in specimens.items()}
-        factor_infos = {
-            real[f]: patsy.FactorInfo(
-                real[f], each.type, self._states[f.name()], each.num_columns, each.categories
-            )
-            for f, each in info.factor_infos.items()
-        }
-        codings = type(info.term_codings)()
-        for term, subterms in info.term_codings.items():
-            codings[patsy.Term([real[f] for f in term.factors])] = [
-                patsy.SubtermInfo(
-                    [real[f] for f in each.factors],
-                    {real[f]: matrix for f, matrix in each.contrast_matrices.items()},
-                    each.num_columns,
-                )
-                for each in subterms
-            ]
-        return patsy.DesignInfo(info.column_names, factor_infos, codings)
 
 
-class _Specimen:
-    """A factor in patsy's protocol that shows a value's levels or width, and none of its rows."""
-
-    origin = None
-
-    def __init__(self, code: str, value: Value) -> None:
-        self._code, self._shown = code, value.data[:0]
-        if value.categorical:
-            contrast, levels = value.source
-            levels = _levels_of(value) if levels is None else levels
-            self._shown = patsy.builtins.C([], contrast, levels)
-
-    def name(self) -> str:
-        return self._code
-
-    def memorize_passes_needed(self, state: Any, eval_env: Any) -> int:
-        return 0
-
-    def eval(self, state: Any, data: Any) -> Any:
-        return self._shown
+def _width(native: Any, value: Value) -> int:
+    if value.data.ndim > 2:
+        raise patsy.PatsyError(
+            f"factor '{native.name()}' evaluates to an {value.data.ndim}-dimensional array; I only "
+            "handle arrays with dimension <= 2"
+        )
+    return value.width
 
 
 def _levels_of(value: Value) -> list[Any]:

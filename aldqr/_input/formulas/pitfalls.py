@@ -54,7 +54,7 @@ def check_dummies(terms: Terms, values: Mapping[Factor, Value], count: int) -> N
     for factor in (term[0] for term in terms.predictors if len(term) == 1):
         value = values[factor]
         if value.categorical and _MANY_LEVELS <= value.width < count:
-            names = [n for n in map(variable, ast.walk(factor.tree)) if n and n not in factor.calls]
+            names = [n for n in map(variable, factor.nodes) if n and n not in factor.calls]
             warn(
                 f"{factor.code} makes {value.width:,} dummies. If they are fixed effects, leave "
                 f"the term out and pass absorb={names[0]!r}, which gives the same fit far faster.",
@@ -69,9 +69,7 @@ def check_levels(factor: Factor, value: Value) -> None:
         raise not_numeric(labels, f"The predictor {factor.code!r}")
     declared = not factor.bare or isinstance(labels.dtype, pd.CategoricalDtype)
     message = None if declared else _meant_as_numbers(factor.code, levels, len(labels))
-    if not any(
-        isinstance(node, ast.keyword) and node.arg == "levels" for node in ast.walk(factor.tree)
-    ):
+    if not any(isinstance(node, ast.keyword) and node.arg == "levels" for node in factor.nodes):
         message = message or _misspelt(factor.code, levels)
     if message is not None:
         warn(message, DataWarning)
@@ -120,7 +118,7 @@ def _misspelt(code: str, levels: list[Any]) -> str | None:
 
 def check_bit_operators(factor: Factor, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> None:
     """Warn of ^ and | between integers, which R users write for powers and groups."""
-    for node in ast.walk(factor.tree):
+    for node in factor.nodes:
         if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor | ast.BitOr)):
             continue
         columns = {n: as_seen_by(factor, n, frame[n].dropna()) for n in factor.names if n in frame}

@@ -5,8 +5,9 @@ from __future__ import annotations
 import ast
 import re
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 import patsy.builtins
@@ -17,15 +18,23 @@ LEARNERS = {"center", "standardize", "scale", *BASES}
 # Dask's threads evaluate formulas, and `ast.parse` is not thread-safe in CPython 3.11.
 PARSING = threading.RLock()
 FIXED_EFFECTS = 'There are no random effects; write C(g) for fixed ones, or pass absorb="g".'
+# Loops repeat a formula, so what follows from its text is kept. Nothing that is kept may hold
+# the caller's variables or anything learned from data, and nothing may edit it.
+by_text = lru_cache(maxsize=256)
+
+_QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`""")
+_ODD_NAME = r"[^\W\d]\w*([. ]\w+)+"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Factor:
     """One Python expression in a formula."""
 
     code: str
     expr: str  # the engine's own spelling of `code`
     tree: ast.expr
+    nodes: tuple[ast.AST, ...]  # all of the tree's
+    paths: tuple[tuple[str, str], ...]  # see `_paths`
     names: frozenset[str]  # of the columns and other variables it reads
     calls: frozenset[str]  # of the functions that it calls
     bare: str | None  # the variable, if the expression is nothing else
@@ -36,7 +45,7 @@ class Factor:
 
     def has(self, *kinds: type[ast.AST]) -> bool:
         """Tell whether the code uses one of these operators or constructs."""
-        return any(isinstance(node, kinds) for node in ast.walk(self.tree))
+        return any(isinstance(node, kinds) for node in self.nodes)
 
     def accesses(self, name: str, attribute: str) -> bool:
         """Tell whether the code has ``name.attribute``."""
@@ -44,7 +53,7 @@ class Factor:
             isinstance(node, ast.Attribute)
             and node.attr == attribute
             and variable(node.value) == name
-            for node in ast.walk(self.tree)
+            for node in self.nodes
         )
 
 
@@ -56,11 +65,14 @@ class Terms:
     predictors: tuple[tuple[Factor, ...], ...]
 
     def factors(self, response: bool = True) -> list[Factor]:
-        found = [factor for term in self.predictors for factor in term]
-        return list(dict.fromkeys([*self.response, *found] if response else found))
+        return list(dict.fromkeys(self.response + self._right) if response else self._right)
 
     def names(self, response: bool = True) -> list[str]:
         return sorted({name for factor in self.factors(response) for name in factor.names})
+
+    @cached_property
+    def _right(self) -> tuple[Factor, ...]:
+        return tuple(dict.fromkeys(factor for term in self.predictors for factor in term))
 
 
 def read_terms(
@@ -76,17 +88,22 @@ def read_terms(
 
 def check_quoting(formula: str, columns: Iterable[object]) -> None:
     """Catch column names with dots or spaces, which R accepts as they are and Python does not."""
-    unquoted = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`""", "", formula)
+    unquoted = _QUOTED.sub("", formula)
+    if not _stands_in(unquoted, _ODD_NAME):  # spares a look at each name of a wide frame
+        return
     for name in columns:
-        if not (isinstance(name, str) and re.fullmatch(r"[^\W\d]\w*([. ]\w+)+", name)):
-            continue
-        if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", unquoted):
+        odd = isinstance(name, str) and re.fullmatch(_ODD_NAME, name)
+        if odd and _stands_in(unquoted, re.escape(str(name))):
             raise ValueError(f"The column name {name!r} needs quoting in a formula: Q({name!r}).")
+
+
+def _stands_in(formula: str, pattern: str) -> bool:
+    return re.search(rf"(?<![\w.]){pattern}(?![\w.(])", formula) is not None
 
 
 def check_dot(formula: str) -> None:
     """Catch R's dot, which stands for all other columns."""
-    unquoted = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`""", "_", formula)
+    unquoted = _QUOTED.sub("_", formula)
     if re.search(r"[~+\-*/:(]\s*\.\s*($|[+\-*/:)^])", unquoted):
         response = formula.partition("~")[0].strip() or "y"
         others = f"data.columns.difference({_names_in(response)}, sort=False)"
@@ -122,19 +139,33 @@ def _inspect(code: str, expr: str) -> Factor:
         raise ValueError(
             f"{code!r} in the formula is not valid Python. Quote an odd column name as Q('name')."
         ) from error
-    nodes = list(ast.walk(tree))
+    nodes = tuple(ast.walk(tree))
     calls = {ast.unparse(node.func) for node in nodes if isinstance(node, ast.Call)}
     return Factor(
         code,
         expr,
         tree,
-        frozenset(name for name in map(variable, nodes) if name is not None),
-        frozenset(calls),
-        variable(tree),
+        nodes=nodes,
+        paths=tuple(_paths(tree)),
+        names=frozenset(name for name in map(variable, nodes) if name is not None),
+        calls=frozenset(calls),
+        bare=variable(tree),
         categorised=isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C",
         opaque=not all(map(keeps_to_its_row, calls)),
         basis=bool(calls & BASES),
     )
+
+
+def _paths(node: ast.AST) -> Iterator[tuple[str, str]]:
+    """Yield code like ``a``, ``a.b`` and ``a["b"]`` after its ``a``, but no keyword argument."""
+    root = node
+    while isinstance(root, ast.Attribute | ast.Subscript):
+        root = root.value
+    if isinstance(root, ast.Name):
+        yield root.id, ast.unparse(node)
+    for child in ast.iter_child_nodes(node):
+        if not isinstance(child, ast.keyword):
+            yield from _paths(child)
 
 
 def keeps_to_its_row(call: str) -> bool:
