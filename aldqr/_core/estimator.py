@@ -163,6 +163,8 @@ class Estimator(ABC):
             sizes = self.sizes
         except ValueError:  # a lasso's design may have more columns than rows
             sizes = Sizes.of(self.nobs, np.nan, self.k_constant)
+        if self.schema.formula is not None:
+            self.schema.formula.seen.hashed()  # its fingerprints let go of their rows
         return replace(self, data=None, kept_sizes=sizes)
 
     # What it can do

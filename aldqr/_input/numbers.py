@@ -41,7 +41,9 @@ def as_floats(values: Any, name: str) -> Array:
             return values.astype(float, copy=False)
         if values.ndim != 1:
             return as_floats(values.ravel(), name).reshape(values.shape)
-    column = pd.Series(values)
+    column = values if isinstance(values, pd.Series) else pd.Series(values)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
+        return np.asarray(column.values, dtype=float)
     if column.dtype.kind in "fiub" or types.infer_dtype(column, skipna=True) in NUMBER_KINDS:
         if column.dtype == object:
             return column.where(column.notna(), np.nan).to_numpy(dtype=float)

@@ -16,7 +16,8 @@ from typing import Any
 
 import patsy
 
-from aldqr._input.formulas.formula import Formula, Seen
+from aldqr._input.formulas.formula import Formula
+from aldqr._input.formulas.seen import Seen
 from aldqr._input.formulas.terms import BUILTINS
 
 _LIBRARIES = {"builtins", "collections", "copyreg", "datetime", "decimal", "enum", "zoneinfo"}
@@ -85,7 +86,7 @@ def dump_formula(formula: Formula) -> dict[str, Any]:
         "foreign": [(_maker(each).__name__, dump_variable(each)) for each in pickler.foreign],
         "variables": formula.variables,
         "namespace": namespace | {name: {} for name in formula.lost},
-        "seen": dict(vars(formula.seen)),
+        "seen": dict(vars(formula.seen.hashed())),
     }
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from aldqr._base.linalg import Array
 from aldqr._base.options import listing
 
 from ..numbers import NUMBER_KINDS, not_numeric
@@ -20,60 +21,79 @@ from .terms import Factor
 _BY_LETTER = {"f": "floating", "i": "integer", "u": "integer", "b": "boolean"}
 
 
-def kind_of(column: pd.Series) -> Any:
+def kind_of(column: Any) -> Any:
     """Return a dtype whose details matter to expressions, or else a word for the values."""
     dtype = column.dtype
+    if dtype.kind in _BY_LETTER:
+        return _BY_LETTER[dtype.kind]
     if dtype.kind in "mM" or isinstance(
         dtype, pd.CategoricalDtype | pd.PeriodDtype | pd.IntervalDtype
     ):
         return dtype
-    if dtype.kind in _BY_LETTER:
-        return _BY_LETTER[dtype.kind]
     if isinstance(dtype, pd.StringDtype):
         return "string"
     kind = types.infer_dtype(column, skipna=True)
     if kind.startswith(("mixed", "unknown")):  # a gap of another type, such as NaT in numbers
-        kind = types.infer_dtype(column.dropna().astype(object))
+        kind = types.infer_dtype(column[~is_absent(column)].astype(object))
     return "floating" if kind in NUMBER_KINDS - {"integer", "boolean", "empty"} else kind
 
 
+def array_of(column: pd.Series) -> Any:
+    """Return a column's values without a copy: NumPy's array, or pandas' own for its types."""
+    dtype = column.dtype
+    return column.values if isinstance(dtype, np.dtype) and dtype.kind not in "mM" else column.array
+
+
+def series_of(values: Any, index: pd.Index | None = None, name: str | None = None) -> pd.Series:
+    """Label an array as it is: pandas 3 would first convert text, which is slow."""
+    untyped = values.dtype.kind == "O" and values.dtype.name == "object"
+    return pd.Series(values, index, object if untyped else None, name, copy=False)
+
+
 def frame_of(columns: Mapping[str, Any], index: pd.Index) -> pd.DataFrame:
-    """Join arrays as they are: pandas 3 would first convert text, which is slow."""
-    series = {
-        name: pd.Series(values, dtype=object if str(values.dtype) == "object" else None, copy=False)
-        for name, values in columns.items()
-    }
+    """Join arrays as they are."""
+    series = {name: series_of(values) for name, values in columns.items()}
     return pd.DataFrame(series, pd.RangeIndex(len(index)), copy=False).set_axis(index)
 
 
-def as_seen_by(factor: Factor, name: str, column: pd.Series) -> pd.Series:
-    """Return `column` in the NumPy types that the code of `factor` can work with."""
-    kind = kind_of(column)
+def is_absent(values: Any) -> Array:
+    """Mark the missing values of an array."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "fiub":
+        return values != values
+    return np.asarray(pd.isna(values))
+
+
+def as_seen_by(factor: Factor, name: str, values: Any) -> Any:
+    """Return a column's `values` in the NumPy types that the code of `factor` can work with."""
+    kind = kind_of(values)
     if not isinstance(kind, str):
-        return column
+        return values
     if kind in ("date", "datetime") and factor.accesses(name, "dt"):
-        return pd.to_datetime(column)
+        return array_of(pd.to_datetime(series_of(values)))
     if kind == "string" and factor.bare:
-        return column
-    column = plain(column, kind)
-    if column.dtype.kind == "i" and factor.has(ast.Pow, ast.Mult) and not factor.categorised:
-        return column.astype(float)  # integer powers overflow without a word
-    return column
+        return values
+    values = plain(values, kind)
+    if values.dtype.kind == "i" and factor.has(ast.Pow, ast.Mult) and not factor.categorised:
+        return values.astype(float)  # integer powers overflow without a word
+    return values
 
 
-def plain(column: pd.Series, kind: str) -> pd.Series:
-    """Convert to int64, bool, float64 or object, with NaN for any missing value."""
-    if column.dtype in (np.float64, np.int64, np.bool_):
-        return column
-    absent = column.isna().to_numpy()
+def plain(values: Any, kind: str) -> Array:
+    """Convert an array to int64, bool, float64 or object, with NaN for any missing value."""
+    if isinstance(values, np.ndarray) and values.dtype in (np.float64, np.int64, np.bool_):
+        return values
+    absent = is_absent(values)
     if kind in ("integer", "boolean") and not absent.any():
-        values = column.to_numpy(dtype=np.int64 if kind == "integer" else bool)
-    elif kind in ("integer", "floating", "empty"):
-        values = np.full(len(column), np.nan)
-        values[~absent] = column[~absent].to_numpy(dtype=float)
-    else:
-        values = np.where(absent, np.nan, column.to_numpy(dtype=object))
-    return pd.Series(values, index=column.index, dtype=values.dtype)
+        return _converted(values, np.int64 if kind == "integer" else bool)
+    if kind in ("integer", "floating", "empty"):
+        floats = np.full(len(values), np.nan)
+        floats[~absent] = _converted(values[~absent], float)
+        return floats
+    return np.where(absent, np.nan, _converted(values, object))
+
+
+def _converted(values: Any, dtype: Any) -> Array:
+    return np.asarray(values, dtype) if isinstance(values, np.ndarray) else values.to_numpy(dtype)
 
 
 def conform(column: pd.Series, kind: Any, name: str, factors: list[Factor]) -> pd.Series:
@@ -108,7 +128,7 @@ def conform(column: pd.Series, kind: Any, name: str, factors: list[Factor]) -> p
         )
     if kind not in numbers:
         return column
-    values = pd.Series(plain(column, given).to_numpy(dtype=float), column.index)
+    values = pd.Series(plain(array_of(column), given).astype(float), column.index)
     present = values.dropna()
     if kind == "boolean" and present.isin([0, 1]).all():
         return values.astype("boolean")

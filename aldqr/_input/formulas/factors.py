@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,9 +17,10 @@ import pandas as pd
 from aldqr._base.linalg import Array
 from aldqr._base.options import listing, suggestion
 
-from .columns import as_seen_by, kind_of
+from .columns import as_seen_by, kind_of, series_of
 from .formulaic_engine import FormulaicEngine
 from .patsy_engine import PatsyEngine
+from .source import Columns, Source
 from .terms import FIXED_EFFECTS, Factor, Terms
 from .values import Value
 
@@ -43,46 +43,29 @@ def open_engine(name: str, text: str, namespace: Mapping[str, Any], spec: Any = 
     return (PatsyEngine if name == "patsy" else FormulaicEngine)(text, namespace, spec)
 
 
-@dataclass(frozen=True)
-class Source:
-    """The columns that a formula reads, with the rows that `subset` chose."""
-
-    frame: pd.DataFrame
-    chosen: Array | None = None
-
-    @property
-    def count(self) -> int:
-        return len(self.frame if self.chosen is None else self.chosen)
-
-    def supplied(self, rows: Array) -> Array:
-        """Turn positions among the chosen rows into positions in the frame."""
-        return rows if self.chosen is None else self.chosen[rows]
-
-    def gaps(self, factors: list[Factor]) -> dict[str, Array]:
-        """Mark missing values, in the columns where a gap must make the row incomplete."""
-        needed = {name for factor in factors if not factor.opaque for name in factor.names}
-        rows = slice(None) if self.chosen is None else self.chosen
-        columns = ((str(name), column) for name, column in self.frame.items() if name in needed)
-        return {name: column.isna().to_numpy()[rows] for name, column in columns}
-
-
 def evaluate(engine: Engine, factor: Factor, source: Source, rows: Array) -> Value:
     """Return the value of `factor` in `rows`, which are positions among the chosen rows."""
-    supplied = source.supplied(rows)
-    outside = {name: each for name, each in engine.namespace.items() if name not in source.frame}
+    supplied, given = source.supplied(rows), source.columns
+    outside = {name: each for name, each in engine.namespace.items() if name not in given.arrays}
     sizes = outside_sizes(factor, outside)
-    if len(source.frame) in sizes:
+    if len(given) in sizes:
         seen, wanted = None, supplied
     elif factor.opaque or source.count in sizes:
         seen, wanted = source.chosen, rows
     else:
         whole = source.chosen is None and len(rows) == source.count
         seen, wanted = None if whole else supplied, None
-    frame, names = source.frame, [name for name in source.frame.columns if name in factor.names]
-    if factor.calls or factor.opaque or seen is not None:  # a function may write to its argument
-        frame = frame[names]
-    frame = frame if seen is None else frame.iloc[seen]
-    columns = {name: as_seen_by(factor, str(name), frame[name]) for name in names}
+    arrays = {
+        name: as_seen_by(factor, name, each if seen is None else each.take(seen))
+        for name, each in given.arrays.items()
+        if name in factor.names
+    }
+    if _is_column_of_numbers(engine, factor, arrays):  # there is no code to run
+        return Value(arrays[factor.code].astype(float, copy=False))
+    if factor.calls and seen is None:  # a function may write to its argument
+        arrays = {name: each.copy() for name, each in arrays.items()}
+    labels = given.index.view() if seen is None else given.index.take(seen)
+    columns: dict[str, Any] = {name: series_of(each, labels, name) for name, each in arrays.items()}
     if factor.calls & set(columns):  # a column named C or Q must not hide the function
         quoted = columns.copy()
         columns = {name: each for name, each in columns.items() if name not in factor.calls}
@@ -91,15 +74,22 @@ def evaluate(engine: Engine, factor: Factor, source: Source, rows: Array) -> Val
         with np.errstate(all="ignore"):
             value, index = engine.evaluate(factor, columns)
     except Exception as error:  # the user's code may raise anything
-        raise ValueError(_explain(factor, source.frame, error)) from error
-    if len(value.data) != len(frame):
+        raise ValueError(_explain(factor, given, error)) from error
+    if len(value.data) != len(labels):
         raise ValueError(
-            f"{factor.code} has {len(value.data):,} values for {len(frame):,} rows. Make each "
+            f"{factor.code} has {len(value.data):,} values for {len(labels):,} rows. Make each "
             "variable that it reads a column of the data."
         )
-    if isinstance(index, pd.Index) and not index.equals(frame.index):
-        value = _reorder(factor, value, index, frame.index, bool(sizes))
+    if isinstance(index, pd.Index) and not index.equals(labels):
+        value = _reorder(factor, value, index, labels, bool(sizes))
     return value if wanted is None else value.take(wanted)
+
+
+def _is_column_of_numbers(engine: Engine, factor: Factor, arrays: Mapping[str, Any]) -> bool:
+    values = arrays.get(factor.code) if factor.code == factor.bare else None
+    if not (isinstance(values, np.ndarray) and values.dtype.kind in "fi"):
+        return False
+    return engine.spec is None or engine.levels(factor) is None
 
 
 def complete_values(
@@ -144,19 +134,20 @@ def _reorder(factor: Factor, value: Value, has: pd.Index, wants: pd.Index, outsi
     return value.take(places)
 
 
-def _explain(factor: Factor, frame: pd.DataFrame, error: Exception) -> str:
+def _explain(factor: Factor, given: Columns, error: Exception) -> str:
     """Say why code failed, in terms of the columns that it reads where that is known."""
-    names = sorted(factor.names & set(frame.columns))
+    arrays = given.arrays
+    names = sorted(factor.names & set(arrays))
     text = f"{factor.code} cannot be evaluated: {str(error).rstrip('.')}."
     if isinstance(error, NameError):
-        return text + suggestion(getattr(error, "name", ""), frame.columns)
+        return text + suggestion(getattr(error, "name", ""), arrays)
     if factor.has(ast.BitXor):
         return f"{text} In Python ^ is not a power; write ** instead."
     if factor.has(ast.BitOr) and not factor.has(ast.Compare):
         return f"{text} {FIXED_EFFECTS}"
     for name in names:
-        kind = kind_of(frame[name])
+        kind = kind_of(arrays[name])
         if kind == "string" and factor.accesses(name, "dt"):
             return f"{text} {name!r} holds text; convert it with pandas.to_datetime."
-    kinds = listing(f"{name!r} ({kind_of(frame[name])} values)" for name in names)
+    kinds = listing(f"{name!r} ({kind_of(arrays[name])} values)" for name in names)
     return f"{text} It reads {kinds}." if names else text

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -18,34 +18,13 @@ from aldqr._base.warnings import DataWarning, warn
 from ..arrays import as_frame, finite_or_missing
 from ..numbers import as_floats
 from ..rows import Rows
-from .columns import conform, frame_of, unseen_levels
-from .factors import Engine, Source, complete_values, evaluate, open_engine, outside_sizes
+from .columns import array_of, conform, series_of, unseen_levels
+from .factors import Engine, complete_values, evaluate, open_engine, outside_sizes
 from .faults import formula_faults
+from .seen import Fingerprint, Seen
+from .source import Columns, Source
 from .terms import Factor
 from .values import Value, stack
-
-_PROBES = 64  # rows in a fingerprint
-
-
-@dataclass(frozen=True)
-class Seen:
-    """What the fit saw of the data, beyond what the engine's spec records."""
-
-    kinds: dict[str, Any] = field(default_factory=dict)  # of each column; see `kind_of`
-    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # of splines' variables
-    pooled: tuple[str, ...] = ()  # factors such as x - x.mean(), which summarise all rows
-    count: int | None = None  # of the rows supplied
-    labels: int | None = None  # the fingerprint of their index
-    supplied: int | None = None  # of their values
-    chosen: int | None = None  # of the values that `subset` left
-
-
-def fingerprint(data: pd.DataFrame | pd.Index) -> int:
-    """Hash some rows, to recognise the fit's own data when they come back."""
-    rows = data.take(np.linspace(0, len(data) - 1, min(len(data), _PROBES)).astype(int))
-    columns = [rows] if isinstance(rows, pd.Index) else [rows[name] for name in rows.columns]
-    text = repr([len(data), *([str(value) for value in column] for column in columns)])
-    return int(pd.util.hash_array(np.array([text], dtype=object), categorize=False)[0])
 
 
 @dataclass(frozen=True)
@@ -77,10 +56,10 @@ class Formula:
         """Return the design matrix of new data, NaN in incomplete rows, and its labels."""
         with formula_faults(self.engine):
             source = self._read(data)
-        frame, absent = source.frame, np.zeros(source.count, bool)
+        columns, absent = source.columns, np.zeros(source.count, bool)
         for gap in source.gaps(self._factors).values():
             absent |= gap
-        if self.seen.pooled and fingerprint(frame) != self.seen.chosen:
+        if self.seen.pooled and Fingerprint(columns) != self.seen.chosen:
             warn(
                 f"{listing(self.seen.pooled)} is computed from the rows of exog, not the fit's, so "
                 "a prediction depends on the other new cases. Fit with center() or standardize(), "
@@ -91,8 +70,8 @@ class Formula:
         with formula_faults(self.engine):
             values, rows = self._evaluate(source, rows)
         return finite_or_missing(
-            self._spread(values, rows, len(frame)), list(self.spec.column_names)
-        ), frame.index
+            self._spread(values, rows, len(columns)), list(self.spec.column_names)
+        ), columns.index
 
     def _spread(self, values: Mapping[Factor, Value], rows: Array, count: int) -> Array:
         """Return the design of `count` rows, of which only `rows` have values."""
@@ -130,7 +109,7 @@ class Formula:
             if name in given and isinstance(value, list | tuple) and len(value) == self.seen.count
         ]
         for factor in outside:
-            if not factor.names & set(lists) and fingerprint(given.index) != self.seen.labels:
+            if not factor.names & set(lists) and Fingerprint(given.index) != self.seen.labels:
                 raise ValueError(
                     f"{factor.code} reads the fit's own rows from outside the data, so it cannot "
                     "be applied to other cases. Make it a column of the data, and fit again."
@@ -142,8 +121,8 @@ class Formula:
                 raise ValueError(f"exog has several columns named {name!r}. Rename all but one.")
             if name in self.seen.kinds:
                 column = conform(column, self.seen.kinds[name], name, self._factors)
-            columns[name] = column.array
-        return Source(frame_of(columns, given.index))
+            columns[name] = array_of(column)
+        return Source(Columns(columns, given.index))
 
     def _evaluate(self, source: Source, rows: Array) -> tuple[dict[Factor, Value], Array]:
         """Evaluate every factor in those `rows` that the fit has a column for."""
@@ -152,7 +131,7 @@ class Formula:
             try:
                 values[factor] = evaluate(self._engine, factor, source, rows)
             except ValueError as error:
-                beyond, reason = self._beyond_knots(factor, source.frame, rows)
+                beyond, reason = self._beyond_knots(factor, source.columns, rows)
                 if not beyond.any():
                     raise
                 return self._evaluate(source, self._excuse(source, rows, beyond, reason, error))
@@ -165,7 +144,7 @@ class Formula:
         self, source: Source, rows: Array, odd: Array, reason: str, cause: Exception | None
     ) -> Array:
         """Leave out the `odd` rows if they are ones that the fit dropped; otherwise raise."""
-        if fingerprint(source.frame) != self.seen.supplied:
+        if Fingerprint(source.columns) != self.seen.supplied:
             raise ValueError(reason) from cause
         warn(
             f"The prediction is NaN in {counted(int(odd.sum()), 'row')} that the fit left out. "
@@ -174,10 +153,10 @@ class Formula:
         )
         return rows[~odd]
 
-    def _beyond_knots(self, factor: Factor, frame: pd.DataFrame, rows: Array) -> tuple[Array, str]:
+    def _beyond_knots(self, factor: Factor, given: Columns, rows: Array) -> tuple[Array, str]:
         for name in sorted(factor.names & set(self.seen.ranges)) if factor.basis else ():
             low, high = self.seen.ranges[name]
-            x = as_floats(frame[name], name)[rows]
+            x = as_floats(series_of(given.arrays[name]), name)[rows]
             beyond = (x < low) | (x > high)
             if beyond.any():
                 return beyond, (
@@ -213,7 +192,7 @@ class Formula:
         if linked:  # each case in turn takes the place of a typical one among the fit's own
             kept = fitted.among_chosen
             host = kept[[_typical_row([evaluate(self._engine, f, source, kept) for f in linked])]]
-            both = pd.concat([frame, new.frame], ignore_index=True)
+            both = pd.concat([frame, new.columns.to_frame()], ignore_index=True)
             order, found = np.arange(len(frame)), []
             for row in rows:
                 order[source.supplied(host)] = len(frame) + row
@@ -238,7 +217,7 @@ class Formula:
         for factor in self._factors:
             if self._engine.levels(factor) is not None:
                 with contextlib.suppress(ValueError):  # it read the caller's variables
-                    source = Source(frame, fitted.chosen)
+                    source = Source(Columns.of(frame, factor.names), fitted.chosen)
                     value = evaluate(self._engine, factor, source, fitted.among_chosen)
                     found[factor.bare or factor.code] = value.data.to_numpy()
         return found

@@ -186,7 +186,7 @@ def _as_lookups(formula: Any, constants: Container[str] = ()) -> Any:
 def _native(value: Value) -> Any:
     from formulaic.materializers.types import FactorValues
 
-    (metadata, keys), data = value.source, value.data
+    (metadata, keys), data = value.source or (None, None), value.data
     if value.categorical:
         data = data.reset_index(drop=True).astype("category")
     elif keys is not None:

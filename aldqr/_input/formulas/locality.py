@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .factors import Engine, Source, evaluate
+from .factors import Engine, evaluate
+from .source import Source
 from .terms import BUILTINS, LEARNERS, Factor, variable
 from .values import Value
 

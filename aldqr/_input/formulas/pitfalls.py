@@ -18,7 +18,8 @@ from aldqr._base.options import listing
 from aldqr._base.warnings import DataWarning, warn
 
 from ..numbers import not_numeric
-from .columns import as_seen_by, kind_of
+from .columns import as_seen_by, is_absent, kind_of, series_of
+from .source import Columns
 from .terms import Factor, Terms, variable
 from .values import Value
 
@@ -116,12 +117,15 @@ def _misspelt(code: str, levels: list[Any]) -> str | None:
     )
 
 
-def check_bit_operators(factor: Factor, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> None:
+def check_bit_operators(factor: Factor, given: Columns, namespace: Mapping[str, Any]) -> None:
     """Warn of ^ and | between integers, which R users write for powers and groups."""
     for node in factor.nodes:
         if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor | ast.BitOr)):
             continue
-        columns = {n: as_seen_by(factor, n, frame[n].dropna()) for n in factor.names if n in frame}
+        columns = {}
+        for name in factor.names & set(given.arrays):
+            known = given.only([name]).take(np.flatnonzero(~is_absent(given.arrays[name])))
+            columns[name] = series_of(as_seen_by(factor, name, known.arrays[name]), known.index)
         scope = ChainMap(columns, dict(namespace), {"Q": columns.get})
         if not any(_is_wide_integer(side, scope) for side in (node.left, node.right)):
             continue

@@ -25,11 +25,13 @@ from ..arrays import MISSING_CHOICES, Cases, as_frame, complete_cases, missing_e
 from ..numbers import as_floats, computed, not_numeric
 from ..per_case import Grouping, PerCase
 from ..rows import Rows
-from .columns import frame_of, kind_of
-from .factors import Engine, Source, complete_values, evaluate, open_engine, outside_sizes
+from .columns import array_of, kind_of, plain, series_of
+from .factors import Engine, complete_values, evaluate, open_engine, outside_sizes
 from .faults import formula_faults
-from .formula import Formula, Seen, fingerprint
+from .formula import Formula
 from .pitfalls import check_bit_operators, check_dummies, check_levels, check_size
+from .seen import Fingerprint, Seen
+from .source import Columns, Source
 from .terms import Factor, Terms, check_quoting
 from .values import Value
 
@@ -94,11 +96,11 @@ def read_formula(call: FormulaCall, options: PerCase) -> tuple[Cases, Formula]:
     namespace: dict[str, Any] = {}
     engine = open_engine(formula_engine(), text, namespace)
     terms = engine.parse()
-    frame = _gather(terms, data, call.reach, namespace)
-    rows, source = Rows(len(data), data.index, data), Source(frame)
+    given = _gather(terms, data, call.reach, namespace)
+    rows, source = Rows(len(data), data.index, data), Source(given)
     if call.subset is not None:
         chosen = _subset_positions(call.subset, rows)
-        rows, source = replace(rows.keep(chosen), chosen=chosen), Source(frame, chosen)
+        rows, source = replace(rows.keep(chosen), chosen=chosen), Source(given, chosen)
 
     weights, absorbed = options.read_weights(rows), options.read_absorbed(rows)
     gaps = find_gaps(terms, source, weights, absorbed)
@@ -112,7 +114,7 @@ def read_formula(call: FormulaCall, options: PerCase) -> tuple[Cases, Formula]:
     with formula_faults(formula_engine()):
         values = {factor: evaluate(engine, factor, source, complete) for factor in terms.factors()}
     for factor, value in values.items():
-        check_bit_operators(factor, frame, namespace)
+        check_bit_operators(factor, given, namespace)
         _explain_gaps(factor, value, rows, complete, missing)
     values, kept = complete_values(values, complete)
     if len(kept) < rows.count:
@@ -141,9 +143,9 @@ def read_formula(call: FormulaCall, options: PerCase) -> tuple[Cases, Formula]:
     cases = Cases(y, X, weights, rows, response, columns, absorbed=absorbed)
 
     names = terms.names(response=False)
-    variables = tuple(name for name in names if name in frame)
+    variables = tuple(name for name in names if name in given.arrays)
     seen = _remember(
-        engine, predictors, Source(frame[list(variables)], source.chosen), complete, kept
+        engine, predictors, Source(given.only(variables), source.chosen), complete, kept
     )
     used = {name: value for name, value in namespace.items() if name in names}
     formula = Formula(text, formula_engine(), engine.spec, variables, used, seen)
@@ -152,7 +154,7 @@ def read_formula(call: FormulaCall, options: PerCase) -> tuple[Cases, Formula]:
 
 def _gather(
     terms: Terms, data: pd.DataFrame, reach: Mapping[str, Any], namespace: dict[str, Any]
-) -> pd.DataFrame:
+) -> Columns:
     """Collect the columns that a formula reads, and put its other variables in `namespace`.
 
     The caller's own vectors count as columns, so that new cases can supply them.
@@ -160,13 +162,15 @@ def _gather(
     columns = {}
     for name in terms.names():
         if name in data.columns:
-            if isinstance(data[name], pd.DataFrame):
+            column = data[name]
+            if isinstance(column, pd.DataFrame):
                 raise ValueError(f"data has several columns named {name!r}. Rename all but one.")
-            columns[name] = data[name].array
+            columns[name] = array_of(column)
         elif name in reach:
             value = computed(reach[name])
             if getattr(value, "shape", None) == (len(data),):
-                columns[name] = Rows(len(data), data.index).align(value, name).copy()
+                aligned = Rows(len(data), data.index).align(value, name)
+                columns[name] = array_of(series_of(aligned.copy()))
             else:
                 editable = isinstance(value, list | np.ndarray | pd.Series | pd.DataFrame)
                 namespace[name] = value.copy() if editable else value
@@ -175,7 +179,7 @@ def _gather(
                 f"The formula uses {name!r}, which is not a column of the data."
                 + suggestion(name, data.columns)
             )
-    return frame_of(columns, data.index)
+    return Columns(columns, data.index)
 
 
 def _subset_positions(subset: Any, rows: Rows) -> Array:
@@ -225,15 +229,17 @@ def undefined_rows(
     Any gap is refused unless `missing` is "drop".
     """
     absent = np.zeros(rows.count, bool)
-    absent[complete[value.missing]] = True
-    if not absent.any():
+    if not value.missing.any():
         return absent
+    absent[complete[value.missing]] = True
     if missing != "drop":
         raise missing_error(repr(factor.code), rows, absent)
     return absent & (not factor.opaque and factor.has(ast.Call, ast.BinOp))
 
 
 def _explain_gaps(factor: Factor, value: Value, rows: Rows, complete: Array, missing: str) -> None:
+    if not value.missing.any():
+        return
     if value.missing.all():
         raise ValueError(f"data has no rows left: {factor.code} is missing in every one.")
     absent = undefined_rows(factor, value, rows, complete, missing)
@@ -263,37 +269,40 @@ def _remember(
     engine: Engine, values: Mapping[Factor, Value], source: Source, complete: Array, kept: Array
 ) -> Seen:
     """Record what new cases are checked against. Splines learned from the `complete` rows."""
-    frame = source.frame
-    chosen = frame if source.chosen is None else frame.iloc[source.chosen]
-    kinds = {str(name): kind_of(column) for name, column in frame.items()}
+    given = source.columns
+    chosen = given if source.chosen is None else given.take(source.chosen)
+    kinds = {name: kind_of(each) for name, each in given.arrays.items()}
     ranges = {}
     for name in {name for factor in values if factor.basis for name in factor.names}:
         if kinds.get(name) in ("integer", "floating"):
-            x = chosen[name].iloc[complete]
-            ranges[name] = float(x.min()), float(x.max())
+            x = plain(chosen.arrays[name].take(complete), kinds[name])
+            ranges[name] = float(np.fmin.reduce(x)), float(np.fmax.reduce(x))
     pooled = tuple(
         factor.code
         for factor, value in values.items()
         if factor.opaque and _pools(engine, factor, value, chosen, kept)
     )
-    whole = fingerprint(frame)
-    part = whole if source.chosen is None else fingerprint(chosen)
-    return Seen(kinds, ranges, pooled, len(frame), fingerprint(frame.index), whole, part)
+    whole = Fingerprint(given)
+    part = whole if source.chosen is None else Fingerprint(chosen)
+    return Seen(kinds, ranges, pooled, len(given), Fingerprint(given.index), whole, part)
 
 
-def _pools(engine: Engine, factor: Factor, value: Value, frame: pd.DataFrame, kept: Array) -> bool:
+def _pools(engine: Engine, factor: Factor, value: Value, given: Columns, kept: Array) -> bool:
     """Tell whether the first rows' values change when the rows after them go.
 
     Lags, leads and running sums pass, while means, ranks and quantiles do not.
     """
-    if len(frame) in outside_sizes(factor, engine.namespace):
+    if len(given) in outside_sizes(factor, engine.namespace):
         return False
+    given = given.only(name for name in given.arrays if name in factor.names)
     for count in (1, 2, 4, 32):
         rows = kept[:count]
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                again = evaluate(engine, factor, Source(frame.iloc[: rows.max() + 1]), rows)
+                again = evaluate(
+                    engine, factor, Source(given.take(np.arange(rows.max() + 1))), rows
+                )
         except ValueError:
             continue
         known = np.flatnonzero(~again.missing)

@@ -13,7 +13,7 @@ import pandas as pd
 from aldqr._base.linalg import Array
 
 from ..numbers import as_floats
-from .columns import kind_of, plain
+from .columns import array_of, kind_of, plain, series_of
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Value:
         """Each row's place among the labels that occur, or -1; and those labels."""
         return pd.factorize(self.data)
 
-    @property
+    @cached_property
     def missing(self) -> Array:
         if self.categorical:
             return self.coded[0] < 0
@@ -71,7 +71,9 @@ def as_value(data: Any, source: Any, categorical: bool, booleans_are_levels: boo
     column = data if isinstance(data, pd.Series) else pd.Series(data)
     kind = kind_of(column)
     if kind in ("integer", "floating", "empty") or (kind == "boolean" and not booleans_are_levels):
-        return Value(plain(column, kind) if categorical else as_floats(column, "It"), source)
+        if categorical:
+            return Value(series_of(plain(array_of(column), kind), column.index), source)
+        return Value(as_floats(column, "It"), source)
     return Value(column, source)
 
 
