@@ -24,6 +24,7 @@ from aldqr._core.likelihood import Likelihood
 from aldqr._inference.kinds import CovType
 from aldqr._input.labels import label
 
+from .model_data import LabelledData
 from .process import QuantileProcess
 from .results import ALDQuantRegResults, announce
 from .saving import Stored, at_quantile
@@ -60,10 +61,8 @@ class QuantileModel(Stored, LikelihoodModel):
             endog, exog = np.ones(1), np.ones((1, len(schema.columns)))
         else:
             endog, exog = sample.cases.y, sample.cases.X
-        if schema.pandas:
-            index = [0] if sample is None else sample.index
-            endog = label(endog, index, name=sample and sample.cases.response)
-            exog = label(exog, index, schema.columns)
+        if schema.pandas and sample is None:
+            endog, exog = label(endog, [0]), label(exog, [0], schema.columns)
         # hasconst=False skips statsmodels' own passes over exog, which outlast the fit.
         super().__init__(endog, exog, hasconst=False)
         data = self.data
@@ -81,14 +80,16 @@ class QuantileModel(Stored, LikelihoodModel):
             self.formula = data.formula = schema.formula.text
             if schema.by_column:
                 attach_spec(data, schema.formula.spec)
-            rows = None if sample is None else sample.cases.rows
-            data.frame = (
-                None if rows is None or rows.frame is None else rows.frame.iloc[rows.positions]
-            )
         if sample is None:
             self.__dict__.update(endog=None, exog=None)
             data.endog = data.exog = data.orig_endog = data.orig_exog = data.frame = None
             data._cache["row_labels"] = None  # noqa: SLF001
+
+    def _handle_data(self, *args: Any, **kwargs: Any) -> Any:
+        sample = self._estimator.data
+        if sample is not None and self._estimator.schema.pandas:
+            return LabelledData(sample, self._estimator.schema.columns)
+        return super()._handle_data(*args, **kwargs)
 
     @cached_property
     def df_model(self) -> float:

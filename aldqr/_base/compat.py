@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import statsmodels.formula
+
+_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 def formula_engine() -> str:
@@ -21,7 +24,15 @@ def formulaic_ordering() -> str:
 
 def private_copy(frame: pd.DataFrame) -> pd.DataFrame:
     """Return a frame that later edits of `frame` leave alone; pandas 3 copies on write."""
-    return frame.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
+    return frame.copy(deep=not _COPIES_ON_WRITE)
+
+
+def as_pandas_shows(values: np.ndarray) -> np.ndarray:
+    """Return the view that a frame would give of `values`; in pandas 3 it is read-only."""
+    view = values.view()
+    if _COPIES_ON_WRITE:
+        view.flags.writeable = False
+    return view
 
 
 def attach_spec(data: Any, spec: Any) -> None:
