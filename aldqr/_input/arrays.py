@@ -181,6 +181,8 @@ def missing_error(name: str, rows: Rows, absent: Array) -> ValueError:
 
 def as_frame(data: Any, columns: Sequence[Any]) -> pd.DataFrame:
     """Read new cases given as a frame, a mapping, one row or one column."""
+    if isinstance(data, pd.DataFrame):
+        return data
     if isinstance(data, pd.Series):
         if data.name in columns or (len(columns) == 1 and columns[0] not in data.index):
             return data.to_frame(data.name if data.name in columns else columns[0])

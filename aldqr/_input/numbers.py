@@ -14,7 +14,7 @@ NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolea
 
 
 def is_dask(data: Any) -> bool:
-    return hasattr(data, "__dask_graph__")
+    return not isinstance(data, pd.DataFrame) and hasattr(data, "__dask_graph__")
 
 
 def computed(values: Any) -> Any:
