@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import pandas as pd
 from statsmodels.base.data import PandasData
 
 from aldqr._base.compat import as_pandas_shows
+from aldqr._base.linalg import Array
 from aldqr._core.sample import Sample
 from aldqr._input.labels import label
 
@@ -38,8 +39,21 @@ class LabelledData(PandasData):
         rows = self._cases.rows
         return None if rows.frame is None else rows.frame.iloc[rows.positions]
 
+    def attach_columns(self, result: Array) -> Any:
+        names = self.param_names
+        if result.ndim == 1 and type(names) is list and all(type(name) is str for name in names):
+            index = _index_of(tuple(names), pd.api.types.pandas_dtype(str))
+            return pd.Series(result, index.copy(deep=True))
+        return super().attach_columns(result)
+
     def __getstate__(self) -> dict[str, Any]:
         """statsmodels expects the frames in the state."""
         for name in ("orig_endog", "orig_exog", "frame"):
             getattr(self, name, None)
         return super().__getstate__() | {"_cases": None}
+
+
+@lru_cache(maxsize=32)
+def _index_of(names: tuple[str, ...], text_type: Any) -> pd.Index:
+    """Let pandas infer the names' type, which is slow. Its options may change `text_type`."""
+    return pd.Index(list(names))
