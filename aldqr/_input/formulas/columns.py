@@ -19,6 +19,7 @@ from ..numbers import NUMBER_KINDS, not_numeric
 from .terms import Factor
 
 _BY_LETTER = {"f": "floating", "i": "integer", "u": "integer", "b": "boolean"}
+_OBJECT = np.dtype(object)
 
 
 def kind_of(column: Any) -> Any:
@@ -32,6 +33,7 @@ def kind_of(column: Any) -> Any:
         return dtype
     if isinstance(dtype, pd.StringDtype):
         return "string"
+    column = column.values if isinstance(column, pd.Series | pd.Index) else column
     kind = types.infer_dtype(column, skipna=True)
     if kind.startswith(("mixed", "unknown")):  # a gap of another type, such as NaT in numbers
         kind = types.infer_dtype(column[~is_absent(column)].astype(object))
@@ -46,8 +48,8 @@ def array_of(column: pd.Series) -> Any:
 
 def series_of(values: Any, index: pd.Index | None = None, name: str | None = None) -> pd.Series:
     """Label an array as it is: pandas 3 would first convert text, which is slow."""
-    untyped = values.dtype.kind == "O" and values.dtype.name == "object"
-    return pd.Series(values, index, object if untyped else None, name, copy=False)
+    untyped = values.dtype.type is np.object_
+    return pd.Series(values, index, _OBJECT if untyped else None, name, copy=False)
 
 
 def frame_of(columns: Mapping[str, Any], index: pd.Index) -> pd.DataFrame:

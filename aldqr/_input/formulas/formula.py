@@ -175,7 +175,8 @@ class Formula:
         codes, labels = value.coded
         known = set(levels)
         new = np.array([*(label not in known for label in labels), False])
-        return new[codes], unseen_levels(repr(factor.code), labels[new[:-1]], levels)
+        unseen = [label for label in labels if label not in known]
+        return new[codes], unseen_levels(repr(factor.code), unseen, levels)
 
     def along(self, fitted: Rows, grid: Mapping[str, Any]) -> Array:
         """Return the design of made-up cases, with lags and the like held at typical values."""

@@ -16,7 +16,7 @@ from patsy.util import SortAnythingKey
 from aldqr._base.linalg import Array
 
 from . import patsy_plans
-from .columns import kind_of, unseen_levels
+from .columns import unseen_levels
 from .faults import formula_faults
 from .patsy_plans import native_factor
 from .terms import Factor, Terms
@@ -41,11 +41,8 @@ class PatsyEngine:
     def evaluate(self, factor: Factor, columns: Mapping[str, Any]) -> tuple[Value, Any]:
         """Return the factor's value, and the index that came with it."""
         native = native_factor(factor.code)
-        try:
-            found = native.eval(_guarded(self._state(native, columns)), columns)
-        except patsy.PatsyError as error:
-            cause, error.__cause__, error.__context__ = error.__cause__, None, None  # no cycle
-            raise cause or error from None
+        looked_up = factor.code == factor.bare and factor.code in columns
+        found = columns[factor.code] if looked_up else self._run(native, columns)
         boxed = isinstance(found, _Boxed)
         source = (
             getattr(found, "contrast", None) if boxed else None,
@@ -55,6 +52,13 @@ class PatsyEngine:
         known = None if self.spec is None else self.spec.factor_infos[native].type
         value = as_value(data, source, boxed or known == "categorical", known != "numerical")
         return value, getattr(data, "index", None)
+
+    def _run(self, native: Any, columns: Mapping[str, Any]) -> Any:
+        try:
+            return native.eval(_guarded(self._state(native, columns)), columns)
+        except patsy.PatsyError as error:
+            cause, error.__cause__, error.__context__ = error.__cause__, None, None  # no cycle
+            raise cause or error from None
 
     def _state(self, native: Any, columns: Mapping[str, Any]) -> dict[str, Any]:
         if self.spec is not None:
@@ -120,30 +124,20 @@ class PatsyEngine:
                     levels = _levels_of(value) if levels is None else levels
                     infos[native] = patsy.FactorInfo(native, "categorical", state, None, levels)
                 else:
-                    infos[native] = patsy.FactorInfo(
-                        native, "numerical", state, _width(native, value)
-                    )
+                    infos[native] = patsy.FactorInfo(native, "numerical", state, value.width)
             return patsy_plans.design_info(self.text, infos, contrasts)
         except patsy.PatsyError as error:
             raise ValueError(f"The formula's categories cannot be coded: {error}") from error
 
 
-def _width(native: Any, value: Value) -> int:
-    if value.data.ndim > 2:
-        raise patsy.PatsyError(
-            f"factor '{native.name()}' evaluates to an {value.data.ndim}-dimensional array; I only "
-            "handle arrays with dimension <= 2"
-        )
-    return value.width
-
-
 def _levels_of(value: Value) -> list[Any]:
     labels, found = value.data, value.coded[1]
     if isinstance(labels.dtype, pd.CategoricalDtype):
-        return list(labels.cat.categories)
-    if kind_of(pd.Series(found)) == "boolean":
+        return labels.dtype.categories.tolist()
+    if all(isinstance(label, bool | np.bool_) for label in found):
         return [False, True]
-    return sorted(found, key=SortAnythingKey)
+    text = all(type(label) is str for label in found)
+    return sorted(found, key=None if text else SortAnythingKey)
 
 
 def _codes(factor: Factor, value: Value, levels: Any) -> Array:

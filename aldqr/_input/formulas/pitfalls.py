@@ -65,7 +65,7 @@ def check_dummies(terms: Terms, values: Mapping[Factor, Value], count: int) -> N
 
 def check_levels(factor: Factor, value: Value) -> None:
     """Speak up if the levels of a predictor look like dates, numbers or misspellings."""
-    labels, levels = value.data, list(value.coded[1])
+    labels, levels = value.data, value.coded[1]
     if labels.dtype.kind in "mM" and not factor.categorised:
         raise not_numeric(labels, f"The predictor {factor.code!r}")
     declared = not factor.bare or isinstance(labels.dtype, pd.CategoricalDtype)

@@ -251,7 +251,8 @@ def _explain_gaps(factor: Factor, value: Value, rows: Rows, complete: Array, mis
 
 
 def response_of(factors: Sequence[Factor], values: Mapping[Factor, Value]) -> Array:
-    return np.prod([_response(factor, values[factor]) for factor in factors], axis=0)
+    parts = [_response(factor, values[factor]) for factor in factors]
+    return parts[0].copy() if len(parts) == 1 else np.prod(parts, axis=0)
 
 
 def _response(factor: Factor, value: Value) -> Array:

@@ -12,6 +12,7 @@ from .columns import series_of
 from .source import Columns
 
 _PROBES = 64  # rows in a fingerprint
+_FEW_ROWS = 2_000  # up to here, copying a column is quicker than picking the probes
 
 
 class Fingerprint:
@@ -23,14 +24,14 @@ class Fingerprint:
 
     def __init__(self, data: Columns | pd.Index) -> None:
         count = len(data)
-        rows = np.linspace(0, count - 1, min(count, _PROBES)).astype(int)
         columns = [data] if isinstance(data, pd.Index) else data.arrays.values()
-        self._state: int | tuple[int, list[Any]] = count, [each.take(rows) for each in columns]
+        copies = [each.copy() if count <= _FEW_ROWS else _probes(each) for each in columns]
+        self._state: int | tuple[int, list[Any]] = count, copies
 
     def __int__(self) -> int:
         state = self._state
         if not isinstance(state, int):
-            count, probes = state
+            count, probes = state[0], map(_probes, state[1])
             columns = (each if isinstance(each, pd.Index) else series_of(each) for each in probes)
             text = repr([count, *([str(value) for value in column] for column in columns)])
             hashes = pd.util.hash_array(np.array([text], dtype=object), categorize=False)
@@ -42,6 +43,10 @@ class Fingerprint:
 
     def __hash__(self) -> int:
         return hash(int(self))
+
+
+def _probes(values: Any) -> Any:
+    return values.take(np.linspace(0, len(values) - 1, min(len(values), _PROBES)).astype(int))
 
 
 @dataclass(frozen=True)

@@ -28,9 +28,14 @@ class Value:
         return isinstance(self.data, pd.Series)
 
     @cached_property
-    def coded(self) -> tuple[Array, pd.Index]:
+    def coded(self) -> tuple[Array, list[Any]]:
         """Each row's place among the labels that occur, or -1; and those labels."""
-        return pd.factorize(self.data)
+        values = array_of(self.data)
+        if isinstance(values, pd.Categorical) and values.codes.min(initial=0) >= 0:
+            codes, used = pd.factorize(values.codes)
+            return codes, values.categories.take(used).tolist()
+        codes, labels = pd.factorize(self.data)
+        return codes, list(labels)
 
     @cached_property
     def missing(self) -> Array:
@@ -51,7 +56,7 @@ class Value:
         if "coded" in self.__dict__:  # recoding numbers is far cheaper than hashing labels again
             codes, used = pd.factorize(self.coded[0][rows])
             if used.min(initial=0) >= 0:
-                taken.__dict__["coded"] = codes, self.coded[1][used]
+                taken.__dict__["coded"] = codes, [self.coded[1][j] for j in used.tolist()]
         return taken
 
 
@@ -63,6 +68,8 @@ def as_value(data: Any, source: Any, categorical: bool, booleans_are_levels: boo
         data = pd.Series(data) if isinstance(data, list) and np.ndim(data) == 1 else np.array(data)
     if data.ndim == 0:
         raise ValueError("It gives one value rather than one for each row")
+    if data.ndim > 2:
+        raise ValueError(f"It gives {data.ndim} dimensions rather than rows and columns")
     if data.ndim > 1:
         return Value(as_floats(data, "Its value"), source)
     if categorical and isinstance(data, np.ndarray) and data.dtype.kind in "iuf":
