@@ -95,6 +95,7 @@ class _Goal:
     alpha: float
     before: Finding
     parameters: int
+    report: Report  # is told of each refit
 
     @property
     def gaining(self) -> bool:
@@ -115,12 +116,14 @@ class _Goal:
         rows = self.units.rows(units)
         if len(rows) + self.parameters >= self.units.n:
             return Finding(np.nan, np.nan, np.nan)
+        self.report(1)
         return Finding.without(self.fitted, rows, self.column, self.alpha)
 
     def passes(self, level: float, units: Array) -> bool:
         rows = self.units.rows(units)
         if len(rows) + self.parameters >= self.units.n:
             return False
+        self.report(1)
         try:
             refit = self.fitted.refit_without(rows)
         except ValueError:  # as in `Finding.without`
@@ -151,15 +154,17 @@ def overturn(
         )
     if target != "significance" and abs(before.estimate) <= 1e-10 * measures.se[column]:
         raise ValueError(f'{name!r} is zero, so it has no sign to lose. Use target="significance".')
-    goal = _Goal(fitted, measures.units, column, target, alpha, before, measures.parameters)
-    distance = goal.sign * before.estimate - goal.level(before.margin)
-    with progress(4, "Overturning") as report:
+    with progress(None, "Refits to overturn") as report:
+        goal = _Goal(
+            fitted, measures.units, column, target, alpha, before, measures.parameters, report
+        )
+        distance = goal.sign * before.estimate - goal.level(before.margin)
         if target == "sign":
             probe = measures.probe(column, goal.sign, distance)
             found = search(probe, partial(goal.passes, goal.level(0)), most, report, prove=True)
         else:
-            found = _search_for_significance(goal, measures, most, report)
-    return Overturned(column, target, alpha, most, found, _clean(goal, measures, distance))
+            found = _search_for_significance(goal, measures, most)
+        return Overturned(column, target, alpha, most, found, _clean(goal, measures, distance))
 
 
 def overturn_copies(
@@ -183,14 +188,13 @@ def overturn_copies(
     return replace(found, search=replace(found.search, units=rows[found.search.units]))
 
 
-def _search_for_significance(goal: _Goal, measures: Measures, most: int, report: Report) -> Search:
+def _search_for_significance(goal: _Goal, measures: Measures, most: int) -> Search:
     """Search with the standard error held, lest its noise be exploited; verify with it free."""
     before = goal.before
     level, found = goal.level(before.margin), Search(np.empty(0, int), False)
     for attempt in range(_TRIES):
         probe = measures.probe(goal.column, goal.sign, goal.sign * before.estimate - level)
-        tell = report if attempt == 0 else lambda done: None
-        found = search(probe, partial(goal.passes, level), most, tell, prove=False)
+        found = search(probe, partial(goal.passes, level), most, goal.report, prove=False)
         if not found.found:
             break
         found = _shortest_that_holds(goal, found.units)

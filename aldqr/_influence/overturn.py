@@ -29,6 +29,7 @@ _EXACT_RANKING = 20_000  # rows; beyond, the scores are as good and far cheaper
 _SHRINKING = 3_000_000  # for putting units back and exchanging them
 _ENUMERATION = 6_000_000  # for trying every smaller set
 _PRUNING = 1_500_000  # for one round of putting back each unit of the answer
+_REPORTED = 1_000_000  # between two reports of progress
 _ALWAYS_PRUNED = 12  # units; so small a set is pruned to the end, whatever that costs
 _TOKEN_TRIALS = 3  # of the weakest units, in a set too large for that
 _RERANKINGS = 6  # at each smaller size
@@ -76,23 +77,47 @@ class Search:
     minimal: bool = False
 
 
+@dataclass(frozen=True)
+class _Counted(Probe):
+    """Reports another probe's refits, a few at a time."""
+
+    probe: Probe
+    report: Report
+
+    @property
+    def rows(self) -> int:
+        return self.probe.rows
+
+    def scores(self, deleted: Array) -> tuple[Array, float]:
+        found = self.probe.scores(deleted)
+        self.report(1)
+        return found
+
+    def drops(self, deleted: Array) -> Array | None:
+        return self.probe.drops(deleted)
+
+    def excess(self, sets: Sequence[Array] | Array) -> Array:
+        size, found = max(_REPORTED // self.rows, 1), []
+        for start in range(0, len(sets), size):
+            found.append(self.probe.excess(sets[start : start + size]))
+            self.report(len(found[-1]))
+        return np.concatenate(found)
+
+
 def search(probe: Probe, confirm: Confirm, most: int, report: Report, prove: bool) -> Search:
-    """Find at most `most` units that pass `confirm`; `report` is told of each of four stages."""
+    """Find at most `most` units that pass `confirm`; `report` is told of the probe's refits."""
+    probe = _Counted(probe.units, probe.column, probe.sign, probe.distance, probe, report)
     paths = [descend(probe, confirm, most, exact=False)]
-    report(1)
     if probe.rows <= _EXACT_RANKING:
         paths.append(descend(probe, confirm, most, exact=True))
-    report(1)
     found = [_shrink(probe, confirm, path.units) for path in paths if path.found]
     if prove:  # otherwise the caller has a further test, and prunes by that
         found = [_prune_by_probe(probe, confirm, each) for each in found]
     best = min(found, key=len, default=None)
-    report(1)
     minimal = best is not None and len(best) == 1
     if prove and not minimal:
         smaller, complete = _enumerate(probe, confirm, most if best is None else len(best) - 1)
         best, minimal = best if smaller is None else smaller, complete
-    report(1)
     if best is None:
         return Search(paths[0].units, False, minimal)
     return Search(best[np.argsort(-probe.scores(best)[0][best], kind="stable")], True, minimal)
