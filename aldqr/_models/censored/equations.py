@@ -41,6 +41,7 @@ class _Surroundings(Surroundings):
 
 @dataclass(frozen=True)
 class CensoredEquations(Equations):
+    refit_cost = 200
     why_absent: ClassVar[str] = (
         "had no case fitted inside the limits to determine {columns}. Those standard errors come "
         "from the other resamples and may be too small. Choose a q further from the limit, or "

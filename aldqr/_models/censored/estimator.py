@@ -10,6 +10,7 @@ import numpy as np
 
 from aldqr._base.linalg import EPS, Array, gram
 from aldqr._base.loss import check_loss
+from aldqr._base.progress import progress
 from aldqr._base.warnings import DataWarning, warn
 from aldqr._core.capabilities import COMMON, Capabilities, Feature
 from aldqr._core.estimator import Controls, NewCases
@@ -75,13 +76,13 @@ class CensoredEstimator(IndexEstimator):
         return prepare(sample.cases.X, sample.cases.y, sample.weights, sample.constant)
 
     def _search(self, q: float) -> tuple[Powell, list[Point]]:
-        design, room = self._merged, _room(self.sample.distinct.sample.cases)
-        problem, plain = (
-            Powell.of(design, room, q).times(design.weights.case),
-            solve(design, q).solution,
-        )
-        coef = np.linalg.solve(design.whiten, plain.coef)
-        return problem, search(problem, Point(coef, problem.loss(coef), plain.basis, plain.pivots))
+        with progress(None, f"Searching at q={q:g}") as report:
+            design, room = self._merged, _room(self.sample.distinct.sample.cases)
+            problem = Powell.of(design, room, q).times(design.weights.case)
+            plain = solve(design, q).solution
+            coef = np.linalg.solve(design.whiten, plain.coef)
+            start = Point(coef, problem.loss(coef), plain.basis, plain.pivots)
+            return problem, search(problem, start, report)
 
     def _why_hidden(self, problem: Powell, found: list[Point]) -> tuple[str, str] | None:
         copies = self.sample.distinct.copies

@@ -10,6 +10,7 @@ import numpy as np
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import column_listing
+from aldqr._base.progress import progress
 from aldqr._solvers.censored.descent import Point
 from aldqr._solvers.censored.loss import Powell
 from aldqr._solvers.design import Design
@@ -61,16 +62,25 @@ def advice(design: Design, problem: Powell, works: Callable[[float], bool], reme
     high = 1 - design.mean(problem.y == problem.upper)
     grid = sorted({q, *(_FINE if len(problem.y) <= _MANY_ROWS else _COARSE)})
 
-    def fits(other: float) -> bool:
-        return other != q and works(other)
-
     seen = sorted((p for p in grid if low <= p <= high), key=lambda p: abs(2 * p - low - high))
-    middle = next(filter(fits, seen), None)
+    with progress(None, "Trying other quantiles") as report:
+
+        def fits(other: float) -> bool:
+            found = other != q and works(other)
+            report(1)
+            return found
+
+        middle = next(filter(fits, seen), None)
+        if middle is not None:
+            place = grid.index(middle)
+            run = [
+                middle,
+                *takewhile(fits, grid[:place][::-1]),
+                *takewhile(fits, grid[place + 1 :]),
+            ]
     if middle is None:
         remedy = remedy or "use fewer predictors, or data with more uncensored cases"
         return f"No other q that was tried works either, so {remedy}."
-    place = grid.index(middle)
-    run = [middle, *takewhile(fits, grid[:place][::-1]), *takewhile(fits, grid[place + 1 :])]
     span = (
         f"{middle:g} works"
         if len(run) == 1

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from aldqr._base.linalg import Array, gram, null_space
 from aldqr._base.loss import check_loss
-from aldqr._base.progress import Report
+from aldqr._base.progress import Report, progress
 
 from ..resolving.deletion import Deletions
 from .descent import Point, polish
@@ -32,12 +32,14 @@ def refit_resamples(
 ) -> tuple[Array, list[Array | None]]:
     """Return the step to each resample's fit, and the directions that it leaves open."""
     steps, lost = [], []
-    for seed in seeds:
-        resample = problem.times(draw(seed))
-        end = optima(resample.anchored(coef), [coef], _RESAMPLE_EFFORT)[0].coef
-        hidden = resample.hidden(end)
-        steps.append(end - coef)
-        lost.append(hidden if hidden.size else None)
+    with progress(len(seeds), "this batch") as report:
+        for seed in seeds:
+            resample = problem.times(draw(seed))
+            end = optima(resample.anchored(coef), [coef], _RESAMPLE_EFFORT)[0].coef
+            hidden = resample.hidden(end)
+            steps.append(end - coef)
+            lost.append(hidden if hidden.size else None)
+            report(1)
     return np.array(steps), lost
 
 

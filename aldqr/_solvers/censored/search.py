@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from aldqr._base.linalg import Array, take_rows
-from aldqr._base.progress import Report, progress
+from aldqr._base.progress import Report
 
 from ..design import prepare
 from ..solve import solve
@@ -30,10 +30,9 @@ _ALIKE = 0.02  # in loss, and in the share of rows that change sides
 _REFITS, _SETTLED = 8, 0.01  # refits end once this share of the rows changes sides
 
 
-def search(problem: Powell, plain: Point) -> list[Point]:
+def search(problem: Powell, plain: Point, report: Report) -> list[Point]:
     """Return the optima found, the lowest first. `plain` is the fit that ignores the limits."""
-    with progress(None, f"Searching at q={problem.q:g}") as report:
-        found = optima(problem, [plain.coef], report=report)
+    found = optima(problem, [plain.coef], report=report)
     if not found[0].beats(plain) and problem.inside(plain.coef).all():
         found[0] = plain  # with its choice among tied optima
     return found
