@@ -166,32 +166,33 @@ def fit_path(
             report(1)
             yield fit
 
-    def extended(path: LassoPath, grid: Array) -> LassoPath:
+    def extended(path: LassoPath, grid: Array, report: Report) -> LassoPath:
         total = np.zeros(len(grid))
-        with progress((folds + 1) * len(grid), "Lasso path") as report:
-            for part in range(folds):
-                rest = replace(estimator, data=dealt.without(part))
-                params = np.array([fit.params for fit in follow(rest, part, grid, report)])
-                weight = weights * dealt.share(part)
-                held = weight > 0
-                total += check_loss(cases.y[held] - params @ cases.X[held].T, q) @ weight[held]
-            fits = [*path.fits, *follow(estimator, folds, grid, report)]
+        for part in range(folds):
+            rest = replace(estimator, data=dealt.without(part))
+            params = np.array([fit.params for fit in follow(rest, part, grid, report)])
+            weight = weights * dealt.share(part)
+            held = weight > 0
+            total += check_loss(cases.y[held] - params @ cases.X[held].T, q) @ weight[held]
+        fits = [*path.fits, *follow(estimator, folds, grid, report)]
         loss = np.append(path.cv_loss, total / weights.sum())
         return LassoPath(np.append(path.alphas, grid), fits, loss)
 
     grid = _default_alphas(sample, q, weights, penalised) if alphas is None else alphas
     # The loss can lie flat for decades, until a column in small units or a near copy enters.
     reach = grid[-1] / _check_units(estimator)
-    path = extended(LassoPath(np.empty(0), [], np.empty(0)), grid)
-    far_loss = np.inf
-    if alphas is None and sample.nobs > 2 * len(penalised):
-        far_loss = extended(path, np.array([_FAR * reach])).cv_loss[-1]
-    while alphas is None and len(path.alphas) < _MOST_ALPHAS:
-        last = path.alphas[-1]
-        better_ahead = far_loss < (1 - _GAIN) * path.cv_loss.min() and last > _FAR * reach
-        if not (better_ahead or path.still_falling or last > reach):
-            break
-        path = extended(path, last * (grid[1] / grid[0]) ** np.arange(1, _FURTHER + 1))
+    with progress((folds + 1) * len(grid), "Lasso path") as report:
+        path = extended(LassoPath(np.empty(0), [], np.empty(0)), grid, report)
+    with progress(None, "Fits at smaller penalties") as report:
+        far_loss = np.inf
+        if alphas is None and sample.nobs > 2 * len(penalised):
+            far_loss = extended(path, np.array([_FAR * reach]), report).cv_loss[-1]
+        while alphas is None and len(path.alphas) < _MOST_ALPHAS:
+            last = path.alphas[-1]
+            better_ahead = far_loss < (1 - _GAIN) * path.cv_loss.min() and last > _FAR * reach
+            if not (better_ahead or path.still_falling or last > reach):
+                break
+            path = extended(path, last * (grid[1] / grid[0]) ** np.arange(1, _FURTHER + 1), report)
     doubt = path.doubt(given=alphas is not None)
     if doubt is not None:
         warn(doubt, InferenceWarning)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from aldqr._base.linalg import Array
+from aldqr._base.progress import progress
 from aldqr._solvers.design import Design
 from aldqr._solvers.solve import solve
 
@@ -22,10 +23,12 @@ def contaminate(
     ols = design.params(design.least_squares)
     pull = design.whitened_to_params @ design.weights.apply(design.X @ design.whiten)[position]
     moved = []
-    for shift in shifts:
-        y = design.y.copy()
-        y[position] += weight * shift
-        moved.append(design.params(solve(replace(design, y=y), q).solution.coef) - params)
+    with progress(len(shifts), "Moving the response") as report:
+        for shift in shifts:
+            y = design.y.copy()
+            y[position] += weight * shift
+            moved.append(design.params(solve(replace(design, y=y), q).solution.coef) - params)
+            report(1)
     return _relative(np.array(moved), params), _relative(np.outer(weight * shifts, pull), ols)
 
 

@@ -14,6 +14,7 @@ from aldqr._base.progress import progress
 from .measures import Measures
 
 _ALL_EXACT = 1_000
+_CELLS = 200_000  # of the simulated samples, copied at a time
 
 
 def qq_table(
@@ -90,8 +91,16 @@ def simulated_envelope(
         for _ in range(reps):
             samples.append(np.sort(draw()))
             report(1)
-    lower, upper = np.quantile(samples, [alpha / 2, 1 - alpha / 2], axis=0)
-    return lower, np.mean(samples, axis=0), upper
+    n, width = len(samples[0]), max(_CELLS // reps, 1)
+    lower, mean, upper = np.empty((3, n))
+    with progress(n, "Limits of the envelope") as report:
+        for start in range(0, n, width):
+            ranks = slice(start, start + width)
+            block = np.array([each[ranks] for each in samples])
+            lower[ranks], upper[ranks] = np.quantile(block, [alpha / 2, 1 - alpha / 2], axis=0)
+            mean[ranks] = block.mean(axis=0)
+            report(block.shape[1])
+    return lower, mean, upper
 
 
 def _weighted_envelope(case_weights: Array, n: float, alpha: float) -> tuple[Array, ...]:

@@ -10,6 +10,7 @@ from scipy import stats
 
 from aldqr._base.compat import covariance_mcd
 from aldqr._base.linalg import Array, inverse_root, row_blocks
+from aldqr._base.progress import progress
 
 _SUBSAMPLE = 3_000
 _MOST_DERIVED = 100
@@ -45,9 +46,14 @@ def robust_distance(X: Array, frequencies: Array | None) -> RobustDistance | Non
         if p == 1:
             mean, cov = _univariate_mcd(standard[:, 0], h)
         else:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
+            with (
+                progress(1, "Robust covariance") as report,
+                warnings.catch_warnings(),
+                np.errstate(all="ignore"),
+            ):
                 warnings.simplefilter("ignore")
                 fit = mcd(standard).fit(h=h)
+                report(1)
             mean, cov = fit.mean, fit.cov
         if not np.linalg.cond(cov) < 1e13:
             return None

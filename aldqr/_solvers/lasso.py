@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from aldqr._base.linalg import Array, gram
+from aldqr._base.progress import progress
 
 from .design import Design, prepare
 from .kernel.problem import bounded, quantile_problem
@@ -43,18 +44,20 @@ def lasso(X: Array, y: Array, q: float, penalty: Array, start: Array | None = No
     usable = max(q, 1 - q) * np.abs(X).sum(axis=0) > penalty
     active = usable & (free | (k <= min(n // 4, _FEW_COLUMNS)) | (start is not None and start != 0))
     approached = worth_smoothing(n, k)  # on many rows, screening makes each round cheap
-    while True:
-        fit, psi = _solve_columns(X, y, q, penalty, np.flatnonzero(active), start)
-        pressure = np.divide(np.abs(psi @ X), penalty, out=np.zeros(k), where=usable & ~active)
-        wanted = np.flatnonzero(pressure > 1 + 1e-10)
-        if not len(wanted):
-            return fit
-        start, most = fit.params, max(int(active.sum()) // 2, _LEAST_ADDED)
-        if len(wanted) > _LEAST_ADDED and not approached:
-            start, approached = _approach(X, y, q, penalty, usable, start), True
-            active = usable & (free | (start != 0))
-        else:
-            active[wanted[pressure[wanted].argsort()[-most:]]] = True
+    with progress(None, "Lasso rounds") as report:
+        while True:
+            fit, psi = _solve_columns(X, y, q, penalty, np.flatnonzero(active), start)
+            report(1)
+            pressure = np.divide(np.abs(psi @ X), penalty, out=np.zeros(k), where=usable & ~active)
+            wanted = np.flatnonzero(pressure > 1 + 1e-10)
+            if not len(wanted):
+                return fit
+            start, most = fit.params, max(int(active.sum()) // 2, _LEAST_ADDED)
+            if len(wanted) > _LEAST_ADDED and not approached:
+                start, approached = _approach(X, y, q, penalty, usable, start), True
+                active = usable & (free | (start != 0))
+            else:
+                active[wanted[pressure[wanted].argsort()[-most:]]] = True
 
 
 @dataclass(frozen=True)
