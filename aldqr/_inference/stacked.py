@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,18 +12,19 @@ from aldqr._base.progress import progress
 
 from .covariance import CovOptions
 from .freedom import score_rows
-from .scores import Scored, Scores, Units, scores_of
+from .scores import PackedScores, Scored, Scores, Units, scores_of
+from .steps import products_by_steps
 from .survey import Survey
 from .two_way import crossed_variance, overlap_of
 
+_LABEL = "Covariance across quantiles"
 _KEPT = 1e-6  # of a sum of squares; if centring by subtraction leaves less, digits were lost
 
 
 def stacked_variance(each: Sequence[Scored], options: CovOptions) -> Array | None:
     """Return the variance of all summed scores, or None if it would be inaccurate."""
-    rank = each[0].design.rank
-    maps = np.tile(np.eye(rank), (len(each), 1, 1))
-    products = _Products(scores_of(each), maps, _all_products)
+    maps = np.tile(np.eye(each[0].design.rank), (len(each), 1, 1))
+    products = _AllProducts(scores_of(each), maps)
     if options.groups is None or options.second is None:
         return _variance(products, each[0], options)
     weights = each[0].design.weights.apply(np.ones(len(options.groups)))
@@ -38,23 +39,25 @@ def variance_by_coefficient(
     """Return each coefficient's covariance across the quantiles, if that needs no others'."""
     if options.second is not None:  # its repair acts on the whole matrix
         return None
-    return _variance(_Products(scores_of(each), breads, _own_products), each[0], options)
+    return _variance(_Products(scores_of(each), breads), each[0], options)
 
 
 @dataclass(frozen=True)
 class _Products:
-    """Adds up products of the units' summed scores."""
+    """Adds up the products of the units' summed scores across quantiles, by coordinate."""
 
     scores: Scores
     maps: Array  # for each quantile, from a score to the coordinates that are wanted
-    multiply: Callable[[Array], Array]
+
+    def multiply(self, sums: Array) -> Array:
+        return sums.transpose(1, 0, 2) @ sums.transpose(1, 2, 0)
 
     def of(self, units: Units, lags: int = 0) -> Array:
         """With `lags`, neighbouring units covary under Bartlett's kernel."""
         count = len(units)
         size = max(self.scores.batch_size(count), lags)
         total = self.multiply(np.empty((*self.maps.shape[:2], 0)))
-        with progress(len(units.rows), "Covariance across quantiles") as report:
+        with progress(len(units.rows), _LABEL) as report:
             before = np.zeros((*self.maps.shape[:2], lags))
             for first in range(0, count, size):
                 sums = self.scores.sums(units.between(first, first + size), self.maps, report)
@@ -65,6 +68,21 @@ class _Products:
         if lags:
             total += self.multiply(_moving_sums(before, np.zeros(before.shape))[0])
         return total
+
+
+class _AllProducts(_Products):
+    """Those across coordinates too. Its maps are identities."""
+
+    def multiply(self, sums: Array) -> Array:
+        rows = sums.reshape(sums.shape[0] * sums.shape[1], -1)
+        return rows @ rows.T
+
+    def of(self, units: Units, lags: int = 0) -> Array:
+        found = None
+        if isinstance(self.scores, PackedScores) and not lags:
+            with progress(len(units.rows), _LABEL) as report:
+                found = products_by_steps(self.scores, units, report)
+        return super().of(units, lags) if found is None else found
 
 
 def _moving_sums(before: Array, sums: Array) -> tuple[Array, Array]:
@@ -79,15 +97,6 @@ def _moving_sums(before: Array, sums: Array) -> tuple[Array, Array]:
     windows[..., 1:] -= running[..., : -lags - 1]
     windows /= np.sqrt(lags + 1)
     return windows, last
-
-
-def _all_products(sums: Array) -> Array:
-    rows = sums.reshape(sums.shape[0] * sums.shape[1], -1)
-    return rows @ rows.T
-
-
-def _own_products(sums: Array) -> Array:
-    return sums.transpose(1, 0, 2) @ sums.transpose(1, 2, 0)
 
 
 def _variance(products: _Products, first: Scored, options: CovOptions) -> Array | None:
