@@ -6,14 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
+from scipy.sparse import csr_array
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from aldqr._base.linalg import Array
+from aldqr._base.linalg import Array, triangular_factor
 from aldqr._base.options import check_fraction, counted
 
 from .freedom import Freedom
 
 _FEWEST_DENOMINATOR = 1 - 1e-9  # degrees of freedom, below which a joint test is in doubt
+_NO_VARIANCE = 1e-11  # a singular value of constraints that have errors of one
+_MANY = 100  # constraints; so many are sparse, and their singular values are dear
 
 
 @dataclass(frozen=True)
@@ -101,7 +105,8 @@ def wald_statistic(contrasts: Array, excess: Array, root: Array, null: Array) ->
 
     The coefficients' covariance is ``root @ root.T``, except along the columns of `null`.
     """
-    spread, count = contrasts @ root, len(contrasts)
+    count = len(contrasts)
+    spread = (csr_array(contrasts) if count > _MANY else contrasts) @ root
     open_rows = involves(contrasts, null)
     if open_rows.any():  # keep the combinations of these in which the open directions cancel
         rows = contrasts[open_rows]
@@ -116,7 +121,21 @@ def wald_statistic(contrasts: Array, excess: Array, root: Array, null: Array) ->
         excess = np.concatenate([excess[~open_rows], steady @ excess[open_rows]])
     size = np.linalg.norm(spread, axis=1)
     size[size == 0] = 1.0
-    left, values, _ = np.linalg.svd(spread / size[:, None], full_matrices=False)
-    df = int(np.count_nonzero(values > 1e-11))
-    chi2 = float(np.sum(((excess / size) @ left[:, :df] / values[:df]) ** 2)) if df else np.nan
+    spread /= size[:, None]
+    standard = _standardised(excess / size, spread)
+    df = len(standard)
+    chi2 = float(np.sum(standard**2)) if df else np.nan
     return WaldStatistic(chi2, df, count - len(spread), len(spread) - df, contrasts)
+
+
+def _standardised(excess: Array, spread: Array) -> Array:
+    """Return `excess` in uncorrelated units, one for each direction in which it has variance."""
+    if _MANY < len(spread) <= spread.shape[1]:
+        upper = triangular_factor(spread.T)
+        inverse, singular = lapack.dtrtri(upper.T, lower=True, overwrite_c=True)
+        with np.errstate(all="ignore"):  # the norm's inverse bounds the least singular value
+            if not singular and np.linalg.norm(inverse) < 1 / _NO_VARIANCE:
+                return np.asarray(inverse @ excess)
+    left, values, _ = np.linalg.svd(spread, full_matrices=False)
+    df = np.count_nonzero(values > _NO_VARIANCE)
+    return np.asarray(excess @ left[:, :df] / values[:df])
