@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from aldqr._base.linalg import Array
+from aldqr._base.linalg import Array, squared_row_norms
 from aldqr._base.options import check_choice, listing
+from aldqr._base.progress import progress
 from aldqr._core.capabilities import Feature
 from aldqr._core.estimator import Estimator, NewCases
 from aldqr._core.fitted import Fitted
@@ -58,32 +59,38 @@ def predictions(
     each: Sequence[Fitted], references: Sequence[Reference], new: NewCases, index: pd.Index | None
 ) -> PredictionResults:
     """Predict with errors; the fits in `each` take turns within each case."""
-    predicted, errors, gradients = [], [], []
-    for fitted in each:
-        gradient, covariance = fitted.estimator.gradient(fitted.fit.params, new), fitted.covariance
-        se = np.linalg.norm(gradient @ covariance.root, axis=1)
-        se[involves(gradient, covariance.null)] = np.nan
-        predicted.append(fitted.predict(new))
-        errors.append(se)
-        gradients.append(gradient)
+    predicted, errors = np.empty((2, len(new.X), len(each)))
+    uneven = each[0].use_t and not all(reference.is_even for reference in references)
+    gradients: list[Array] = []
+    with progress(len(each), "Predictions") as report:
+        for place, fitted in enumerate(each):
+            gradient = fitted.estimator.gradient(fitted.fit.params, new)
+            errors[:, place] = np.sqrt(squared_row_norms(gradient, fitted.covariance.root))
+            errors[involves(gradient, fitted.covariance.null), place] = np.nan
+            predicted[:, place] = fitted.predict(new)
+            if uneven:
+                gradients.append(gradient)
+            report(1)
     df: Callable[[], Array] | float | None = None
-    if each[0].use_t and all(reference.is_even for reference in references):
-        df = float(references[0].each(np.zeros((1, gradient.shape[1])))[0])
-    elif each[0].use_t:
+    if uneven:
         # A gradient may be the user's own array, and change before an interval is asked for.
         copies = {key: one.copy() for key, one in {id(one): one for one in gradients}.items()}
         df = partial(_df_by_case, references, [copies[id(one)] for one in gradients])
-    return PredictionResults(np.ravel(predicted, "F"), np.ravel(errors, "F"), index, df)
+    elif each[0].use_t:
+        df = float(references[0].each(np.zeros((1, gradient.shape[1])))[0])
+    return PredictionResults(predicted.ravel(), errors.ravel(), index, df)
 
 
 def _df_by_case(references: Sequence[Reference], gradients: Sequence[Array]) -> Array:
     found: dict[tuple[int, int], Array] = {}  # quantiles mostly share both
     columns = []
-    for reference, gradient in zip(references, gradients, strict=True):
-        key = id(reference.freedom), id(gradient)
-        if key not in found:
-            found[key] = reference.each(gradient)
-        columns.append(found[key])
+    with progress(len(references), "Degrees of freedom") as report:
+        for reference, gradient in zip(references, gradients, strict=True):
+            key = id(reference.freedom), id(gradient)
+            if key not in found:
+                found[key] = reference.each(gradient)
+            columns.append(found[key])
+            report(1)
     return np.ravel(columns, "F")
 
 

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from aldqr._base.options import listing
+from aldqr._base.progress import progress
 from aldqr._core.fitted import FittedProcess
+from aldqr._inference.misfit import Misfit
 
 from .fit import (
     SOUND_ERRORS,
@@ -64,14 +66,19 @@ def process_summary(
 
     stubs = [stub for name in style.names for stub in (str(name), "")]
     stubs += [scale_label(first), "Pseudo R-squared"]
-    columns = [_column(res, style) for res in fits]
+    columns, misfits = [], []
+    with progress(len(fits), "Summary") as report:
+        for res, fitted in zip(fits, process.each, strict=True):
+            columns.append(_column(res, style))
+            misfits.append(fitted.misfit)
+            report(1)
     cell = max(len(text) for column in columns for text in column) + 2
     # Many quantiles continue in further blocks, rather than run off the page.
     blocks = -(-len(fits) // max((WIDTH - max(map(len, stubs))) // cell, 5))
     for block in np.array_split(np.arange(len(fits)), blocks):
         rows = list(zip(*(columns[i] for i in block), strict=True))
         tables.append(table(rows, [f"q={fits[i].q:g}{style.pad()}" for i in block], stubs))
-    notes = _notes(process, fits[0].model.exog_names)
+    notes = _notes(process, misfits, fits[0].model.exog_names)
     if style.stars:
         notes[0] += " " + ", ".join(f"{'*' * i} p<{p}" for i, p in enumerate(_STARS, 1)) + "."
     return Summary(tables, numbered(notes))
@@ -123,7 +130,9 @@ def _own_figures(first: str, by_q: dict[float, str]) -> str:
     return f"In place of {' and '.join(differing[0])}, read {'; '.join(others)}."
 
 
-def _notes(process: FittedProcess, names: Sequence[Any]) -> list[str]:
+def _notes(
+    process: FittedProcess, misfits: Sequence[Misfit | None], names: Sequence[Any]
+) -> list[str]:
     def where(qs: Iterable[float]) -> str:
         return "q=" + listing(f"{q:g}" for q in qs)
 
@@ -131,12 +140,12 @@ def _notes(process: FittedProcess, names: Sequence[Any]) -> list[str]:
     fewest = min(fewest_df(fitted, fitted.df_params) for fitted in process.each)
     found += few_df(process.each[0], fewest, f"as few as {fewest:.1f}")
     off, by_quantile = {}, []
-    for fitted in process.each:
+    for fitted, check in zip(process.each, misfits, strict=True):
         own = fitted.doubts(names)
-        if fitted.misfit is not None and fitted.misfit.ties:
-            own.insert(0, f"{TIED} {fitted.misfit.ties}")
-        elif fitted.misfit is not None:
-            off[fitted.fit.q] = fitted.misfit.factors
+        if check is not None and check.ties:
+            own.insert(0, f"{TIED} {check.ties}")
+        elif check is not None:
+            off[fitted.fit.q] = check.factors
         by_quantile.append(own)
     if off:
         worst = max(off.values(), key=lambda factors: np.nanmax(np.abs(np.log(factors))))
