@@ -123,8 +123,9 @@ def union(first: Array, second: Array) -> Array:
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The eigenpairs of a positive semidefinite matrix, from which all its roots follow."""
+    """A positive semidefinite matrix with its eigenpairs, from which all its roots follow."""
 
+    matrix: Array
     values: Array
     vectors: Array
     kept: Array  # marks its range; the root of a rounding error would pass for variance
@@ -132,7 +133,7 @@ class Spectrum:
     @classmethod
     def of(cls, matrix: Array, tolerance: float = _ROUNDING) -> Spectrum:
         values, vectors = np.linalg.eigh(matrix)
-        return cls(values, vectors, values > tolerance * max(values[-1], 0.0))
+        return cls(matrix, values, vectors, values > tolerance * max(values[-1], 0.0))
 
     def columns(self, exponent: float) -> Array:
         """Return the vectors of the range, times a power of their values."""
@@ -177,6 +178,8 @@ def pivoted_root(matrix: Array) -> Array:
 def weighted_quantile(values: Array, levels: Any, case_weights: Array | None) -> Array:
     """Return ``np.quantile`` of the values, each repeated `case_weights` times."""
     if case_weights is None:
+        if len(values) > _FEW_VALUES and np.shape(levels) == (2,):
+            return np.array([_quantile_in_bracket(values, level) for level in levels])
         return np.quantile(values, levels)
     place, part = np.divmod(np.asarray(levels) * (case_weights.sum() - 1), 1)
     # Sums of equal sampling weights meet whole numbers, but for rounding.
@@ -187,6 +190,20 @@ def weighted_quantile(values: Array, levels: Any, case_weights: Array | None) ->
         found = [_at_places(values, case_weights, pairs)]
     low, high = np.reshape(found, pairs.shape).T
     return low + part * (high - low)
+
+
+def _quantile_in_bracket(values: Array, level: float) -> float:
+    """Return ``np.quantile``, ranking only the values that a sample puts near."""
+    sample = values[:: len(values) // _BRACKET_SAMPLE]
+    low, high = np.quantile(sample, np.clip([level - _BRACKET, level + _BRACKET], 0, 1))
+    below = values < low
+    near = values[np.flatnonzero(~below & (values <= high))]
+    place, part = divmod(level * (len(values) - 1), 1)
+    first = int(place) - np.count_nonzero(below)
+    if not 0 <= first < len(near) - 1:
+        return float(np.quantile(values, level))
+    near.partition([first, first + 1])
+    return float(np.quantile(near[first : first + 2], part))
 
 
 def _at_places(values: Array, weights: Array, places: Array) -> Array:

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from aldqr._base.linalg import Array, inverse_root
+from aldqr._base.linalg import Array, Spectrum, inverse_root
 from aldqr._solvers.design import Design
 
 from .bootstrap import resample
-from .covariance import Covariance, square_root, undefined_covariance
+from .covariance import Covariance, undefined_covariance
 from .doubts import general_doubts, resampling_doubts, sandwich_doubts
 from .equations import Equations
 from .freedom import Freedom
@@ -43,11 +43,11 @@ def with_bread(covariance: Covariance, equations: Equations) -> Covariance:
     """
     if covariance.bread is not None or equations.why_undefined() is not None:
         return covariance
-    bread, meat = equations.bread(), equations.meat([equations])
+    bread, meat = equations.bread(), Spectrum.of(equations.meat([equations]))
     if covariance.widened is not None:
         found = widen(equations, bread, meat, covariance.freedom or equations.freedom())
         bread = bread if found is None else found.bread
-    roots = bread.matrix @ square_root(meat), covariance.root
+    roots = bread.matrix @ meat.root, covariance.root
     now, then = (np.linalg.norm(root, axis=1) for root in roots)
     factors = np.divide(then, now, out=np.ones(len(now)), where=now > 0)[:, None]
     return replace(
@@ -67,13 +67,14 @@ def _information(equations: Equations) -> Covariance:
 
 
 def _sandwich(equations: Equations, freedom: tuple[Freedom, ...]) -> Covariance:
-    bread, meat, options = equations.bread(), equations.meat([equations]), equations.options
+    bread, options = equations.bread(), equations.options
+    meat = Spectrum.of(equations.meat([equations]))
     ties, found, widened = equations.ties(), None, None
     if options.kind.is_checked and ties is None:
         found = widen(equations, bread, meat, freedom)
     if found is not None and options.widens:
         bread, widened = found.bread, found.factors
-    root, scale_se = bread.matrix @ square_root(meat), equations.scale_se()
+    root, scale_se = bread.matrix @ meat.root, equations.scale_se()
     covariance = Covariance(root, scale_se, bread.null, bread=bread.matrix, widened=widened)
     doubts = sandwich_doubts(equations, covariance, bread, ties, found)
     doubts += general_doubts(equations, covariance)

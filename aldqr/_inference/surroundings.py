@@ -23,6 +23,7 @@ _LONGEST = 3.0  # a step counts as no longer than so many times the one the othe
 _DEPENDENT_LEAN = 0.75  # the least `lean` among dependent cases
 _TINY, _ENDLESS = 1e-7, 1e3  # times the first guess of a step
 _CLOSE, _TRIES = 0.04, 12  # the relative miss that ends the search for a step, and its limit
+_FEW_ROWS = 1_000  # cutting them into blocks would cost more than their products
 _CELLS = 200_000  # in the shifts of one batch of steps
 
 
@@ -32,7 +33,7 @@ class Opinion:
 
     bread: Array
     smoothed: Array  # the errors from that bread
-    stepped: Array  # those from the steps; zero where the score never moves so far
+    stepped: Array  # those from the steps; zero if not taken, or the score never moves so far
     reach: float  # the longest whitened step that these depend on
 
 
@@ -85,14 +86,20 @@ class Surroundings:
             inverse = null_space(weighted_gram(self.rows, density))[0]
         return inverse
 
-    def opinion(self, first: Array, dependent: bool = False) -> Opinion:
+    def opinion(
+        self, first: Array, dependent: bool = False, enough: Array | None = None
+    ) -> Opinion:
         """Start from the `first` inverse Hessian, and step both ways along each coefficient.
 
         Among `dependent` cases the steps are longer, and their asymmetry is more than noise.
+        No steps are taken if no smoothed error is over `enough`, and the kernels had all cases.
         """
         inverse = self.inverse_hessian(first)
         bread = self.to_params @ inverse
         se = np.sqrt(np.maximum(_quadratic(bread, self.meat), 0))
+        smoothed_reach = kernel_reach(inverse, self.meat)
+        if enough is not None and smoothed_reach <= self.reach and (se <= enough).all():
+            return Opinion(bread, se, np.zeros(len(se)), smoothed_reach)
         slope, sides = _quadratic(self.to_params, inverse), np.full((2, len(se)), np.inf)
         moving = np.flatnonzero((se > 0) & (slope > 0))
         steps = bread[moving] * (_DEVIATIONS * se[moving] / slope[moving])[:, None]
@@ -104,10 +111,7 @@ class Surroundings:
             sides[:, batch] = self._multiples(np.vstack([shifts, -shifts]), wanted).reshape(2, -1)
         short, long = np.sort(np.where(np.isinf(sides).all(axis=0), 0.0, sides), axis=0)
         long = np.minimum(long, _LONGEST * short)
-        reach = max(
-            kernel_reach(inverse, self.meat),
-            (long[moving] * np.linalg.norm(steps, axis=1)).max(initial=0),
-        )
+        reach = max(smoothed_reach, (long[moving] * np.linalg.norm(steps, axis=1)).max(initial=0))
         lean = max(self.lean, _DEPENDENT_LEAN * dependent)
         multiples, size = short + lean * (long - short), 1.0
         if not self.smooths and multiples.any():
@@ -150,5 +154,7 @@ def kernel_reach(inverse_hessian: Array, meat: Array) -> float:
 
 
 def _quadratic(rows: Array, matrix: Array) -> Array:
+    if len(rows) <= _FEW_ROWS:
+        return np.asarray(np.einsum("ij,ij->i", rows @ matrix, rows))
     parts = (rows[block] for block in row_blocks(rows))
     return np.concatenate([np.einsum("ij,ij->i", part @ matrix, part) for part in parts])

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aldqr._base.linalg import Array, matrix_power
+from aldqr._base.linalg import Array, Spectrum, matrix_power
 
 from .covariance import moved
 from .equations import Bread, Equations, has_expected_meat
@@ -21,6 +21,7 @@ from .surroundings import Opinion, Surroundings, kernel_reach
 
 _MOST = 2.0  # times the smoothed error; beyond, a step or a sandwich has been led astray
 _MARGIN = 1.5  # on the reach that is likely to be needed, which saves a second try
+_CLEAR = 0.97  # of the tolerance; the further cases that steps call for change a kernel by less
 _SEEN = 1e-9  # of the largest; a smaller deviation of a coefficient's score is rounding error
 
 
@@ -31,7 +32,7 @@ class Widened:
 
 
 def widen(
-    equations: Equations, bread: Bread, meat: Array, freedom: Sequence[Freedom]
+    equations: Equations, bread: Bread, meat: Spectrum, freedom: Sequence[Freedom]
 ) -> Widened | None:
     """Return None if no error is too small by more than chance explains.
 
@@ -40,17 +41,20 @@ def widen(
     """
     if not bread.matrix.any():  # there is no scale to start from
         return None
-    around, opinion = _consult(equations, bread, meat)
-    root, smoothed = matrix_power(meat, 0.5), opinion.smoothed
+    root = meat.root
     first, known = np.linalg.norm(bread.matrix @ root, axis=1), ~moved(bread.null)
     known &= first > _SEEN * np.linalg.norm(bread.matrix, axis=1) * np.linalg.norm(root)
     for factor in freedom:
         known &= ~np.asarray(factor.nested)  # they have no sound error, and a doubt of their own
-    second = np.clip(opinion.stepped, smoothed, _MOST * smoothed)
-    # Steps among independent cases pass few of them, and are too noisy to overrule R's figure.
-    evidence = smoothed if equations.options.kind.density is Density.QUOTIENTS else second
     n = equations.effective_n * equations.informative / equations.n
-    n *= _dependence(equations, meat)
+    n *= _dependence(equations, meat.matrix)
+    # Steps among independent cases pass few of them, and are too noisy to overrule R's figure.
+    by_kernels = equations.options.kind.density is Density.QUOTIENTS
+    trusted = np.where(known, first, np.inf) if by_kernels else None
+    around, opinion = _consult(equations, bread, meat.matrix, trusted, n)
+    smoothed = opinion.smoothed
+    second = np.clip(opinion.stepped, smoothed, _MOST * smoothed)
+    evidence = smoothed if by_kernels else second
     if not around.steady and (bread.null.size or (first > _MOST * smoothed)[known].any()):
         wanted, null = second, np.eye(len(first))[:, moved(bread.null) & (second == 0)]
         bread = Bread(bread.matrix, null)
@@ -58,9 +62,10 @@ def widen(
         wanted = known * np.maximum(first, second)
     else:
         return None
-    spread = _raised(opinion.bread @ matrix_power(around.meat, 0.5), wanted)
+    own = meat if around.meat is meat.matrix else Spectrum.of(around.meat)
+    spread = _raised(opinion.bread @ own.power(0.5), wanted)
     factors = np.linalg.norm(spread, axis=1) / np.where(known, first, np.nan)
-    return Widened(replace(bread, matrix=spread @ matrix_power(meat, -0.5)), factors)
+    return Widened(replace(bread, matrix=spread @ meat.power(-0.5)), factors)
 
 
 def _dependence(equations: Equations, meat: Array) -> float:
@@ -72,15 +77,23 @@ def _dependence(equations: Equations, meat: Array) -> float:
     return max(float(meat.trace()) / independent, 1.0)
 
 
-def _consult(equations: Equations, bread: Bread, meat: Array) -> tuple[Surroundings, Opinion]:
-    """Ask the cases near the fit, and more of them until none that matters is left out."""
+def _consult(
+    equations: Equations, bread: Bread, meat: Array, trusted: Array | None, n: float
+) -> tuple[Surroundings, Opinion]:
+    """Ask the cases near the fit, and more of them until none that matters is left out.
+
+    Errors that are `trusted` need no steps, unless the kernels come near to overruling them.
+    """
     first = equations.design.params_to_whitened @ bread.matrix
     reach = kernel_reach(first, meat)
     while True:
         around = equations.surroundings(meat, _MARGIN * reach or np.inf)
         if has_expected_meat(equations.options, equations.design.weights.sampled):
             around = around.with_fair_meat()
-        opinion = around.opinion(first, dependent=not equations.options.independent)
+        enough = None
+        if trusted is not None and around.steady and around.smooths:
+            enough = _CLEAR * around.tolerance(n) * trusted
+        opinion = around.opinion(first, not equations.options.independent, enough)
         if not opinion.reach > around.reach:
             return around, opinion
         reach = opinion.reach
