@@ -82,9 +82,11 @@ class CovOptions:
 
     def strata_of_units(self, units: int) -> Array:
         """Return the stratum of each cluster, or of each case if there are no clusters."""
+        if self.strata is not None and self.groups is None:
+            return self.strata
         found = np.zeros(units, int)
         if self.strata is not None:
-            found[slice(None) if self.groups is None else self.groups] = self.strata
+            found[self.groups] = self.strata
         return found
 
     def keep(self, rows: Array) -> CovOptions:

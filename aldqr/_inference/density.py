@@ -39,12 +39,14 @@ def _estimators() -> Any:
 
 
 def half_width(n: float, q: float, rule: str) -> float:
+    z = ndtri(q)
     if rule == "bofinger":
-        z = ndtri(q)
         return float((4.5 * (np.exp(-z * z) / (2 * np.pi)) ** 2 / (2 * z * z + 1) ** 2 / n) ** 0.2)
+    if rule == "hsheather":  # statsmodels' calls of scipy.stats take as long as a small fit
+        shape = 1.5 * (np.exp(-z * z / 2) / np.sqrt(2 * np.pi)) ** 2 / (2 * z * z + 1)
+        return float(n ** (-1 / 3) * ndtri(0.975) ** (2 / 3) * shape ** (1 / 3))
     # statsmodels' own "bofinger" has the normal density at 2 z where Bofinger has it at z.
-    name = {"hsheather": "hall_sheather", "statsmodels bofinger": "bofinger"}.get(rule, rule)
-    return float(getattr(_estimators(), name)(n, q))
+    return float(getattr(_estimators(), rule.removeprefix("statsmodels "))(n, q))
 
 
 def bandwidth_in_range(n: float, q: float, rule: str = "hsheather", margin: float = 1.0) -> float:

@@ -208,7 +208,9 @@ class Equations:
             parts = (check_loss(resid[block], self.q) / scale - 1 for block in row_blocks(resid))
             variance = sum(part @ part for part in parts)
         else:
-            centred = check_loss(resid, self.q) / scale - 1
+            centred = np.empty(len(resid))
+            for block in row_blocks(resid):
+                centred[block] = check_loss(resid[block], self.q) / scale - 1
             variance = variance_of_sums(centred[:, None], self.options, weights)[0, 0]
         return scale * float(np.sqrt(max(variance, 0))) / self.n
 

@@ -8,10 +8,11 @@ formulas. They depend on the rows alone, and not on the response.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
-from aldqr._base.linalg import Array, Spectrum, gram, squared_row_norms, weighted_gram
+from aldqr._base.linalg import Array, Spectrum, gram, squared_row_norms, take_rows, weighted_gram
 from aldqr._base.weights import Weights
 from aldqr._solvers.design import Design
 
@@ -173,12 +174,17 @@ def _all_light(design: Design, codes: Array) -> bool:
 
 def _roots(design: Design, codes: Array) -> tuple[Array, Array]:
     """Replace each cluster's `score_rows` by a few with the same cross-products; also code them."""
-    order = codes.astype(np.min_scalar_type(codes.max())).argsort(kind="stable")
+    ends, order = np.bincount(codes).cumsum(), None
+    if (codes[1:] < codes[:-1]).any():
+        order = codes.astype(np.min_scalar_type(len(ends))).argsort(kind="stable")
     roots, k = [], design.rank
-    for members in np.split(order, np.bincount(codes).cumsum()[:-1]):
-        parts, cross = (members[b] for b in in_blocks(len(members), 8 * k)), np.zeros((k, k))
-        for part in parts:
-            cross += gram(score_rows(design.whitened_rows(part), design.weights.take(part)))
+    for start, end in pairwise([0, *ends]):
+        cross = np.zeros((k, k))
+        for block in in_blocks(end - start, 8 * k):
+            run = slice(start + block.start, min(start + block.stop, end))
+            part = run if order is None else order[run]
+            rows = design.X[run] if order is None else take_rows(design.X, order[run])
+            cross += gram(score_rows(rows @ design.whiten, design.weights.take(part)))
         roots.append(whitener(cross)[1].T)
     return np.vstack(roots), np.repeat(np.arange(len(roots)), [len(root) for root in roots])
 
