@@ -22,7 +22,7 @@ _CELLS = 250_000  # in a temporary array
 _FEWEST_UNITS = 128  # in a batch; the products of fewer are slow
 _MOST_VALUES = 1_024  # of one quantile's psi, for which a table is smaller than the values
 # Scores that cannot be packed are computed anew for each batch, which trades time for memory.
-_DESIGNS, _LEAST_ROOM, _MOST_BATCHES = 3, 2_000_000, 12
+_DESIGNS, _LEAST_ROOM, _MOST_BATCHES = 2, 1_000_000, 32
 
 
 class Scored(Protocol):
