@@ -13,14 +13,18 @@ from tests.contract.test_covariances import declared
 
 QS = [0.4, 0.5, Q]
 KINDS = ("default", "robust", "nid", "HAC", "cluster", "two-way", "strata", "replicate")
-# Weights reach the sums in the same way whatever the model, so the slow models take one kind.
+QUICK = {
+    *(("plain", "sampling_weights", kind) for kind in KINDS),
+    *(("plain", "freq_weights", kind) for kind in ("nid", "robust", "cluster")),
+    *(("absorbed", "none", kind) for kind in ("nid", "cluster")),
+    *((name, "none", "cluster") for name in MODELS),
+    ("plain", "none", "default"),
+    ("plain", "none", "HAC"),
+}
 CASES = [
-    (name, weighting, covariance)
-    for name, weighting in WEIGHTED
-    for covariance in KINDS
-    if name == "plain" or (weighting == "sampling_weights") == (covariance in ("nid", "strata"))
-    if name == "plain" or weighting in ("none", "sampling_weights")
-    if declared(name, weighting, covariance)
+    pytest.param(*case, marks=() if case in QUICK else pytest.mark.thorough)
+    for case in ((name, weighting, kind) for name, weighting in WEIGHTED for kind in KINDS)
+    if declared(*case)
 ]
 
 

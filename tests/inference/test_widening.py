@@ -9,6 +9,7 @@ from scipy.stats import poisson
 
 import aldqr
 from aldqr import ALDQuantReg, InferenceWarning
+from aldqr._inference.surroundings import Surroundings
 from tests.oracles import only_warning, words
 
 AS_IS = {"widen": False}
@@ -175,3 +176,15 @@ def test_the_unit_of_the_weights_does_not_decide_whether_to_widen():
             for size in (1e-3, 1e3)
         )
         assert_allclose(small.bse, large.bse, rtol=1e-6)
+
+
+@quietly
+def test_nid_takes_steps_only_where_the_kernels_overrule_it(monkeypatch):
+    taken, multiples = [], Surroundings._multiples
+    monkeypatch.setattr(Surroundings, "_multiples", lambda *a: taken.append(1) or multiples(*a))
+    y, X = curved(0)
+    tidy = X[:, 1] + np.random.default_rng(1).normal(size=len(y))
+    ALDQuantReg(tidy, X).fit(cov_type="nid")
+    assert not taken
+    assert ALDQuantReg(y, X).fit(cov_type="nid")._fitted.estimated.widened is not None
+    assert taken
