@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -37,9 +37,10 @@ class Across:
         options = estimator.read_options("nid", None) if self._stands_in else options
         return estimator.prepared(self.process.fits, options), options
 
-    def _equations(self) -> list[Equations]:
+    def _equations(self) -> Iterator[Equations]:
+        """One at a time, as lazy data share a pass among those that are yet to come."""
         fits, options = self._prepared
-        return [self.process.estimator.equations(fit, options) for fit in fits]
+        return (self.process.estimator.equations(fit, options) for fit in fits)
 
     @cached_property
     def _sandwiches(self) -> list[Covariance]:
@@ -47,7 +48,7 @@ class Across:
         found = []
         with progress(len(self.process.each), "Sandwiches") as report:
             for equations, fitted in zip(self._equations(), self.process.each, strict=True):
-                own, equations = fitted.estimated, equations.anew()
+                own = fitted.estimated
                 found.append(estimate(equations) if self._stands_in else with_bread(own, equations))
                 report(1)
         return found
@@ -70,15 +71,17 @@ class Across:
         if process.kept is not None:
             return Paths.of_root(process.kept.joint.covariance, len(process.each))
         has_scores = not process.estimator.capabilities.lazy
-        return sandwich_paths(self._equations(), self._sandwiches, has_scores)
+        sandwiches = self._sandwiches
+        return sandwich_paths(list(self._equations()), sandwiches, has_scores)
 
     @cached_property
     def joint(self) -> Joint:
         process, estimator = self.process, self.process.estimator
         if process.kept is not None or self._resamples:
             return process.joint
+        sandwiches = self._sandwiches
         return Joint(
-            covariance=joint_sandwich(self._equations(), self._sandwiches),
+            covariance=joint_sandwich(list(self._equations()), sandwiches),
             doubt=self.doubt,
             slopes=estimator.slopes(process.fits[0]),
             alike=estimator.alike_quantiles(process.qs),
