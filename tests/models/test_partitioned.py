@@ -5,6 +5,7 @@ import gc
 import pickle
 import warnings
 from collections import Counter
+from contextlib import contextmanager
 from uuid import uuid4
 
 import dask
@@ -22,7 +23,7 @@ from aldqr import ALDQuantReg
 from aldqr._base.linalg import inverse_root
 from aldqr._base.weights import UNWEIGHTED
 from aldqr._input.formulas.terms import PARSING
-from aldqr._models.partitioned import frames, near
+from aldqr._models.partitioned import frames, near, scheduling
 from aldqr._solvers.partitioned import bands, blocks, gathering, scanning, search
 from tests.oracles import KINDS, linear, problem, words
 
@@ -281,7 +282,27 @@ def test_predictions_and_diagnostics_are_lazy_and_exact(data):
     assert_allclose(loaded.predict(frame).compute(), expected.predict(data), atol=1e-8)
 
 
-def test_a_cluster_of_processes(data):
+@pytest.fixture
+def bars(monkeypatch):
+    """The label of each pass's progress bar, with its total and the work reported to it."""
+    found = []
+
+    @contextmanager
+    def record(total, label):
+        done = []
+        yield done.append
+        found.append((label, total, sum(done)))
+
+    monkeypatch.setattr(scheduling, "progress", record)
+    return found
+
+
+def test_each_pass_fills_a_bar(data, bars):
+    aldqr.quantreg("y ~ x", dd.from_pandas(data, 4)).fit().get_influence().top()
+    assert bars == [("Reading", 1, 1), ("Scanning", 4, 4), *[("Gathering the band", 4, 4)] * 2]
+
+
+def test_a_cluster_of_processes(data, bars):
     with (
         dask.config.set(scheduler=None),
         Client(n_workers=1, threads_per_worker=2, dashboard_address="127.0.0.1:0"),
@@ -290,6 +311,9 @@ def test_a_cluster_of_processes(data):
         process = aldqr.quantreg(FORMULA, frame).fit_process([0.31, 0.77], cov_type="nid")
         predicted = process.predict(frame).compute()
         loaded = pickle.loads(pickle.dumps(process))
+        assert {("Scanning", 4, 4), ("Gathering the band", 4, 4)} <= set(bars)
+        with pytest.raises(ValueError, match="'y' has missing values"):
+            aldqr.quantreg("y ~ x", frame, missing="raise")
     assert_allclose(
         predicted, aldqr.quantreg(FORMULA, data).fit_process([0.31, 0.77]).predict(data)
     )

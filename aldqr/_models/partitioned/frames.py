@@ -41,8 +41,9 @@ from aldqr._input.per_case import PerCase
 from aldqr._input.rows import Rows
 from aldqr._solvers.partitioned.blocks import Block
 
-from .partitions import Partitions, Reader, Reading, beside_rows, compute, is_complete
+from .partitions import Partitions, Reader, Reading, beside_rows, is_complete
 from .plain import PlainColumns
+from .scheduling import compute
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 
 from aldqr._base.linalg import Array
-from aldqr._base.progress import progress
 from aldqr._base.weights import Weighting, Weights
 from aldqr._input.arrays import Cases, complete_cases
 from aldqr._input.labels import label
 from aldqr._solvers.partitioned.blocks import Block, Totals
+
+from .scheduling import compute
 
 _T = TypeVar("_T")
 
@@ -155,14 +156,3 @@ class _Opaque:
 
     def __init__(self, value: Any) -> None:
         self.value = value
-
-
-def compute(tasks: Sequence[Any], label: str) -> list[Any]:
-    """Run one pass on the scheduler in use. A cluster shows its progress on its dashboard."""
-    import dask
-    from dask.callbacks import Callback
-
-    with progress(len(tasks), label) as report:
-        keys = {task.key for task in tasks}
-        with Callback(posttask=lambda key, *rest: report(key in keys)):
-            return list(dask.compute(*tasks))
