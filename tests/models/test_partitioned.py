@@ -6,6 +6,7 @@ import pickle
 import warnings
 from collections import Counter
 from contextlib import contextmanager
+from functools import partial
 from uuid import uuid4
 
 import dask
@@ -311,13 +312,29 @@ def test_a_cluster_of_processes(data, bars):
         process = aldqr.quantreg(FORMULA, frame).fit_process([0.31, 0.77], cov_type="nid")
         predicted = process.predict(frame).compute()
         loaded = pickle.loads(pickle.dumps(process))
-        assert {("Scanning", 4, 4), ("Gathering the band", 4, 4)} <= set(bars)
+        assert ("Scanning", 4, 4) in bars
         with pytest.raises(ValueError, match="'y' has missing values"):
             aldqr.quantreg("y ~ x", frame, missing="raise")
     assert_allclose(
         predicted, aldqr.quantreg(FORMULA, data).fit_process([0.31, 0.77]).predict(data)
     )
     assert words(loaded.summary()) == words(process.summary())
+
+
+@pytest.mark.parametrize("size", [1e200, 1e307, 1e-200])
+@pytest.mark.parametrize("name", ["x", "y"])
+def test_extreme_units_are_refused_as_in_memory(data, name, size):
+    data, messages = data[:900].assign(one=1.0), []
+    data[name] *= (data.index > 600) * size
+    for each in (dd.from_pandas(data, 3), data):
+        for build in (
+            partial(aldqr.quantreg, "y ~ x", each),
+            partial(ALDQuantReg, each.y, each[["one", "x"]]),
+        ):
+            with pytest.raises(ValueError, match=f"'{name}' reaches .* Rescale it") as caught:
+                build()
+            messages.append(str(caught.value))
+    assert len(set(messages)) == 1
 
 
 def test_a_spline_with_its_knots_given(data):

@@ -34,7 +34,7 @@ from aldqr._input.formulas.reader import FormulaCall
 from aldqr._input.per_case import PerCase, several
 from aldqr._solvers.design import Design, constant_column
 from aldqr._solvers.partitioned.blocks import Block, Working
-from aldqr._solvers.partitioned.scanning import Scan, scan
+from aldqr._solvers.partitioned.scanning import OutOfRange, Scan, scan
 from aldqr._solvers.solve import solve
 
 from ..linear import LinearEstimator
@@ -206,7 +206,13 @@ class PartitionedEstimator(IndexEstimator):
         formula: Formula | None,
     ) -> PartitionedEstimator:
         """Scan the data, in one pass that all fits share."""
-        found = scan(parts, options.weighting == "sampling_weights")
+        try:
+            found = scan(parts, options.weighting == "sampling_weights")
+        except OutOfRange as error:
+            j, name = error.column, f"The response {response!r}"
+            if j is not None:
+                name = f"exog column {columns[j] if columns else j!r}"
+            raise ValueError(f"{name} reaches {error.size:.1e} in size. Rescale it.") from None
         for code, count in found.undefined.items():
             rows = counted(count, "row")
             warn(f"{code} is undefined in {rows}, which the fit leaves out.", DataWarning)

@@ -20,6 +20,15 @@ from ..design import Design, prepare
 from .blocks import Block, Chunk, Parts, Totals, Working, added
 
 SAMPLE_CELLS = 4_400_000  # a larger sample costs memory and its own fit, and leaves thinner bands
+_SMALLEST, _LARGEST = 1e-70, 1e70  # of a column; beyond, variances may leave float64's range
+
+
+class OutOfRange(ValueError):
+    """A column's units are too extreme. `column` is None for the response."""
+
+    def __init__(self, column: int | None, size: float) -> None:
+        super().__init__(column, size)
+        self.column, self.size = column, size
 
 
 @dataclass(frozen=True)
@@ -69,12 +78,15 @@ class Scan:
 def scan(parts: Parts, sampled: bool) -> Scan:
     """Make the first pass. `sampled` tells that the rows have sampling weights."""
     found = parts.map(partial(_scan_block, parts.count), "Scanning")
-    samples, factors, sums, totals = zip(*found, strict=True)
+    samples, factors, sums, totals, sizes = zip(*found, strict=True)
     counts, supplied, case, squares, jacobian, level_square = np.transpose(sums)
     if counts.sum() <= samples[0].X.shape[1]:
         raise ValueError(
             f"The data have {counts.sum():.0f} complete rows; a fit needs more rows than columns."
         )
+    largest = np.max(sizes, axis=0)
+    for j in np.flatnonzero((largest > _LARGEST) | ((largest > 0) & (largest < _SMALLEST)))[::-1]:
+        raise OutOfRange(int(j) if j < len(largest) - 1 else None, largest[j])
     unit = counts.sum() / case.sum() if sampled else 1.0
     n, factor = case.sum() * unit, np.vstack(factors) * unit**0.5
     design = prepare(factor[:, :-1], factor[:, -1], Weights(sampled=sampled))
@@ -99,14 +111,16 @@ def scan(parts: Parts, sampled: bool) -> Scan:
     )
 
 
-def _scan_block(parts: int, block: Block) -> tuple[Block, Array, list[Any], Array]:
-    cross, sums, totals = reduce(added, map(_sums, block.chunks()))
+def _scan_block(parts: int, block: Block) -> tuple[Block, Array, list[Any], Array, Array]:
+    with np.errstate(all="ignore"):  # `scan` refuses columns that overflow
+        cross, sums, totals = reduce(added, map(_sums, block.chunks()))
+        factor, sizes = _factor(block, cross), _sizes(block, cross)
     n, size = len(block.y), max(SAMPLE_CELLS // len(cross) // parts, 1)
     size, rng = min(size, n), np.random.default_rng(block.part)
     rows = ((np.arange(size) + rng.random(size)) * (n / max(size, 1))).astype(np.intp)
     weights = block.weights.take(rows).times(np.full(size, n / max(size, 1)))
     sample = Block(block.design_of(rows), block.y[rows], weights, undefined=block.undefined)
-    return sample, _factor(block, cross), [n, block.supplied, *sums], totals
+    return sample, factor, [n, block.supplied, *sums], totals, sizes
 
 
 def _sums(chunk: Chunk) -> tuple[Array, ...]:
@@ -126,7 +140,8 @@ def _sums(chunk: Chunk) -> tuple[Array, ...]:
 def _factor(block: Block, cross: Array) -> Array:
     """Return a triangular matrix with the same `cross`-products as the block."""
     length = np.sqrt(cross.diagonal())
-    if length.all() and np.linalg.eigvalsh(cross / length / length[:, None])[0] > 1e-6:
+    in_range = length.all() and np.isfinite(cross).all()
+    if in_range and np.linalg.eigvalsh(cross / length / length[:, None])[0] > 1e-6:
         return np.linalg.cholesky(cross).T
     factor = np.zeros_like(cross)  # the cross-products would lose too many digits
     for chunk in block.chunks():
@@ -135,3 +150,15 @@ def _factor(block: Block, cross: Array) -> Array:
             rows *= np.sqrt(chunk.weights.case)[:, None]
         factor = triangular_factor(np.vstack([factor, rows]))
     return factor
+
+
+def _sizes(block: Block, cross: Array) -> Array:
+    """Return the largest size in each column whose squares look extreme, and one for the others."""
+    squares = cross.diagonal()
+    usual = (squares > len(block.y) * _SMALLEST**2) & (squares < _LARGEST**2)
+    sizes, odd = 1.0 * usual, np.flatnonzero(~usual)
+    for chunk in block.chunks() if len(odd) else ():
+        for j in odd:
+            column = chunk.weights.unscale(chunk.X[:, j] if j < len(sizes) - 1 else chunk.y)
+            sizes[j] = np.abs(column).max(initial=sizes[j])
+    return sizes
