@@ -27,6 +27,7 @@ _BAND_CELLS = 30_000_000  # in all bands; beyond, a pass of Newton steps thins t
 # The step to the optimum is about root k errors long, and in 99 fits of 100 at most so much longer.
 _LONG_STEP, _HALF_BAND = 1.7, _BAND_PER_ERROR / 2
 _WORTH_A_PASS = 0.06  # of all rows; a wider band costs more than checking the signs
+_MOST_SHARED = 3  # times a quantile's own rows, as each is solved on all that it shares
 _KNOWN_ROWS = 15  # like it beyond the quantile, that the sample must have to place a row
 
 
@@ -87,14 +88,14 @@ def shared(scan: Scan, bands: Sequence[Band]) -> list[tuple[Band, list[int]]]:
 
 
 def _around_both(scan: Scan, host: Band, guest: Band) -> Band | None:
-    """Widen `host` to hold every row of `guest`; None if apart they have fewer, or have ties."""
+    """Widen `host` to hold every row of `guest`; None if they are better apart, or have ties."""
     limit = max(host.limit, guest.limit + scan.working.length(guest.coef - host.coef))
     if not limit < host.limit + guest.limit:
         return None
     reach = scan.reach(host.coef)
     rows = max(float(np.mean(reach < limit) * scan.counts.sum()), host.rows)
     ties = max(np.count_nonzero(each == 0) for each in (reach, scan.reach(guest.coef)))
-    if rows > host.rows + guest.rows or ties > len(host.coef):
+    if rows > min(host.rows + guest.rows, _MOST_SHARED * guest.rows) or ties > len(host.coef):
         return None
     sums_ties = host.sums_ties and guest.sums_ties
     return Band(host.q, host.coef, rows, limit, min(host.rare, guest.rare), sums_ties)
