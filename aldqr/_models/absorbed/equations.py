@@ -22,7 +22,8 @@ from aldqr._inference.fit import Fit
 from aldqr._inference.surroundings import Surroundings
 from aldqr._solvers.absorbed.design import AbsorbedDesign
 from aldqr._solvers.absorbed.levels import Levels
-from aldqr._solvers.absorbed.solve import KeyedVertex, Panel, solve_panel
+from aldqr._solvers.absorbed.panel import KeyedVertex, Panel
+from aldqr._solvers.absorbed.solve import solve_panel
 
 _WINDOW = 0.8  # times n ** (-1/5) of the residuals: wider is steadier, and flattens the density
 _APART = 1e-7

@@ -15,7 +15,8 @@ from aldqr._influence.measures import Measures
 from aldqr._influence.overturn import Probe
 from aldqr._solvers.absorbed.deletion import delete_units
 from aldqr._solvers.absorbed.levels import Levels
-from aldqr._solvers.absorbed.solve import Panel, resolve_panel, solve_panel
+from aldqr._solvers.absorbed.panel import Panel
+from aldqr._solvers.absorbed.solve import resolve_panel, solve_panel
 from aldqr._solvers.design import prepare
 from aldqr._solvers.resolving.deletion import Deletions, delete_each, delete_groups
 

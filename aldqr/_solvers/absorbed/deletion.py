@@ -19,7 +19,8 @@ from aldqr._base.progress import Report
 from ..kernel.pivot import pivot
 from ..kernel.simplex import dither
 from .levels import Levels
-from .solve import KeyedVertex, Panel, resolve_panel
+from .panel import KeyedVertex, Panel
+from .solve import resolve_panel
 
 _BENDS = 100, 12  # rows, plus so many a column: more cost pivoting time, fewer cost full solves
 _BATCH_CELLS, _MOST_LANES = 200_000, 100

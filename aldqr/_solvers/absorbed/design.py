@@ -16,7 +16,7 @@ from aldqr._base.weights import Weights
 from ..design import Design, prepare
 from ..solution import Solution
 from .matrix import Absorbing, absorb
-from .solve import KeyedVertex, Panel
+from .panel import KeyedVertex, Panel
 
 _ABSORBED = 1e-10  # a column that keeps less of its length within the factors is rounding error
 
