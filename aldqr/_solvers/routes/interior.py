@@ -55,9 +55,10 @@ def interior_point(
             return coef, steps
 
         aim_above, aim_below = -above, -below
+        astray = q - dual  # each step makes up for what inexact solves have left of the constraint
         for corrected in (False, True):
             target = aim_below - aim_above
-            d_coef = solver(matrix.transposed_times(weight * target))
+            d_coef = solver(matrix.transposed_times(weight * target + astray))
             d_dual = weight * (matrix.times(d_coef) - target)
             d_above = aim_above - above_rate * d_dual
             d_below = aim_below + below_rate * d_dual
