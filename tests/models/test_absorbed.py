@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 import aldqr
 from aldqr import ALDQuantReg, DataWarning
-from aldqr._solvers.absorbed import solve
+from aldqr._solvers.absorbed import dense_pivots
 from tests.oracles import loss, only_warning, thorough, words
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(tied on the fit|carries|Too few cases)")
@@ -264,7 +264,7 @@ def test_many_dummies_point_to_absorb():
         ),
         (
             lambda m: ALDQuantReg(
-                *np.eye(2, 9_000), absorb=[np.arange(9_000) // 3, np.arange(9_000) % 2_001]
+                *np.eye(2, 9_000), absorb=[np.arange(9_000) % m for m in (2_001, 2_002, 2_003)]
             ).fit(),
             "2,000 levels in all",
         ),
@@ -337,14 +337,14 @@ def test_other_packages_spelling_of_factors(frame, text):
 def test_a_basis_that_proves_singular_is_left_in_silence(frame, monkeypatch):
     """Three factors of public polls gave one; here the first band's answer is spoilt."""
     model = aldqr.quantreg("y ~ x + z", frame, absorb="school")
-    expected, pivot, calls = model.fit(0.4).params, solve._pivot, []
+    expected, pivot, calls = model.fit(0.4).params, dense_pivots._pivot, []
 
     def spoilt(*args):
         found, *rest = pivot(*args)
         calls.append(found)
         return (found if len(calls) > 1 else found[[0, 0]]), *rest
 
-    monkeypatch.setattr(solve, "_pivot", spoilt)
+    monkeypatch.setattr(dense_pivots, "_pivot", spoilt)
     assert_allclose(model.fit(0.4).params, expected)
     assert len(calls) > 1
 

@@ -11,8 +11,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 from aldqr._base.linalg import Array
@@ -30,6 +28,7 @@ from aldqr._input.arrays import as_frame
 from aldqr._input.per_case import Grouping, several
 from aldqr._input.rows import Rows
 from aldqr._solvers.absorbed.design import AbsorbedDesign, prepare_absorbed
+from aldqr._solvers.absorbed.network import parts
 from aldqr._solvers.absorbed.solve import for_copies, settle_slopes, solve_panel
 from aldqr._solvers.design import Design
 
@@ -116,13 +115,9 @@ class AbsorbedEstimator(IndexEstimator):
         found = []
         pairs = itertools.combinations(enumerate(self.sample.cases.absorbed), 2)
         for (i, one), (j, other) in pairs:
-            size, split = len(one.levels) + len(other.levels), len(one.levels)
-            links = csr_array(
-                (np.ones(len(one.codes)), (one.codes, other.codes + split)), (size, size)
-            )
-            count, part = connected_components(links, directed=False)
+            count, *part = parts(one.codes, other.codes)
             if count > 1:
-                found.append((i, j, part[:split], part[split:]))
+                found.append((i, j, part[0], part[1]))
         return found
 
     @cached_property

@@ -10,11 +10,12 @@ import numpy as np
 from scipy.linalg import null_space
 
 from aldqr._base.linalg import Array
-from aldqr._base.progress import Report
+from aldqr._base.progress import Report, progress
 from aldqr._influence.measures import Measures
 from aldqr._influence.overturn import Probe
 from aldqr._solvers.absorbed.deletion import delete_units
 from aldqr._solvers.absorbed.levels import Levels
+from aldqr._solvers.absorbed.normal import leverage
 from aldqr._solvers.absorbed.panel import Panel
 from aldqr._solvers.absorbed.solve import resolve_panel, solve_panel
 from aldqr._solvers.design import prepare
@@ -24,6 +25,10 @@ from .equations import AbsorbedEquations, density_weights
 
 # So few long levels bend too often for `delete_units`, and cost little as columns.
 _FEW_PARAMETERS = 60
+# So do crossed factors of like size, up to so many parameters and cells of their dense design.
+_FEW_CROSSED, _MOST_CELLS = 400, 3e7
+# Leverage inverts the minor effects' cross-products, and with so many a deletion takes seconds.
+_MOST_EFFECTS, _FEW_UNITS = 5_000, 100
 _WORK_PER_ROW = 25  # of a refit, beside one on a dense design
 
 
@@ -37,6 +42,15 @@ class AbsorbedMeasures(Measures):
     def parameters(self) -> int:
         return self.equations.absorbed.parameters
 
+    def _refuse_if_too_wide(self) -> None:
+        width = self.equations.absorbed.matrix.minor.width
+        if width > _MOST_EFFECTS:
+            raise ValueError(
+                f"Leverage, reports, and the deletion of over {_FEW_UNITS} cases or groups in turn "
+                f"take {_MOST_EFFECTS:,} absorbed effects beside the largest factor's; here are "
+                f"{width:,}. Use gd1, qd1, overturn(), or params_not_obsi with a few large groups."
+            )
+
     def _refit_resid(self, y: Array) -> Array:
         y = self.design.weights.unscale(y)
         return self.design.weights.scale(
@@ -46,17 +60,11 @@ class AbsorbedMeasures(Measures):
     @cached_property
     def case_hat(self) -> Array:
         """The leverage of the slopes, of the largest factor and of the minor ones."""
-        design, matrix = self.design, self.equations.absorbed.matrix.without_slopes()
+        design, minor = self.design, self.equations.absorbed.matrix.minor
+        self._refuse_if_too_wide()
         squares = design.weights.scale(np.ones(self.units.n)) ** 2
-        normal, totals, _, means = matrix.eliminated(design.weights.apply(squares))
-        rest = 1 / totals[matrix.levels.codes]
-        if means is not None:
-            root = np.linalg.inv(np.linalg.cholesky(normal)).T
-            for rows in np.array_split(
-                np.arange(self.units.n), self.units.n * matrix.width // 2_000_000 + 1
-            ):
-                centred = matrix.minor[rows] @ root - means[matrix.levels.codes[rows]] @ root
-                rest[rows] += np.einsum("ij,ij->i", centred, centred)
+        with progress(self.units.n, "Finding leverage") as report:
+            rest = leverage(minor, design.weights.apply(squares), report)
         return np.minimum((design.leverage + rest * squares) * self.sampled, 1.0)
 
     @cached_property
@@ -77,8 +85,11 @@ class AbsorbedMeasures(Measures):
 
     def _delete(self, report: Report) -> Deletions:
         absorbed, keyed, units = self.equations.absorbed, self.equations.keyed, self.units
+        if units.count > _FEW_UNITS:
+            self._refuse_if_too_wide()
         codes = np.arange(units.n) if units.codes is None else units.codes
-        if absorbed.parameters <= _FEW_PARAMETERS:
+        crossed = min(4 * absorbed.matrix.minor.width, _FEW_CROSSED, _MOST_CELLS / units.n)
+        if absorbed.parameters <= max(_FEW_PARAMETERS, crossed):
             step, loss, resid = self._delete_as_columns(report)
         else:
             panel = self.equations.panel
@@ -95,7 +106,7 @@ class AbsorbedMeasures(Measures):
         # Nothing is left to estimate the effect of a level that goes as a whole.
         for factor in absorbed.factors if units.repeats is None else ():
             levels = Levels(factor)
-            first = codes[levels.members.indices[levels.members.indptr[:-1]]]
+            first = codes[levels.first_rows]
             resid[(levels.sum(1.0 * (codes != first[factor])) == 0)[factor]] = np.nan
         return Deletions(step * absorbed.gauge, loss, resid, lost)
 

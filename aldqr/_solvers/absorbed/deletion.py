@@ -45,24 +45,32 @@ def delete_units(
     Returns the steps in the slopes, the losses, and each row's residual without its unit.
     """
     k, codes = panel.matrix.k, panel.matrix.levels.codes
-    bends, total = _bends(panel, vertex), panel.weights @ check_loss(vertex.resid, panel.q)
+    total = panel.weights @ check_loss(vertex.resid, panel.q)
     steps, loss, resid = np.zeros((units.count, k)), np.empty(units.count), np.empty(len(codes))
-    order = codes[units.members.indices[units.members.indptr[:-1]]].argsort(kind="stable")
-    touched = units.sizes.mean() * panel.matrix.levels.sizes.mean()
-    lanes = int(
-        np.clip(_BATCH_CELLS // (touched + len(bends.rows) + panel.matrix.width**2), 1, _MOST_LANES)
-    )
-    for batch in np.array_split(order, -(-len(order) // lanes)):
+    for batch, bends in _batches(panel, vertex, units):
         rows, lane = units.rows_of(batch), np.repeat(np.arange(len(batch)), units.sizes[batch])
-        step, change, resid[rows], sure = _solve_batch(
-            panel, vertex, bends, rows, lane, taken[rows]
-        )
-        steps[batch], loss[batch] = step[:, :k], total + change
+        sure = np.zeros(len(batch), bool)
+        if bends is not None:
+            step, change, resid[rows], sure = _solve_batch(
+                panel, vertex, bends, rows, lane, taken[rows]
+            )
+            steps[batch], loss[batch] = step[:, :k], total + change
         for i in np.flatnonzero(~sure):
             own = rows[lane == i]
             steps[batch[i]], loss[batch[i]], resid[own] = _solve_one(panel, vertex, own, taken[own])
         report(len(batch))
     return steps, np.where(loss > 1e-12 * total, loss, 0.0), resid
+
+
+def _batches(panel: Panel, vertex: KeyedVertex, units: Levels) -> list[tuple[Array, _Bends | None]]:
+    """Put units of the same levels together. Lanes are dense, so a wide design has none."""
+    matrix = panel.matrix
+    order = matrix.levels.codes[units.first_rows].argsort(kind="stable")
+    if matrix.is_wide:
+        return [(batch, None) for batch in order[:, None]]
+    bends, touched = _bends(panel, vertex), units.sizes.mean() * matrix.levels.sizes.mean()
+    lanes = np.clip(_BATCH_CELLS // (touched + len(bends.rows) + matrix.width**2), 1, _MOST_LANES)
+    return [(batch, bends) for batch in np.array_split(order, -(-len(order) // int(lanes)))]
 
 
 def _solve_one(

@@ -14,7 +14,11 @@ _BAND = 60, 4  # rows, plus so many a column
 _COLD_COLUMNS = 60  # with more, the rows already on the fit start the basis
 
 
-def through(
+def through(panel: Panel, y: Array, keys: Array, basis: Array) -> Array:
+    return _factorised(panel, y, keys, basis)[0]
+
+
+def _factorised(
     panel: Panel, y: Array, keys: Array, basis: Array
 ) -> tuple[Array, tuple[Array, Array] | None]:
     """Return the coefficients through the basic rows, refined once, and those rows' factors."""
@@ -45,7 +49,7 @@ def descend(
     size, kept, pivots = _BAND[0] + _BAND[1] * matrix.width, np.empty(0, int), 0
     if basis is not None or not matrix.width:
         basis = np.empty(0, int) if basis is None else basis.copy()
-        coef = through(panel, y, keys, basis)[0]
+        coef = through(panel, y, keys, basis)
     for _ in range(rounds):
         panel.tick()
         resid = panel.resid(y, coef, keys)
@@ -66,7 +70,7 @@ def descend(
                 )
                 kept = union(kept, ahead[np.argsort(resid[ahead] / rate[ahead])[:size]])
                 continue
-            moved, factors = through(panel, y, keys, band[found])
+            moved, factors = _factorised(panel, y, keys, band[found])
             after = panel.resid(y, moved, keys)
             crossed = (after < 0) != (resid < 0)
             crossed[band] = False
@@ -111,8 +115,8 @@ def _band(panel: Panel, resid: Array, keys: Array, size: int, kept: Array) -> Ar
     reach[keys] = np.inf
     band = np.flatnonzero(reach <= order_statistic(reach, size / len(reach)))
     if matrix.width > matrix.k:
-        cells = matrix.minor.tocoo()
-        least = np.full(matrix.minor.shape[1], np.inf)
+        cells = matrix.minor.dummies.tocoo()
+        least = np.full(matrix.minor.width, np.inf)
         np.minimum.at(least, cells.col, reach[cells.row])
         band = union(band, cells.row[reach[cells.row] == least[cells.col]])
     band = union(band, kept)

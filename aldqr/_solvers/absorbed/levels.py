@@ -30,6 +30,10 @@ class Levels:
         n = len(self.codes)
         return csc_array((np.ones(n), self.codes, np.arange(n + 1)), (self.count, n)).tocsr()
 
+    @property
+    def first_rows(self) -> Array:
+        return self.members.indices[self.members.indptr[:-1]]
+
     def sum(self, values: Array) -> Array:
         return np.bincount(self.codes, values) if values.ndim == 1 else self.members @ values
 

@@ -9,35 +9,48 @@ import numpy as np
 from aldqr._base.linalg import EPS, Array
 from aldqr._base.loss import check_loss
 
+from ..kernel.pivot import PLACEHOLDER
 from ..kernel.simplex import noise
 from ..routes.interior import interior_point
-from .dense_pivots import descend, through
+from . import dense_pivots, sparse_pivots
 from .panel import KeyedVertex, Panel
 
 _HANDOVER = 1e-8  # the duality gap at which pivots take over: fewer steps, or fewer rounds
 _STEPS = 100
 # Dithers, relative to a typical residual. Heavy ties need one that interior steps can resolve.
 _DITHER, _TIED_DITHER, _DITHERS = 1e-11, 1e-7, 4
+# Interior steps leave the rows on the fit nearer than this: to a typical residual, and to a dither.
+_ON_FIT, _TIED_ON_FIT = 1e-6, 1e-3
 _ROUNDS = 3_000  # each a pass over the data; a few are usual
 _TILT = 1e-6  # on the dual values, to find out whether the slopes are unique
 
 
 def solve_panel(panel: Panel, start: Array | None = None) -> KeyedVertex:
     """Find a certified optimum; `start` has coefficients of the other columns near it."""
-    matrix, n = panel.matrix, len(panel.y)
     coef, steps = _interior(panel, panel.y, start)
-    resid = panel.resid(panel.y, coef, panel.best_keys(panel.y, coef))
+    keys, n = panel.best_keys(panel.y, coef), len(panel.y)
+    resid = panel.resid(panel.y, coef, keys)
     unit = panel.unit(resid)
-    dither = _DITHER * unit
-    if (
-        np.count_nonzero(np.abs(resid) < 1e-6 * unit)
-        > matrix.levels.count + 2 * matrix.width + 30 + 1e-5 * n
-    ):
+    dither, on_fit = _DITHER * unit, _ON_FIT * unit
+    if _spare_rows(panel, keys, np.abs(resid) < on_fit) > 30 + 1e-5 * n:
         # Which tied rows go below is a problem of its own, seen here under magnification.
         dither = _TIED_DITHER * unit
         inner, more = _interior(panel, np.clip(resid / dither, -1e3, 1e3) + noise(n), None)
-        coef, steps = coef + dither * inner, steps + more
-    return replace(_finish(panel, coef, None, None, dither, unit), steps=steps)
+        coef, steps, on_fit = coef + dither * inner, steps + more, _TIED_ON_FIT * dither
+    y = panel.y + dither * noise(n)
+    keys, basis = panel.best_keys(y, coef), None
+    if panel.matrix.minor.network is not None:
+        basis = sparse_pivots.cross_over(panel, panel.resid(y, coef, keys), keys, on_fit)
+    return replace(_finish(panel, coef, keys, basis, dither, unit), steps=steps)
+
+
+def _spare_rows(panel: Panel, keys: Array, on_fit: Array) -> int:
+    """Count the rows on the fit that no basis has room for, and that pivots cannot soon settle."""
+    matrix, network = panel.matrix, panel.matrix.minor.network
+    spare = int(on_fit.sum()) - len(keys)
+    if network is None:
+        return spare - 2 * matrix.width
+    return spare - network.rank(keys, on_fit) - (matrix.width - network.count)
 
 
 def resolve_panel(panel: Panel, near: KeyedVertex) -> KeyedVertex:
@@ -90,12 +103,17 @@ def for_copies(
     keys, basis, resid = first[vertex.keys], first[vertex.basis], vertex.resid[of_row]
     keys[panel.matrix.levels.codes[keys]] = keys.copy()
     if len(basis) == panel.matrix.width:
-        coef = through(panel, panel.y, keys, basis)[0]
+        coef = _through(panel, panel.y, keys, basis)
     else:
         fitted = (panel.y - resid)[:, None]
         coef = panel.matrix.project(fitted, np.ones(len(resid)))[1][len(keys) :, 0]
     dual = (vertex.dual / merged.positive_weights)[of_row] * panel.positive_weights
     return replace(vertex, coef=coef, keys=keys, basis=basis, resid=resid, dual=dual)
+
+
+def _through(panel: Panel, y: Array, keys: Array, basis: Array) -> Array:
+    pivots = sparse_pivots if panel.matrix.is_wide else dense_pivots
+    return pivots.through(panel, y, keys, basis)
 
 
 def _interior(panel: Panel, y: Array, start: Array | None) -> tuple[Array, int]:
@@ -121,7 +139,7 @@ def _interior(panel: Panel, y: Array, start: Array | None) -> tuple[Array, int]:
 def _finish(
     panel: Panel,
     coef: Array,
-    keys: Array | None,
+    keys: Array,
     basis: Array | None,
     dither: float,
     unit: float,
@@ -132,12 +150,14 @@ def _finish(
     pivots = 0
     for _ in range(_DITHERS):
         y = panel.y + dither * noise(len(panel.y))
-        keys = panel.best_keys(y, coef) if keys is None else keys
-        end = descend(panel, y, coef, keys, basis, unit, tilt, rounds)
+        if basis is not None and (panel.matrix.is_wide or PLACEHOLDER in basis):
+            end = sparse_pivots.descend(panel, y, coef, keys, basis, tilt, rounds)
+        else:
+            end = dense_pivots.descend(panel, y, coef, keys, basis, unit, tilt, rounds)
         keys, basis, pivots = end.keys, end.basis, pivots + end.pivots
         if len(basis) < len(coef):
             return end
-        coef = through(panel, panel.y, keys, basis)[0]
+        coef = _through(panel, panel.y, keys, basis)
         resid = panel.resid(panel.y, coef, keys)
         rounding = 8 * EPS * (panel.carried + np.abs(panel.y)) + 1e-13 * (1 + len(coef) ** 0.5) * (
             unit + np.abs(panel.y - resid)

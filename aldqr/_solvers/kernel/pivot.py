@@ -131,8 +131,8 @@ def pivot(
             back = -np.sign(lean[at] + 1e-300)
             direction = (edges[at].T * back).T
             rate = direction.dot(columns)  # change of the residuals per unit step
-            search = _search_lanes if lanes else _search
-            entering, stopped = search(rate / r, rate, weights, slope)
+            find = _search_lanes if lanes else search
+            entering, stopped = find(rate / r, rate, weights, slope)
             # Never quite zero: the leaving row's residual must take the sign of its side.
             step = 1e-300 - r[(*lanes, entering)] / rate[(*lanes, entering)]
             pivot_row = _times(edges, rows[entering])
@@ -158,7 +158,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
     return matrices.dot(vectors) if vectors.ndim == 1 else (matrices @ vectors[..., None])[..., 0]
 
 
-def _search(key: Array, rate: Array, weights: Array | None, slope: Any) -> tuple[Any, Any]:
+def search(key: Array, rate: Array, weights: Array | None, slope: Any) -> tuple[Any, Any]:
     """Find the row at which the loss stops falling, and whether there is no such row.
 
     `key` is minus one over the step at which each residual changes sign.
@@ -176,7 +176,7 @@ def _search(key: Array, rate: Array, weights: Array | None, slope: Any) -> tuple
 
 
 def _search_lanes(key: Array, rate: Array, weights: Array | None, slope: Array) -> tuple[Any, Any]:
-    """Do `_search` for all lanes, row by row at first: warm lanes seldom go far."""
+    """Do `search` for all lanes, row by row at first: warm lanes seldom go far."""
     entering, stopped = np.empty(len(key), int), np.empty(len(key), bool)
     going = lane = np.arange(len(key))
     for _ in range(_SHORT_WALK):
@@ -192,7 +192,7 @@ def _search_lanes(key: Array, rate: Array, weights: Array | None, slope: Array) 
         if not len(going):
             break
     for i, each_key, each_slope in zip(going, key, slope, strict=True):
-        entering[i], stopped[i] = _search(
+        entering[i], stopped[i] = search(
             each_key, rate[i], None if weights is None else weights[i], each_slope
         )
     return entering, stopped
