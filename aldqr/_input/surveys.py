@@ -34,17 +34,22 @@ def read_survey(
     whole = {name: _factor(values, rows, name) for name, values in factors.items()}
     supplied = rows.supplied
     layers, labels = pd.factorize(whole.get("strata", np.zeros(supplied)))
-    units = pd.factorize(whole["groups"])[0] if "groups" in whole else np.arange(supplied)
-    # Surveys number their clusters afresh in each stratum.
-    nested = units * len(labels) + layers
-    known = (units >= 0) & (layers >= 0)
-    of_units = pd.unique(nested[known]) % len(labels) if "groups" in whole else layers[known]
-    strata, present = pd.factorize(layers[rows.positions])
+    kept, known, groups = layers[rows.positions], layers >= 0, None
+    if "groups" in whole:
+        units = pd.factorize(whole["groups"])[0]
+        # Surveys number their clusters afresh in each stratum.
+        nested = units * len(labels) + layers
+        known &= units >= 0
+        of_units = pd.unique(nested[known]) % len(labels)
+        groups = pd.factorize(nested[rows.positions])[0]
+    else:
+        of_units = layers[known] if rows.stages else layers
+    strata, present = pd.factorize(kept) if rows.stages else (kept, np.arange(len(labels)))
     sizes, names = np.bincount(of_units)[present], pd.Index(labels)[present]
-    groups = pd.factorize(nested[rows.positions])[0] if "groups" in whole else None
-    if groups is None:  # a row that `subset` names twice is two cases
-        repeated = pd.Index(units[rows.positions]).duplicated()
-        sizes += np.bincount(strata[repeated], minlength=len(sizes))
+    if groups is None:
+        if rows.stages:  # a row that `subset` names twice is two cases
+            repeated = pd.Index(rows.positions).duplicated()
+            sizes += np.bincount(strata[repeated], minlength=len(sizes))
     elif not groups.any():
         raise ValueError("groups must have at least two clusters among the fit's cases.")
 
