@@ -71,11 +71,10 @@ class LinearEquations(Equations):
             psi, strata = design.weights.apply(self.psi), options.strata_of_units(len(design.y))
             found = options.survey.variance_from_totals(design, psi, strata)
             return super().meat(each) if found is None else found
-        if options.groups is None or options.second is not None:
+        if options.groups is None or options.second is not None or len(each) > 1:
             return super().meat(each)
-        adders = (summing(options.groups, design.weights.apply(one.psi)) for one in each)
-        sums = [adder @ design.X @ design.whiten for adder in adders]
-        return variance_of_units(np.hstack(sums), options)
+        adder = summing(options.groups, design.weights.apply(self.psi))
+        return variance_of_units(adder @ design.X @ design.whiten, options)
 
     def information(self) -> Array:
         if self.design.weights.case is not None:
