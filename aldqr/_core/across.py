@@ -8,6 +8,7 @@ from functools import cached_property
 
 from aldqr._base.progress import progress
 from aldqr._inference.bands import Paths
+from aldqr._inference.bootstrap import joint_draws
 from aldqr._inference.covariance import Covariance, CovOptions
 from aldqr._inference.doubts import doubts_across
 from aldqr._inference.equations import Equations
@@ -77,11 +78,15 @@ class Across:
     @cached_property
     def joint(self) -> Joint:
         process, estimator = self.process, self.process.estimator
-        if process.kept is not None or self._resamples:
-            return process.joint
-        sandwiches = self._sandwiches
+        if process.kept is not None:
+            return process.kept.joint
+        if self._resamples:
+            covariance = joint_draws([fitted.estimated for fitted in process.each])
+        else:
+            sandwiches = self._sandwiches
+            covariance = joint_sandwich(list(self._equations()), sandwiches)
         return Joint(
-            covariance=joint_sandwich(list(self._equations()), sandwiches),
+            covariance=covariance,
             doubt=self.doubt,
             slopes=estimator.slopes(process.fits[0]),
             alike=estimator.alike_quantiles(process.qs),

@@ -9,14 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from aldqr._base.linalg import Array
-from aldqr._inference.bootstrap import joint_draws
 from aldqr._inference.covariance import Covariance, CovOptions
 from aldqr._inference.doubts import doubts_across, thin_tail
 from aldqr._inference.equations import Equations
 from aldqr._inference.fit import Fit
 from aldqr._inference.hypotheses import Reference
 from aldqr._inference.misfit import Misfit
-from aldqr._inference.pipeline import estimate, joint_sandwich
+from aldqr._inference.pipeline import estimate
 
 from .capabilities import Feature
 from .estimator import Estimator, NewCases
@@ -156,20 +155,6 @@ class Fitted:
         )
 
 
-def _as_then(options: CovOptions, saved: Covariance) -> CovOptions:
-    """Earlier releases never widened a sandwich."""
-    return replace(options, settings=options.settings | {"widen": saved.widened is not None})
-
-
-def _as_saved(found: Covariance, saved: Covariance) -> Covariance:
-    """Scale a bread to give the saved errors, which an earlier release may have estimated."""
-    if found.bread is None:
-        return found
-    now, then = (np.linalg.norm(each.root, axis=1) for each in (found, saved))
-    factors = np.divide(then, now, out=np.ones(len(now)), where=now > 0)
-    return replace(found, bread=found.bread * factors[:, None])
-
-
 @dataclass(frozen=True)
 class Joint:
     """What inference across quantiles needs of the data."""
@@ -229,33 +214,6 @@ class FittedProcess:
         covariances = [fitted.covariance for fitted in self.each]
         return doubts_across(self.qs, covariances, self.estimator.schema.names)
 
-    @cached_property
-    def joint(self) -> Joint:
-        if self.kept is not None:
-            return self.kept.joint
-        estimator, options = self.estimator, self.each[0].options
-        covariances = [fitted.estimated for fitted in self.each]
-        slopes, doubt = estimator.slopes(self.fits[0]), None
-        alike = estimator.alike_quantiles(self.qs)
-        if options.kind.resamples:
-            return Joint(joint_draws(covariances), doubt, slopes, alike)
-        stands_in = options.kind.trusts_ald  # no errors follow the ALDs of several quantiles
-        options = estimator.read_options("nid", None) if stands_in else options
-        fits = estimator.prepared(self.fits, options)
-        if any(covariance.bread is None for covariance in covariances):  # it is not saved
-            found = [
-                estimate(
-                    estimator.equations(fit, options if stands_in else _as_then(options, saved)),
-                    saved.freedom,
-                )
-                for fit, saved in zip(fits, covariances, strict=True)
-            ]
-            covariances = found if stands_in else list(map(_as_saved, found, covariances))
-        if stands_in:
-            doubt = doubts_across(self.qs, covariances, estimator.schema.names)
-        each = [estimator.equations(fit, options) for fit in fits]
-        return Joint(joint_sandwich(each, covariances), doubt, slopes, alike)
-
     @property
     def crossed(self) -> int:
         """The number of the fit's own cases at which some quantiles cross."""
@@ -267,7 +225,3 @@ class FittedProcess:
 
     def predict(self, new: NewCases) -> Array:
         return self.estimator.predict(self.fits, new)
-
-    def without_data(self) -> FittedProcess:
-        kept = ProcessStatistics(self.joint, self.crossed, self.least_squares)
-        return FittedProcess([fitted.without_data() for fitted in self.each], kept)

@@ -14,11 +14,8 @@ from .covariance import Covariance, undefined_covariance
 from .doubts import general_doubts, resampling_doubts, sandwich_doubts
 from .equations import Equations
 from .freedom import Freedom
-from .joint import joint_sandwich
 from .kinds import Family
 from .widening import widen
-
-__all__ = ["estimate", "inverse_information", "joint_sandwich", "with_bread"]
 
 
 def estimate(equations: Equations, freedom: tuple[Freedom, ...] = ()) -> Covariance:
