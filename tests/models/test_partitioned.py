@@ -135,6 +135,12 @@ def test_a_proof_is_never_given_where_a_sign_is_wrong():
     assert set(verdicts) == {(True, False), (False, False), (False, True)}
 
 
+def test_a_deletion_in_a_later_partition_keeps_its_weights():
+    X, y = linear(4)
+    first, second = (blocks.Block(X, y, w) for w in (UNWEIGHTED, UNWEIGHTED.times(np.full(4, 0.5))))
+    assert list(blocks.Block.join([first, second]).weights.case) == [1] * 4 + [0.5] * 4
+
+
 def test_the_sides_of_nid_share_their_quantile_s_band(monkeypatch):
     monkeypatch.setattr(scanning, "SAMPLE_CELLS", 6_000)
     (X, y), sizes = linear(N), set()

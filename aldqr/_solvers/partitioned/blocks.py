@@ -63,12 +63,14 @@ class Block:
 
     @classmethod
     def join(cls, blocks: Sequence[Block]) -> Block:
-        """Stack the rows and their weights."""
+        """Stack the rows and their weights. After a deletion, only some have case weights."""
         weights = blocks[0].weights
-        for name in ("precision", "case"):
-            if getattr(weights, name) is not None:
-                stacked: Any = np.concatenate([getattr(each.weights, name) for each in blocks])
-                weights = replace(weights, **{name: stacked})
+        if weights.precision is not None:
+            precision = [np.asarray(each.weights.precision) for each in blocks]
+            weights = replace(weights, precision=np.concatenate(precision))
+        if any(each.weights.case is not None for each in blocks):
+            case = [each.weights.apply(np.ones(len(each.y))) for each in blocks]
+            weights = replace(weights, case=np.concatenate(case))
         y = np.concatenate([each.y for each in blocks])
         return cls(np.concatenate([each.X for each in blocks]), y, weights)
 
