@@ -1,7 +1,7 @@
 """Many descents at once from one optimum, each on slightly changed data.
 
-Lanes pivot together on a band of rows. Most end where no edge leads lower, and the few others
-descend one by one.
+Lanes pivot together on a band of rows. Those that meet a tie at a limit, or whose end cannot be
+verified, descend one by one.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from .descent import GAIN, Point, along_edges, band_around, descend
 from .loss import Powell
 
 _BATCH_CELLS = 100_000  # lanes times rows: more spread Python's overhead, until the cache is full
-_TANGENTS = 6  # a lane whose concave kinks still change after so many descends by itself
+_TANGENTS, _LEAPS = 6, 3  # a lane that needs more of either descends by itself
 _PIVOTS, _PIVOTS_PER_COLUMN = 100, 20
 
 
@@ -58,15 +58,24 @@ class Lanes:
         factors[:, : len(self.rows)] -= taken
         found: list[Point | None] = [Point(self.coef, 0.0)] * len(tilts)
         lanes = np.flatnonzero(taken.any(axis=1) | tilts.any(axis=1))
-        for lane, end in zip(lanes, self._settle(tilts[lanes], factors[lanes]), strict=True):
-            if end is None or self._can_leap(end, tilts[lane], factors[lane]):
-                end = self._alone(tilts[lane], factors[lane])
-            if end is None or end.loss < -self.slack:  # otherwise the full fit is as good
-                found[lane] = end
+        starts = np.tile(self.coef, (len(tilts), 1))
+        for leaps in range(_LEAPS + 1):
+            ends, leaping = self._settle(tilts[lanes], factors[lanes], starts[lanes]), []
+            for lane, end in zip(lanes, ends, strict=True):
+                lower = None if end is None else self._leap(end, tilts[lane], factors[lane])
+                if lower is not None and leaps < _LEAPS:
+                    starts[lane] = lower
+                    leaping.append(lane)
+                    continue
+                if end is None or lower is not None:
+                    end = self._alone(tilts[lane], factors[lane])
+                if end is None or end.loss < -self.slack:  # otherwise the full fit is as good
+                    found[lane] = end
+            lanes = np.array(leaping, int)
         return found
 
-    def _settle(self, tilts: Array, factors: Array) -> list[Point | None]:
-        """Return the nearest local optima, with None for those not verified clear of the walls."""
+    def _settle(self, tilts: Array, factors: Array, starts: Array) -> list[Point | None]:
+        """Return the local optima below `starts`, or None unless verified clear of the walls."""
         band = self.band
         found: list[Point | None] = [None] * len(tilts)
         if self.basis is None or not len(tilts):
@@ -74,10 +83,14 @@ class Lanes:
         hinges, fitted = band.X * band.sharpness[:, None], band.X @ self.coef
         resid, blur = (band.y - fitted) * band.sharpness, _blur(band, self.coef)
         working, before = dither(resid), self._losses(fitted)
-        lanes, tilts, pulls = np.arange(len(tilts)), tilts + band.tilt, band.pull(fitted + blur)
-        if (pulls != band.pull(fitted - blur)).any():
-            return found
+        moved = starts @ band.X.T
+        pulls = band.pull(moved + blur)
+        # A row fitted exactly at its limit has two tangents, and its lane descends by itself.
+        lanes = np.flatnonzero((pulls == band.pull(moved - blur)).all(axis=1))
+        pulls, tilts, factors = pulls[lanes], tilts[lanes] + band.tilt, factors[lanes]
         for _ in range(_TANGENTS):
+            if not len(lanes):
+                break
             end = pivot(
                 hinges, working, self.basis, (factors * pulls) @ band.X - tilts, weights=factors,
                 tolerance=dual_tolerance(len(working)),
@@ -90,7 +103,6 @@ class Lanes:
             usable &= np.take_along_axis(on_fit & (factors > 0), end.basis, axis=1).all(axis=1)
             usable &= (((moved > band.y) == end.below) | on_fit).all(axis=1)  # despite the dither
             last, pulls = pulls, band.pull(moved + blur)
-            # A row fitted exactly at its limit has two tangents.
             usable &= (pulls == band.pull(moved - blur)).all(axis=1)
             again = ((pulls != last) & (factors > 0)).any(axis=1)
             changes = np.einsum("ij,ij->i", factors, self._losses(moved) - before)
@@ -98,8 +110,6 @@ class Lanes:
             for i in np.flatnonzero(usable & ~again):
                 found[lanes[i]] = Point(self.coef + steps[i], changes[i], np.sort(end.basis[i]))
             again &= usable
-            if not again.any():
-                break
             lanes, pulls, tilts, factors = lanes[again], pulls[again], tilts[again], factors[again]
         return found
 
@@ -118,20 +128,26 @@ class Lanes:
             return None
         return Point(end.coef, end.loss - band.loss(self.coef))
 
-    def _can_leap(self, end: Point, tilt: Array, factors: Array) -> bool:
-        """Tell whether a lane has a lower point on the line of an edge at its `end`.
-
-        A tilt alone must outweigh the least mean slope from there to a kink, which all lanes that
-        end at one vertex have in common.
-        """
+    def _leap(self, end: Point, tilt: Array, factors: Array) -> Array | None:
+        """Return the lowest point on the lines of the edges at a lane's `end`, if it is lower."""
         assert end.basis is not None
-        if factors.min() < 1:
-            basis = np.flatnonzero(factors).searchsorted(end.basis)
-            losses = along_edges(self._lane(tilt, factors), end.coef, basis)[2]
-            return bool(losses.min() < -self.slack)
-        key = end.basis.tobytes()
+        if factors.min() == 1 and not self._may_leap(end.coef, end.basis, tilt):
+            return None
+        basis = np.flatnonzero(factors).searchsorted(end.basis)
+        edges, steps, losses = along_edges(self._lane(tilt, factors), end.coef, basis)
+        line, kink = np.unravel_index(losses.argmin(), losses.shape)
+        if losses[line, kink] >= -self.slack - self.band.noise:
+            return None
+        return end.coef + steps[line, kink] * edges[line]
+
+    def _may_leap(self, coef: Array, basis: Array, tilt: Array) -> bool:
+        """Tell whether a tilt outweighs the least mean slope from a vertex to a kink on its edges.
+
+        All lanes that end there with every row of the band have those slopes in common.
+        """
+        key = basis.tobytes()
         if key not in self.rises:
-            edges, steps, losses = along_edges(self.band, end.coef, end.basis)
+            edges, steps, losses = along_edges(self.band, coef, basis)
             lengths = np.vstack([steps, -steps])
             slopes = np.full(lengths.shape, np.inf)
             np.divide(np.tile(losses + self.slack, (2, 1)), lengths, out=slopes, where=lengths > 0)
