@@ -129,9 +129,9 @@ def in_r(method, X, y, q):
     return found and Timing(f"R {method}", found[0], np.array(found[1:]))
 
 
-def sparse_in_r(X, y, levels, q):
+def sparse_in_r(X, y, factors, q):
     """Return the time and the loss of R's sparse solver, with a dummy for each level."""
-    return _run_r("absorb.R", [y, levels, X.T], (*X.shape, q), 120)
+    return _run_r("absorb.R", [y, *factors, X.T], (*X.shape, len(factors), q), 120)
 
 
 def race(X, y, q, skip=()):

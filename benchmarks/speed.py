@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 import aldqr
 from aldqr._core.estimator import Controls
 
-from . import harness, paths, peers
+from . import harness, panels, paths, peers
 from .peers import ours, timed
 from .timing import REAL, Q, in_turns, ms, peak_megabytes, simulate, times
 
@@ -176,14 +176,6 @@ def beyond_one_fit(save):
     harness.publish("speed_tasks", save, *blocks)
 
 
-def panel(n, k, levels, second=0):
-    """Return a response, predictors, and one or two factors to absorb."""
-    rng, unit = np.random.default_rng(0), np.arange(n) // (n // levels)
-    X = rng.normal(size=(n, k)) + rng.normal(size=levels)[unit, None]
-    y = X.sum(axis=1) + rng.normal(size=levels)[unit] + rng.standard_t(3, n)
-    return y, X, [unit, rng.integers(second, size=n)] if second else [unit]
-
-
 def fits_with_errors():
     """Yield the kind of errors, the data, what builds the model, q, and the options of `fit`."""
     nid, rng = {"cov_type": "nid"}, np.random.default_rng(1)
@@ -202,7 +194,7 @@ def fits_with_errors():
         copies = partial(plain, freq_weights=rng.integers(1, 5, n))
         yield "frequency weights, `nid`", size, copies, Q, nid
     for k, second in ((5, 0), (20, 0), (5, 200)):
-        y, X, factors = panel(100_000, k, 10_000, second)
+        y, X, factors = panels.panel(100_000, k, 10_000, second)
         name = "10,000 and 200 absorbed levels" if second else "10,000 absorbed levels"
         yield name, f"100,000 × {k}", partial(aldqr.ALDQuantReg, y, X, absorb=factors), 0.5, {}
     (X, y), size = simulate(100_000, 10), "100,000 × 10"
@@ -231,34 +223,6 @@ def errors(save):
     harness.publish("speed_errors", save, harness.table(headers, rows))
 
 
-def absorbed(save):
-    rows = []
-    for n, levels, second in [
-        (10**4, 10**3, 0),
-        (10**5, 10**4, 0),
-        (10**6, 10**5, 0),
-        (10**5, 10**4, 200),
-    ]:
-        y, X, factors = panel(n, 5, levels, second)
-        run = partial(
-            lambda *data: aldqr.ALDQuantReg(*data[:2], absorb=data[2]).fit(0.5), y, X, factors
-        )
-        seconds, res = timed(run, 6)
-        theirs = peers.sparse_in_r(X, y, factors[0], 0.5) if n <= 10**5 and not second else None
-        versus, excess = "not run", ""
-        if theirs is not None:
-            versus, excess = (
-                f"{ms(theirs[0])} ({times(theirs[0] / seconds)})",
-                f"{theirs[1] / (n * res.scale) - 1:.0e}",
-            )
-        counts = f"{levels:,}" + f" and {second}" * bool(second)
-        rows.append(
-            [f"{n:,} × 5", counts, ms(seconds), f"{peak_megabytes(run):,.0f}", versus, excess]
-        )
-    headers = ["data", "levels", "aldqr", "peak extra MB", "rq.fit.sfn", "its excess loss"]
-    harness.publish("speed_absorbed", save, harness.table(headers, rows))
-
-
 def machine():
     info = Path("/proc/cpuinfo")
     found = info.exists() and re.search(r"model name\s*: (.*)", info.read_text())
@@ -283,7 +247,8 @@ SECTIONS = {
     "awkward": awkward,
     "bootstrap": bootstrap,
     "tasks": beyond_one_fit,
-    "absorbed": absorbed,
+    "absorbed": panels.absorbed,
+    "crossed": panels.crossed,
 }
 
 if __name__ == "__main__":
