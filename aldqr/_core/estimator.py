@@ -41,6 +41,7 @@ from .schema import Schema, Sizes
 _E = TypeVar("_E", bound="Estimator")
 
 _ROUNDING = 1e-12  # of the response: a smaller residual counts as zero
+_CELLS = 500_000  # of predictions, held at a time
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,11 @@ class NewCases:
     codes: Sequence[Array] = ()  # in each absorbed factor; -1 for a level without an effect
     extras: Mapping[str, Array] = field(default_factory=dict)
     latent: bool = False  # whether to predict the quantile before censoring or rounding
+
+    def part(self, rows: slice) -> NewCases:
+        extras = {name: values[rows] for name, values in self.extras.items()}
+        codes = [codes[rows] for codes in self.codes]
+        return NewCases(self.X[rows], None, codes, extras, self.latent)
 
 
 @dataclass(frozen=True)
@@ -309,7 +315,9 @@ class Estimator(ABC):
 
     def crossed(self, fits: Sequence[Fit]) -> int:
         """Count the fit's own cases at which some quantiles cross."""
-        return int(np.count_nonzero(self.overshoot(fits, self.new_cases()).any(axis=1)))
+        own, size = self.new_cases(), _CELLS // len(fits) + 1
+        parts = (own.part(slice(start, start + size)) for start in range(0, len(own.X), size))
+        return sum(int(self.overshoot(fits, part).any(axis=1).sum()) for part in parts)
 
     # The scores
 
