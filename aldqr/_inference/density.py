@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -125,12 +125,15 @@ def gap_floor(resid: Array, h: float) -> float:
     return np.sqrt(EPS) * 2 * h * order_statistic(np.abs(sample[sample != 0]), 0.5)
 
 
-def neighbours_gap(design: Design, solution: Solution, resid: Array, h: float) -> Array:
-    """Return how far the fit at q + h lies above that at q - h.
+def neighbours_gap(
+    design: Design, solution: Solution, resid: Array, h: float, known: Sequence[Solution] = ()
+) -> Array:
+    """Return how far the fit at q + h lies above that at q - h, which may be `known`.
 
     The gap is zero where the two cross, or differ by rounding error alone.
     """
-    gap, upper = nearby_residuals(design, solution, resid, h)
+    sides = [each.resid(design) for each in known]
+    gap, upper = sides or nearby_residuals(design, solution, resid, h)
     gap -= upper
     floor = gap_floor(resid, h)
     small = np.flatnonzero(gap <= floor + 16 * EPS * max(design.y.max(), -design.y.min()))

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from aldqr._base.linalg import Array, gram, summing
-from aldqr._base.progress import Report
+from aldqr._base.progress import Report, progress
 from aldqr._core.capabilities import Capabilities, Feature
 from aldqr._core.estimator import Controls
 from aldqr._core.index import IndexEstimator
@@ -26,8 +27,15 @@ from aldqr._solvers.resolving.deletion import Deletions, delete_each, delete_gro
 from aldqr._solvers.resolving.grid import solve_grid
 from aldqr._solvers.resolving.neighbourhood import neighbourhood
 from aldqr._solvers.resolving.resampling import refit_resamples
-from aldqr._solvers.solution import Solved
+from aldqr._solvers.solution import Solution, Solved
 from aldqr._solvers.solve import solve
+
+_MANY_QUANTILES = 20  # from so many, their neighbours lie nearer each other than to their own fits
+
+
+class _Neighbours(NamedTuple):
+    lower: Solution
+    upper: Solution
 
 
 @dataclass(frozen=True)
@@ -36,7 +44,9 @@ class LinearEquations(Equations):
 
     @cached_property
     def solved(self) -> Solved:
-        return self.fit.scratch or Solved(self.fit.at_vertex, self.fit.at_vertex.resid(self.design))
+        if isinstance(self.fit.scratch, Solved):
+            return self.fit.scratch
+        return Solved(self.fit.at_vertex, self.fit.at_vertex.resid(self.design))
 
     @cached_property
     def resid(self) -> Array:
@@ -57,7 +67,8 @@ class LinearEquations(Equations):
             return super().bread()
         design = self.design
         h = bandwidth_in_range(design.effective_n, self.q, self.options.bandwidth)
-        gap = neighbours_gap(design, self.fit.at_vertex, self.resid, h)
+        known = self.fit.scratch if isinstance(self.fit.scratch, _Neighbours) else ()
+        gap = neighbours_gap(design, self.fit.at_vertex, self.resid, h, known)
         if gap.all():
             density = 2 * h / gap
         else:
@@ -154,6 +165,23 @@ class LinearEstimator(IndexEstimator):
 
     def resid(self, fit: Fit) -> Array:
         return self.design.weights.unscale(fit.at_vertex.resid(self.design))
+
+    def prepared(self, fits: Sequence[Fit], options: CovOptions) -> Sequence[Fit]:
+        """Solve the neighbours that "nid" needs along one grid."""
+        if len(fits) < _MANY_QUANTILES or options.kind.density is not kinds.Density.QUOTIENTS:
+            return fits
+        qs, n = np.array([fit.q for fit in fits]), self.design.effective_n
+        h = np.array([bandwidth_in_range(n, q, options.bandwidth) for q in qs])
+        grid, places = np.unique(np.append(qs - h, qs + h), return_inverse=True)
+        found = []
+        with progress(len(grid), "Neighbouring quantiles") as report:
+            for solved in solve_grid(self.design, grid.tolist()):
+                found.append(solved.solution)
+                report(1)
+        return [
+            replace(fit, scratch=_Neighbours(found[lower], found[upper]))
+            for fit, lower, upper in zip(fits, *np.split(places, 2), strict=True)
+        ]
 
     def equations(self, fit: Fit, options: CovOptions) -> LinearEquations:
         return LinearEquations(self, fit, options, self.sample.cases.X)

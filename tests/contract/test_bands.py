@@ -56,3 +56,11 @@ def test_bands_rest_on_the_blocks_of_the_joint_covariance(name, weighting, covar
         options, weights = each[0].options, each[0].design.weights
         at_once = variance_of_sums(np.hstack([e.scores() for e in each]), options, weights, len(QS))
         assert_allclose(stacked_variance(each, options), at_once, atol=1e-12 * at_once.max())
+
+
+@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
+@pytest.mark.parametrize("weighting", ["none", "weights"])
+def test_nid_stands_in_with_its_own_errors_at_many_quantiles(weighting):
+    model, qs = built("plain", weighting), np.linspace(0.2, 0.8, 21)
+    stand_in = np.asarray(model.fit_process(qs).cov_params()).diagonal() ** 0.5
+    assert_allclose(stand_in, np.ravel([model.fit(q, cov_type="nid").bse for q in qs]), rtol=1e-8)
