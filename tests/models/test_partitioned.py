@@ -102,6 +102,15 @@ def test_arrays_with_ties_give_the_same_optimum(kind, n):
         assert (ours.converged, ours.model.exog_names) == (True, theirs.model.exog_names)
 
 
+def test_frequencies_count_among_the_ties():
+    X, y = problem("factor", 20_000, 6)
+    copies, found = np.random.default_rng(6).integers(0, 5, len(y)), []
+    for response in (da.from_array(y, 7_000), y):
+        with pytest.warns(aldqr.InferenceWarning, match="750 of 40,004 cases are tied"):
+            found.append(ALDQuantReg(response, X, freq_weights=copies).fit(0.3, cov_type="nid").bse)
+    assert_allclose(*found)
+
+
 def test_passes_are_few_and_shared(data, engine):
     reads = Counter()
     res = aldqr.quantreg(FORMULA, counted(data, reads)).fit_process([0.2, 0.5, 0.9])

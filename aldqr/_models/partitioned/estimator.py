@@ -27,7 +27,7 @@ from aldqr._inference.freedom import Freedom
 from aldqr._inference.misfit import Misfit, check_ald
 from aldqr._inference.pipeline import inverse_information
 from aldqr._inference.surroundings import Surroundings
-from aldqr._inference.ties import Ties, ties_advice, too_many_ties
+from aldqr._inference.ties import Ties, ties_advice
 from aldqr._input.cov_options import read_settings
 from aldqr._input.formulas.formula import Formula
 from aldqr._input.formulas.reader import FormulaCall
@@ -123,9 +123,10 @@ class PartitionedEquations(Equations):
     def ties(self) -> Ties | None:
         """The advice comes from the sample."""
         scan, count = self.scan, self._summed.tied
-        on_fit = np.flatnonzero(scan.working.resid(scan.sample, self._summed.optimum.coef) == 0)
-        if not (too_many_ties(count, self.design.rank, scan.counts.sum(), self.q) and len(on_fit)):
+        if not self.heavily_tied(count):
             return None
+        reach = scan.reach(self._summed.optimum.coef)
+        on_fit = np.flatnonzero(reach == reach.min())  # it may lack a few rows of many cases
         case = scan.sample.weights.case
         return Ties(count, ties_advice(scan.sample_design.response, on_fit, case))
 

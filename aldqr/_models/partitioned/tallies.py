@@ -56,7 +56,7 @@ class Sums:
     """One quantile's sums over some rows."""
 
     scores: ScoreSums
-    tied: int
+    tied: int  # the cases on the fit
     density: Array  # X'X with the difference quotients as weights; zero unless asked for
     moments: Array  # the sums of the residuals and of their squares; likewise
     gathered: Sequence[Array]  # by the brackets: the response, and any quartiles
@@ -104,7 +104,8 @@ class Tally:
         tied = np.flatnonzero(resid == 0) if kept is None else kept[:0]
         psi = self.q - (resid < 0)
         psi[tied if kept is None else kept] = 0.0
-        return Sums(_scores(chunk, resid, psi, tied), len(tied), density, moments, gathered)
+        scores = _scores(chunk, resid, psi, tied)
+        return Sums(scores, weights.count(tied), density, moments, gathered)
 
     def join(self, each: Sequence[Sums]) -> Sums:
         """Add up the sums of a partition's chunks, and keep them small for the way back."""
@@ -134,7 +135,7 @@ def carried(proved: Proved[Sums], working: Working) -> Sums:
         score_by_loss=score_by_loss,
     )
     scores = globbed + ScoreSums.of(rows.X, resid, proved.optimum.q, rows.weights)
-    return replace(sums, scores=scores, tied=int(np.count_nonzero(resid == 0)))
+    return replace(sums, scores=scores, tied=rows.weights.count(np.flatnonzero(resid == 0)))
 
 
 def _scores(chunk: Chunk, resid: Array, psi: Array, tied: Array) -> ScoreSums:
