@@ -111,6 +111,14 @@ def test_frequencies_count_among_the_ties():
     assert_allclose(*found)
 
 
+def test_ties_are_seen_through_the_rounding_of_a_column_far_from_zero():
+    X, y = problem("decimals", 20_000, 2)
+    X[:, -1] += 1e5
+    ours, theirs = (ALDQuantReg(each, X).fit(0.93) for each in (da.from_array(y, 7_000), y))
+    assert np.array_equal(ours.resid.compute() == 0, theirs.resid == 0)
+    assert_allclose(ours.bse, theirs.bse, rtol=1e-6)
+
+
 def test_passes_are_few_and_shared(data, engine):
     reads = Counter()
     res = aldqr.quantreg(FORMULA, counted(data, reads)).fit_process([0.2, 0.5, 0.9])

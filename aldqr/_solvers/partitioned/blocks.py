@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from aldqr._base.linalg import (
+    EPS,
     Array,
     squared_row_norms,
     take_rows,
@@ -181,6 +182,8 @@ class Working:
     whiten: Array
     size: Array  # the root mean square of each working column
     unit: float  # makes sampling weights average one
+    # The size of the user's terms behind each working column, which `to_params` may hide.
+    removed: Array | float = 0.0
     # The contents of a row to leave out, and the share of its weight that each such row loses.
     deleted: tuple[Array, float] | None = None
 
@@ -217,7 +220,7 @@ class Working:
 
     def rounding(self, coef: Array) -> float:
         """Return the size up to which a residual is rounding error, whatever its response."""
-        return float(3e-13 * (self.size @ np.abs(coef)))
+        return float((3e-13 * self.size + 4 * EPS * self.removed) @ np.abs(coef))
 
     def resid(self, rows: Block | Chunk, coef: Array) -> Array:
         """Return the residuals, with those that are rounding error at zero."""

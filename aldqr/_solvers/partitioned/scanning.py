@@ -93,9 +93,10 @@ def scan(parts: Parts, sampled: bool) -> Scan:
     total, level = np.sum(totals, axis=0) * unit @ design.to_params
     design = replace(design, total=total, inherited_tiebreak=design.tiebreak_for(total, n))
     same = np.array_equal(design.to_params, np.eye(len(design.offset)))
-    working = Working(
-        None if same else design.to_params, design.whiten, np.sqrt(design.gram.diagonal() / n), unit
-    )
+    working = Working(None, design.whiten, np.sqrt(design.gram.diagonal() / n), unit)
+    if not same:
+        removed = np.linalg.norm(factor[:, :-1], axis=0) / n**0.5 @ np.abs(design.to_params)
+        working = replace(working, to_params=design.to_params, removed=removed)
     return Scan(
         design=design,
         working=working,
