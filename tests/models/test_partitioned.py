@@ -3,6 +3,7 @@
 import ast
 import gc
 import pickle
+import tracemalloc
 import warnings
 from collections import Counter
 from contextlib import contextmanager
@@ -386,3 +387,14 @@ def test_a_spline_with_its_knots_given(data):
 def test_what_cannot_be_done_by_partition_is_refused_by_name(data, call, message):
     with pytest.raises(ValueError, match=message):
         call(dd.from_pandas(data, 3))
+
+
+def test_many_quantiles_of_few_rows_do_not_each_hold_a_copy_of_the_data():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(20_000), rng.normal(size=(20_000, 4))])
+    model = aldqr.ALDQuantReg(da.from_array(rng.normal(size=20_000)), da.from_array(X))
+    tracemalloc.start()
+    model.fit_process(np.linspace(0.1, 0.9, 30))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 15 * X.nbytes

@@ -9,9 +9,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from aldqr._base.linalg import (
-    Array,
-)
+from aldqr._base.linalg import Array
 from aldqr._base.progress import progress
 
 from ..kernel.problem import Problem, Ray, Vertex, dual_tolerance
@@ -23,7 +21,6 @@ from .gathering import Aside, Kept, check, gather
 from .scanning import Scan
 
 _T = TypeVar("_T")
-
 
 _ROUNDS = 12
 
@@ -130,10 +127,11 @@ class Search:
         if not places:
             return
         wanted = shared(self._scan, [self._bands[i] for i in places])
-        found = self._gather([band for band, _ in wanted], None)
+        # A whole sample is at hand, and each band is a copy of it, so they take turns.
+        found = [] if self._whole else self._gather([band for band, _ in wanted], None)
         with progress(len(places), "Solving") as report:
             for band, served in wanted:
-                kept = Kept.join(found.pop(0)[0])
+                kept = Kept.join((found or self._gather([band], None)).pop(0)[0])
                 for j in served:
                     self._solve(places[j], band, kept)
                     report(1)
