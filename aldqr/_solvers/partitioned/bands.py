@@ -9,13 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from aldqr._base.linalg import (
-    Array,
-    null_space,
-    take_rows,
-    weighted_gram,
-    weighted_quantile,
-)
+from aldqr._base.linalg import Array, null_space, take_rows, weighted_gram, weighted_quantile
 from aldqr._base.progress import progress
 
 from ..solve import solve

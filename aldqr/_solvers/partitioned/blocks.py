@@ -9,12 +9,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from aldqr._base.linalg import (
-    EPS,
-    Array,
-    squared_row_norms,
-    take_rows,
-)
+from aldqr._base.linalg import EPS, Array, squared_row_norms, take_rows
 from aldqr._base.weights import Weights
 
 _T = TypeVar("_T")

@@ -8,16 +8,12 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from aldqr._base.linalg import (
-    Array,
-    take_rows,
-)
+from aldqr._base.linalg import Array, take_rows
 
 from .bands import Band
 from .blocks import OF_RESPONSE, Block, Chunk, Working
 
 _T = TypeVar("_T")
-
 
 _SAFE = 0.999  # of a band's limit, for the rounding in leverages
 _MANY_TIES, _TIE_BITS = 5_000, 8  # more in a partition are summed in 2 ** bits cells

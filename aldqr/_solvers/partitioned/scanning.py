@@ -9,11 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from aldqr._base.linalg import (
-    Array,
-    gram,
-    triangular_factor,
-)
+from aldqr._base.linalg import Array, gram, triangular_factor
 from aldqr._base.weights import UNWEIGHTED, Weights
 
 from ..design import Design, prepare
