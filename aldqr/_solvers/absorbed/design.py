@@ -113,18 +113,26 @@ def prepare_absorbed(
 ) -> AbsorbedDesign:
     """Columns that the factors absorb are left in `within` as empty ones."""
     matrix, main, spread = absorb(factors)
-    squares = weights.apply(weights.scale(np.ones(len(y))) ** 2)
-    rest = matrix.project(np.column_stack([X, y]), squares)[0]
-    slopes, size = rest[:, :-1], np.linalg.norm(X, axis=0)
-    empty = np.linalg.norm(slopes, axis=0) <= np.maximum(
+    # What the factors determine is decided without the weights, which would cost it its digits.
+    rest, size = (
+        matrix.project(np.column_stack([X, y]), np.ones(len(y)))[0],
+        np.linalg.norm(X, axis=0),
+    )
+    empty = np.linalg.norm(rest[:, :-1], axis=0) <= np.maximum(
         _ABSORBED * X.std(axis=0) * len(y) ** 0.5, 1e-14 * size
     )
-    slopes[:, empty] = 0.0
+    rest[:, np.flatnonzero(empty)] = 0.0
     if empty.all():
         raise ValueError(
             "No predictor varies within the absorbed factors. Add one that does, or absorb less."
         )
-    _join_dependent(slopes, size)
+    dependent = _dependent(rest[:, :-1], size)
+    squares = weights.apply(weights.scale(np.ones(len(y))) ** 2)
+    if np.ptp(squares) > 0:
+        rest = matrix.project(rest, squares)[0]
+    slopes = rest[:, :-1]
+    for j, earlier, coef in dependent:
+        slopes[:, j] = slopes[:, earlier] @ coef
     within = replace(prepare(slopes, rest[:, -1], weights), response=y)
     whitened = weights.unscale(within.X) @ within.whiten
     gauge = float(within.rank**0.5 / np.linalg.norm(whitened))
@@ -138,22 +146,23 @@ def prepare_absorbed(
     return design
 
 
-def _join_dependent(slopes: Array, size: Array) -> None:
-    """Make columns exactly dependent that are so up to the rounding error of their full size."""
+def _dependent(slopes: Array, size: Array) -> list[tuple[int, Array, Array]]:
+    """Find the columns that earlier ones determine, up to the rounding error of their full size.
+
+    Each comes with those columns and their coefficients.
+    """
     length = np.linalg.norm(slopes, axis=0)
-    used = np.flatnonzero(length)
-    if not null_space(gram(slopes)[np.ix_(used, used)] / length[used] / length[used, None], 1e-12)[
-        1
-    ].size:
-        return
-    for i, j in enumerate(used[1:], 1):
-        earlier = slopes[:, used[:i]] / length[used[:i]]
+    used, found = np.flatnonzero(length), []
+    correlation = gram(slopes)[np.ix_(used, used)] / length[used] / length[used, None]
+    free = used[:1]
+    for j in used[1:] if null_space(correlation, 1e-12)[1].size else ():
+        earlier = slopes[:, free] / length[free]
         coef = np.linalg.lstsq(earlier, slopes[:, j], rcond=1e-12)[0]
         coef[np.abs(coef) < 1e-9 * length[j]] = 0.0
-        terms = (
-            size[j] + np.abs(coef) @ (size / (length + 1e-300))[used[:i]] if coef.any() else size[j]
-        )
-        if np.linalg.norm(slopes[:, j] - earlier @ coef) < max(
-            1e-14 * terms, _ABSORBED * length[j]
-        ):
-            slopes[:, j] = earlier @ coef
+        terms = size[j] + np.abs(coef) @ (size[free] / length[free])
+        left = np.linalg.norm(slopes[:, j] - earlier @ coef)
+        if left < max(1e-14 * terms, _ABSORBED * length[j]):
+            found.append((j, free, coef / length[free]))
+        else:
+            free = np.append(free, j)
+    return found

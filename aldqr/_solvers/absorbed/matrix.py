@@ -17,6 +17,7 @@ from .minor import Minor, minor_factors
 from .normal import Normal, Solver
 
 _STEP_TOLERANCE, _PROJECTION_TOLERANCE = 1e-3, 1e-6  # of a solve; the next one makes up for it
+_SETTLED, _MOST_ROUNDS = 1e-10, 6  # a change of a column, after which far less of its error is left
 _WIDE = 150  # nodes, from which a sparse pivot costs less than a dense one
 _DENSE_CELLS = 200_000  # so few are also held dense, as picking sparse rows has much overhead
 
@@ -117,10 +118,13 @@ class Absorbing:
         coefs = np.zeros((self.levels.count + self.width, resid.shape[1]))
         with progress(len(resid.T), "Absorbing the factors") as report:
             for column, coef in zip(resid.T, coefs.T, strict=True):
-                for _ in range(3 if self.width else 2):  # later rounds take out the error
+                settled = _SETTLED * np.linalg.norm(column)
+                for _ in range(_MOST_ROUNDS):  # later rounds take out the error
                     step = solver(self.transposed_times(weights * column))
-                    column -= self.times(step)
+                    column -= (change := self.times(step))
                     coef += step
+                    if np.linalg.norm(change) <= settled:
+                        break
                 report(1)
         return resid, coefs
 
