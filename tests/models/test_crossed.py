@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
+from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 from aldqr import ALDQuantReg
 from aldqr._models.absorbed import influence
 from aldqr._solvers.absorbed import matrix, minor, network, normal
 from aldqr._solvers.absorbed.design import prepare_absorbed
+from aldqr._solvers.absorbed.panel import Panel
 from aldqr._solvers.absorbed.solve import resolve_panel, solve_panel
 from tests.models.test_absorbed import best_loss
 from tests.oracles import loss, thorough
@@ -145,3 +147,33 @@ def test_a_model_can_be_fitted_twice_when_the_second_factor_comes_last():
     assert loss(model.fit(0.3).resid, 0.3) == pytest.approx(
         best_loss(X, y, [worker, year, firm], 0.3)
     )
+
+
+def rotating(spread):
+    """Each unit is seen on three days in a row, so the days make one long chain."""
+    rng = np.random.default_rng(3)
+    unit, age = np.divmod(np.arange(3_600), 3)
+    day, x = unit // 2 + age, rng.normal(size=len(unit))
+    y, w = x + np.sin(day) + rng.standard_t(3, len(x)), rng.lognormal(0, spread, len(x))
+    return x, age, y, [unit, day], w / w.mean()
+
+
+@pytest.mark.parametrize("kind", ["weights", "sampling_weights"])
+@pytest.mark.parametrize("mixed", [False, True])
+def test_unequal_weights_do_not_hide_what_the_factors_determine(kind, mixed):
+    x, age, y, factors, w = rotating(3)
+    X = np.column_stack([x**2, age + mixed * x, x])
+    with pytest.warns(CollinearityWarning, match="determine 'x2'"):
+        res = ALDQuantReg(y, X, absorb=factors, **{kind: w}).fit()
+    assert res.converged
+    assert_array_equal(np.isnan(res.params), [False, True, mixed])
+    assert loss(w * res.resid, 0.5) == pytest.approx(best_loss(X, y, factors, 0.5, w), rel=1e-9)
+
+
+@pytest.mark.parametrize("spread", [0, 1, 2])
+def test_a_column_within_the_factors_never_gives_a_wrong_certificate(spread):
+    x, _, y, factors, w = rotating(spread)
+    X = np.column_stack([x, sum(map(np.cos, factors))]) / len(x) ** 0.5
+    end = solve_panel(Panel(replace(matrix.absorb(factors)[0], slopes=X), y, w, 0.5))
+    best = best_loss(X[:, :1], y, factors, 0.5, w)
+    assert not end.optimal or loss(w * end.resid, 0.5) == pytest.approx(best, rel=1e-6)

@@ -22,6 +22,7 @@ _DITHER, _TIED_DITHER, _DITHERS = 1e-11, 1e-7, 4
 # Interior steps leave the rows on the fit nearer than this: to a typical residual, and to a dither.
 _ON_FIT, _TIED_ON_FIT = 1e-6, 1e-3
 _ROUNDS = 3_000  # each a pass over the data; a few are usual
+_GAP = 1e-6  # relative to the response; far beyond what rounding or a tilt leaves
 _TILT = 1e-6  # on the dual values, to find out whether the slopes are unique
 
 
@@ -170,6 +171,14 @@ def _finish(
         if not (end.optimal and wrong.any()):
             break
         dither /= 100
-    return replace(
-        end, coef=coef, resid=resid, optimal=end.optimal and not wrong.any(), pivots=pivots
+    optimal = end.optimal and not wrong.any() and _has_no_gap(panel, resid, end.dual)
+    return replace(end, coef=coef, resid=resid, optimal=optimal, pivots=pivots)
+
+
+def _has_no_gap(panel: Panel, resid: Array, dual: Array) -> bool:
+    """Hold the loss to the bound from the dual values: a nearly singular basis fits any signs."""
+    weights, fitted = panel.positive_weights, panel.y - resid
+    deleted = (weights - panel.weights) @ np.abs(fitted)
+    return bool(
+        abs((panel.q * weights - dual) @ fitted) <= _GAP * weights @ np.abs(panel.y) + deleted
     )

@@ -78,7 +78,7 @@ def descend(
 
     Residuals are carried along: computed afresh, the smallest would change sides at random.
     """
-    levels, weights, keys, basis = panel.matrix.levels, panel.weights, keys.copy(), basis.copy()
+    levels, weights, keys = panel.matrix.levels, panel.weights, keys.copy()
     budget = _PIVOTS_PER_ROUND * rounds + np.count_nonzero(basis == PLACEHOLDER)
     factors, margin = _Basis(panel, keys, basis), 10 * panel.tolerance
     coef = factors.through(y, coef)
@@ -116,16 +116,21 @@ def descend(
         entering = _entering(resid, rate, weights, slope - panel.tolerance)
         if entering is None:
             break
-        step = -resid[entering] / rate[entering]
-        coef += step * direction
-        resid += step * rate - step * shift
+        keys, basis = keys.copy(), basis.copy()
         if leaving != PLACEHOLDER:
             level = levels.codes[leaving]
             is_key = leaving == keys[level]  # then another basic row of its level takes over
             place = int((levels.codes[basis] == level if is_key else basis == leaving).argmax())
             keys[level] = basis[place] if is_key else keys[level]
         basis[place] = entering
-        factors = _Basis(panel, keys, basis)
+        try:
+            factors = _Basis(panel, keys, basis)
+        except RuntimeError:  # singular: rounding error passed for the entering row's rate
+            keys = factors.keys
+            break
+        step = -resid[entering] / rate[entering]
+        coef += step * direction
+        resid += step * rate - step * shift
     dual = np.where(weights < panel.positive_weights, panel.positive_weights * (resid < 0), dual)
     return KeyedVertex(coef, keys, basic, resid, dual, optimal, pivots)
 
@@ -134,7 +139,8 @@ def _entering(resid: Array, rate: Array, weights: Array, slope: float) -> int | 
     """Return the row at which the loss stops falling; along a level edge, the nearest one."""
     size = np.abs(rate)
     moving = np.flatnonzero(size > _NO_RATE * size.max())
-    key = rate[moving] / resid[moving]
+    with np.errstate(over="ignore"):
+        key = rate[moving] / resid[moving]
     for side in (1, -1) if slope <= 0 else (1,):
         found, stopped = search(side * key, rate[moving], weights[moving], slope)
         if not stopped:
