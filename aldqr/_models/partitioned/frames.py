@@ -21,9 +21,9 @@ from aldqr._base.linalg import Array
 from aldqr._base.options import suggestion
 from aldqr._base.weights import Weighting, Weights
 from aldqr._input.arrays import Cases
-from aldqr._input.formulas.factors import Source, complete_values, evaluate, open_engine
+from aldqr._input.formulas.factors import complete_values, evaluate, open_engine
 from aldqr._input.formulas.faults import formula_faults
-from aldqr._input.formulas.formula import Formula, Seen
+from aldqr._input.formulas.formula import Formula
 from aldqr._input.formulas.locality import differs_when_split, read_whole
 from aldqr._input.formulas.pitfalls import check_size
 from aldqr._input.formulas.reader import (
@@ -34,6 +34,8 @@ from aldqr._input.formulas.reader import (
     response_of,
     undefined_rows,
 )
+from aldqr._input.formulas.seen import Seen
+from aldqr._input.formulas.source import Source
 from aldqr._input.formulas.terms import LEARNERS, Factor, Terms, check_quoting
 from aldqr._input.formulas.values import Value
 from aldqr._input.numbers import is_dask
