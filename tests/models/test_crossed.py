@@ -170,10 +170,12 @@ def test_unequal_weights_do_not_hide_what_the_factors_determine(kind, mixed):
     assert loss(w * res.resid, 0.5) == pytest.approx(best_loss(X, y, factors, 0.5, w), rel=1e-9)
 
 
-@pytest.mark.parametrize("spread", [0, 1, 2])
-def test_a_column_within_the_factors_never_gives_a_wrong_certificate(spread):
-    x, _, y, factors, w = rotating(spread)
-    X = np.column_stack([x, sum(map(np.cos, factors))]) / len(x) ** 0.5
-    end = solve_panel(Panel(replace(matrix.absorb(factors)[0], slopes=X), y, w, 0.5))
-    best = best_loss(X[:, :1], y, factors, 0.5, w)
-    assert not end.optimal or loss(w * end.resid, 0.5) == pytest.approx(best, rel=1e-6)
+@pytest.mark.parametrize("own", [1e-15, 1e-14, 1e-13, 1e-9])
+def test_a_column_all_but_within_the_factors_never_gives_a_wrong_certificate(own):
+    x, _, y, factors, w = rotating(2)
+    X = np.column_stack([x, np.sin(99 * x)])
+    blurred = np.column_stack([x, sum(map(np.cos, factors)) + own * X[:, 1]]) / 60
+    end = solve_panel(Panel(replace(matrix.absorb(factors)[0], slopes=blurred), y, w, 0.5))
+    best = best_loss(X, y, factors, 0.5, w)
+    assert loss(w * end.resid, 0.5) == pytest.approx(best, rel=1e-5) or not end.optimal
+    assert end.optimal or own < 1e-9
