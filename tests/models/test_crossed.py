@@ -83,7 +83,10 @@ def test_refits_without_some_workers_or_a_firm_are_exact(as_if_large, rounded):
     full = solve_panel(panel)
     drawn = replace(panel, weights=np.random.default_rng(0).poisson(1.0, 150)[worker] * 1.0)
     closed = replace(panel, weights=1.0 * (firm != 3))
-    for each, end in (drawn, solve_panel(drawn, full.coef)), (closed, resolve_panel(closed, full)):
+    ends = [(drawn, solve_panel(drawn, full.coef))]
+    for start in (full, replace(full, basis=full.basis[1:], optimal=False)):
+        ends.append((closed, resolve_panel(closed, start)))
+    for each, end in ends:
         best = best_loss(X, y, [firm, worker], 0.5, each.weights)
         assert end.optimal
         assert loss(each.weights * end.resid, 0.5) == pytest.approx(best, rel=1e-9)

@@ -56,6 +56,8 @@ def _spare_rows(panel: Panel, keys: Array, on_fit: Array) -> int:
 
 def resolve_panel(panel: Panel, near: KeyedVertex) -> KeyedVertex:
     """Solve a panel that differs from that of `near` in a few weights."""
+    if len(near.basis) < len(near.coef):  # it stopped short of a vertex
+        return solve_panel(panel, near.coef)
     unit = panel.unit(near.resid)
     found = _finish(panel, near.coef, near.keys, near.basis, _DITHER * unit, unit, rounds=25)
     return found if found.optimal else solve_panel(panel, near.coef)
