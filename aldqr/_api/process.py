@@ -16,6 +16,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import check_count, check_fraction, column_listing, listing, suggestion
+from aldqr._base.progress import progress
 from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._core.across import Across
 from aldqr._core.fitted import FittedProcess
@@ -147,7 +148,9 @@ class QuantileProcess(Saveable):
         excess = contrasts @ params
         # Fits that coincide may have a variance of rounding error too, and so any ratio.
         excess[np.abs(excess) <= 1e-14 * (np.abs(contrasts) @ np.abs(params))] = 0.0
-        test = wald_statistic(contrasts, excess, joint.root, joint.null)
+        with progress(1, f"Testing {len(contrasts):,} constraints") as report:
+            test = wald_statistic(contrasts, excess, joint.root, joint.null)
+            report(1)
         cause = self._across.joint.doubt or self._process.doubt
         if test.untestable == len(contrasts):
             raise ValueError(f"No slope can be tested, as their errors are undefined. {cause}")

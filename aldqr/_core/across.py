@@ -84,7 +84,9 @@ class Across:
             covariance = joint_draws([fitted.estimated for fitted in process.each])
         else:
             sandwiches = self._sandwiches
-            covariance = joint_sandwich(list(self._equations()), sandwiches)
+            with progress(1, "Joint covariance") as report:
+                covariance = joint_sandwich(list(self._equations()), sandwiches)
+                report(1)
         return Joint(
             covariance=covariance,
             doubt=self.doubt,

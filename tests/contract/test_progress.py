@@ -106,6 +106,9 @@ def test_long_operations_report_up_to_their_total(bars, name, operation):
         ("censored", "Searching", None, lambda model: model.fit(Q)),
         ("count", "Jitters", 4, lambda model: model.fit(Q, reps=4, rng=0)),
         ("plain", "Deleting cases", 2 * len(DATA), lambda model: model.fit_interval()),
+        ("plain", "Drawing", 6, lambda model: model.fit(Q).get_influence().plot_diagnostics()),
+        ("plain", "Joint", 1, lambda model: model.fit_process([0.5, Q]).cov_params()),
+        ("plain", "Testing", 1, lambda model: model.fit_process([0.5, Q]).test_equal_slopes()),
         ("plain", "Lasso rounds", None, lambda model: model.fit_regularized(alpha=0.1)),
         (
             "plain",

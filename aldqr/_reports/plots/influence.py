@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from aldqr._base.linalg import Array
+from aldqr._base.progress import progress
 from aldqr._core.scope import Scope
 from aldqr._influence.leverage import why_no_distance
 from aldqr._input.labels import case_text
@@ -55,10 +56,14 @@ _WIDE = 10
 def draw(painters: Sequence[Painter], ax: Any, title: str | None = None) -> Figure:
     """Draw a panel with each painter. The `title` goes on a new figure only."""
     figure, axes = panels(ax, len(painters))
-    callouts = [paint(axis) for paint, axis in zip(painters, axes, strict=True)]
     if ax is None and title is not None:
         figure.suptitle(literal(title))
-    return finish(figure, callouts)
+    with progress(len(painters), "Drawing") as report:
+        callouts = []
+        for paint, axis in zip(painters, axes, strict=True):
+            callouts.append(paint(axis))
+            report(1)
+        return finish(figure, callouts)
 
 
 def index_panel(scope: Scope, measure: str) -> Painter:
