@@ -325,7 +325,9 @@ def _recondition(
         working[block] = centred(block) @ transform
     to_params = (2 * np.eye(k) - uncentre) @ transform / unit[:, None]
     terms = np.abs(sample).mean(axis=0) @ np.abs(to_params)
-    return working, _least_norm(to_params, redundant), redundant, terms
+    to_params = _least_norm(to_params, redundant)
+    to_params[largest == 0] = 0.0  # rounding error there would pass for a coefficient's own error
+    return working, to_params, redundant, terms
 
 
 def _independent_columns(factor: Array, constant: int | None) -> tuple[Array, Array]:

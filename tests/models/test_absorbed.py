@@ -421,3 +421,13 @@ def test_slopes_that_differ_by_rounding_are_not_rejected(firms, name):
     process = model.fit_process([0.25, 0.75])
     process.remove_data()
     assert not pickle.loads(pickle.dumps(process)).test_equal_slopes().pvalue < 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_absorbed_column_has_no_error_of_rounding_to_widen_the_others_by(seed):
+    """Such an error would make theirs follow the rows' order."""
+    X, y, (unit,) = panel("unbalanced", seed)
+    X = np.column_stack([np.sin(unit), np.cos(unit), X, X[:, 1], -X[:, 1]])
+    design = ALDQuantReg(y, X, absorb=unit)._estimator.design
+    assert not design.to_params[:2].any()
+    assert design.to_params[2:].any(axis=1).all()
