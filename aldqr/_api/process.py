@@ -534,6 +534,12 @@ class QuantileProcess(Saveable):
         self.model = remade(self.model, (self._process.estimator, self.model.q))
 
 
+def to_save(results: QuantileProcess) -> FittedProcess:
+    """Dask data are not saved, and a joint covariance that is known needs no more passes."""
+    across = results._across  # noqa: SLF001
+    return across.without_data() if across.process.estimator.capabilities.lazy else across.process
+
+
 def _renamed(known: list[Any], rows: list[int], names: Any) -> list[Any]:
     if names is None or isinstance(names, Mapping):
         for name in names or ():

@@ -20,10 +20,9 @@ from aldqr._api.interval import IntervalResults
 from aldqr._api.lasso import RegularizedPath, RegularizedResults
 from aldqr._api.model import QuantileModel
 from aldqr._api.overturn import OverturnResults
-from aldqr._api.process import QuantileProcess
+from aldqr._api.process import QuantileProcess, to_save
 from aldqr._api.process_influence import ProcessInfluence
 from aldqr._api.results import ALDQuantRegResults, ALDQuantRegResultsWrapper, results_of, wrapped
-from aldqr._core.across import Across
 from aldqr._core.estimator import Estimator
 from aldqr._core.fitted import Fitted, FittedProcess
 from aldqr._core.interval import FittedInterval, Tail
@@ -102,9 +101,7 @@ def _reduce_results(results: Any) -> tuple[Any, ...]:
 
 
 def _reduce_process(results: QuantileProcess) -> tuple[Any, ...]:
-    process = results.__getstate__()
-    if process.estimator.capabilities.lazy:  # Dask data are not saved
-        process = Across(process).without_data()
+    process = to_save(results)
     kept = process.kept and states.dump_process_statistics(process.kept)
     return _reduce_fits("process", process.each, results.model.q, like=results.model, kept=kept)
 
