@@ -57,7 +57,8 @@ def descend(
         if matrix.width:
             band = _band(panel, resid, keys, size, kept if basis is None else union(kept, basis))
             dual[band] = 0.0
-            rows, linear = panel.less_keys(band, keys), panel.gradient(dual, keys) + tilt
+            rows = panel.less_keys(band, keys)
+            linear = panel.gradient(q * weights - dual, keys) + tilt
             start = None if basis is None else np.searchsorted(band, basis)
             found, below, ray, count = _pivot(
                 rows, resid[band], start, linear, weights[band], panel.tolerance, unit
@@ -86,7 +87,10 @@ def descend(
                 continue
             dual[band] = weights[band] * below
             dual[basis] = lu_solve(
-                factors, panel.gradient(dual, keys) + tilt, trans=1, check_finite=False
+                factors,
+                panel.gradient(q * weights - dual, keys) + tilt,
+                trans=1,
+                check_finite=False,
             )
         assert basis is not None
         dual[keys] = 0.0

@@ -60,9 +60,8 @@ class Panel:
         matrix = self.matrix
         return matrix.other_rows(rows) - matrix.other_rows(keys[matrix.levels.codes[rows]])
 
-    def gradient(self, dual: Array, keys: Array) -> Array:
-        """Return minus the gradient in the other columns, if the keys balance their levels."""
-        psi = self.q * self.positive_weights - dual
+    def gradient(self, psi: Array, keys: Array) -> Array:
+        """Return minus the gradient in the other columns, setting the keys' `psi` to balance."""
         psi[keys] -= self.matrix.levels.sum(psi)
         return self.matrix.others_transposed(psi)
 

@@ -63,9 +63,7 @@ class _Basis:
         """Return every row's dual value, and minus the gradient along each placeholder."""
         matrix, weights, real = self.panel.matrix, self.panel.weights, ~self.open
         dual, balance = weights * (resid < 0), self.panel.q * weights
-        psi = balance - dual
-        psi[self.keys] -= matrix.levels.sum(psi)
-        lean = self.factors.solve(matrix.others_transposed(psi) + tilt, "T")
+        lean = self.factors.solve(self.panel.gradient(balance - dual, self.keys) + tilt, "T")
         dual[self.basis[real]] = lean[real]
         dual[self.keys] = matrix.levels.sum(balance - dual)
         return dual, lean
