@@ -88,9 +88,8 @@ def minor_factors(levels: Levels, factors: Sequence[Array]) -> tuple[Minor, csr_
     starts = np.cumsum([0, *counts])
     columns = (np.reshape(factors, (-1, n)).astype(int) + starts[:-1, None]).T.ravel()
     rows = np.arange(n + 1) * len(factors)
-    ones = csr_array((np.ones(len(columns)), columns, rows), (n, starts[-1]))
     unit = np.bincount(columns, minlength=starts[-1]) ** -0.5
-    dummies = csr_array((unit[columns], columns, rows), ones.shape)
+    dummies = csr_array((unit[columns], columns, rows), (n, starts[-1]))
     network, kept = None, np.empty(0, int)
     if max(counts, default=0) > _NETWORK_LEVELS:
         second = int(np.argmax(counts))
@@ -98,6 +97,7 @@ def minor_factors(levels: Levels, factors: Sequence[Array]) -> tuple[Minor, csr_
         kept += starts[second]
         rest = np.r_[: starts[second], starts[second + 1] : starts[-1]]
         if further:
+            ones = csr_array((np.ones(len(columns)), columns, rows), dummies.shape)
             gram = _beyond_network(network, ones[:, kept], ones[:, rest])
             kept = np.append(kept, rest[_independent(gram * unit[rest] * unit[rest, None])])
     elif factors:

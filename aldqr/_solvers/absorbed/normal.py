@@ -43,9 +43,13 @@ class Normal:
         return self.minor.levels.sum(self.weights)
 
     @cached_property
+    def _root(self) -> Array:
+        return np.sqrt(self.weights)
+
+    @cached_property
     def _centred(self) -> tuple[Array, Array]:
         """The slopes' means in each level, and their deviations times the root of the weights."""
-        levels, root = self.minor.levels, np.sqrt(self.weights)
+        levels, root = self.minor.levels, self._root
         means = np.empty((levels.count, self.slopes.shape[1]), order="F")
         centred = np.empty(self.slopes.shape, order="F")
         for j, column in enumerate(self.slopes.T):
@@ -74,7 +78,7 @@ class Normal:
         slopes = self._of_slopes
         if not self.minor.width:
             return slopes
-        mixed, own = self._mixed(np.sqrt(self.weights)), self._of_minor.toarray()
+        mixed, own = self._mixed(self._root), self._of_minor.toarray()
         own += 1e-15 * np.diag(own.diagonal())  # what the subtraction may lose
         if self.sums.nnz > _DENSE_SHARE * self.sums.shape[0] * self.sums.shape[1]:
             own -= gram(self.sums.toarray() / np.sqrt(self.totals)[:, None])
@@ -106,7 +110,7 @@ class Normal:
     def _iterative(self, network: Network, tolerance: float) -> Solver:
         """A network of movers has no sparse factor, but a product costs only its pairs."""
         k, slopes, own = self.slopes.shape[1], self._of_slopes, self._of_minor
-        mixed = self._mixed(np.sqrt(self.weights))
+        mixed = self._mixed(self._root)
         # A level that lies in one column adds to the diagonal alone.
         moves = np.diff(self.sums.indptr) > 1
         sums, totals = self.sums[np.flatnonzero(moves)], self.totals[moves]
@@ -133,7 +137,7 @@ class Normal:
         """
         k, count, levels = self.slopes.shape[1], network.count, self.minor.levels
         kept = network.backbone(self.weights, k + self.minor.width - count + _LOOPS)
-        weights, root = self.weights * kept, np.sqrt(self.weights) * kept
+        weights, root = self.weights * kept, self._root * kept
         sums, own = self.minor.sums(weights).copy(), self.minor.gram(weights)
         sums.eliminate_zeros()
         own = own + _on_diagonal((1 + _RIDGE) * self._of_minor.diagonal() - own.diagonal())
