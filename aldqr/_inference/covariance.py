@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from aldqr._base.linalg import Array, Spectrum, gram, group_sums
+from aldqr._base.linalg import Array, gram, group_sums
 from aldqr._base.options import column_listing
 from aldqr._base.weights import Weights
 
@@ -170,11 +170,6 @@ def blank(matrix: Array, undefined: Array) -> Array:
 
 def undefined_covariance(k: int, doubt: str) -> Covariance:
     return Covariance(np.zeros((k, 1)), np.nan, np.eye(k), (Doubt(doubt),))
-
-
-def square_root(matrix: Array) -> Array:
-    """Return R with ``R R' = matrix`` for a positive semidefinite matrix."""
-    return Spectrum.of(matrix).root
 
 
 def variance_of_sums(

@@ -9,8 +9,8 @@ from typing import ClassVar
 import numpy as np
 from scipy.linalg import orth
 
-from aldqr._base.linalg import Array, null_space, weighted_quantile
-from aldqr._inference.covariance import Covariance, Doubt, moved, square_root
+from aldqr._base.linalg import Array, Spectrum, null_space, weighted_quantile
+from aldqr._inference.covariance import Covariance, Doubt, moved
 from aldqr._inference.density import FORCED, bandwidth_in_range, invert_density
 from aldqr._inference.equations import Bread, Equations, Resampler
 from aldqr._inference.fit import Fit
@@ -68,7 +68,7 @@ class CensoredEquations(Equations):
         """The design with zeros for the cases that are fitted beyond their limits."""
         design = self.design
         inverse = null_space(design.whitened_gram(design.weights.apply(1.0 * self.inside)))[0]
-        whiten = design.whiten @ square_root(inverse)
+        whiten = design.whiten @ Spectrum.of(inverse).root
         return replace(design, X=design.X * self.inside[:, None], whiten=whiten)
 
     @property
