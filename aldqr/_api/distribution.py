@@ -10,6 +10,16 @@ from scipy import stats
 from scipy.stats.distributions import rv_frozen
 
 from aldqr._base.options import check_quantile
+from aldqr._base.warnings import InferenceWarning, warn
+from aldqr._core.fitted import Fitted
+from aldqr._inference.law import contradiction, contradiction_in_misfit
+
+# With fewer, as in a short panel, fitted values follow the errors and so seem to predict spread.
+_CASES_PER_COEFFICIENT = 8
+_INSTEAD = (
+    "For ranges, fit the quantiles that you need with the model's fit_process(), and call its "
+    "predict(rearrange=True)."
+)
 
 
 def ald(q: float, loc: ArrayLike = 0, scale: ArrayLike = 1) -> rv_frozen:
@@ -43,3 +53,33 @@ def ald(q: float, loc: ArrayLike = 0, scale: ArrayLike = 1) -> rv_frozen:
     if not np.all((sigma > 0) & np.isfinite(sigma)):
         raise ValueError("scale must be positive and finite.")
     return stats.laplace_asymmetric(math.sqrt(q / (1 - q)), loc, sigma / math.sqrt(q * (1 - q)))
+
+
+def warn_unless_ald(fitted: Fitted) -> None:
+    """Warn if one ALD of one scale misdescribes the fit's residuals, or may do so unseen."""
+    estimator, fit = fitted.estimator, fitted.fit
+    if estimator.data is not None:
+        sample, columns = estimator.data, estimator.schema.columns
+        steady = estimator.nobs >= _CASES_PER_COEFFICIENT * estimator.rank
+        along = {"the fitted value": estimator.fitted(fit)} if steady else {}
+        along |= {repr(name): x for name, x in zip(columns, sample.cases.X.T, strict=True)}
+        found = contradiction(fit.q, estimator.resid(fit), sample.weights, estimator.rank, along)
+    elif estimator.has_cases and estimator.schema.weighting == "weights":
+        return  # whether the spread follows precision weights is not checked
+    elif fitted.options.kind.trusts_ald:
+        found = contradiction_in_misfit(fitted.misfit)
+    elif estimator.has_cases:
+        found = contradiction_in_misfit(fitted.equations.misfit(fitted.covariance.bse))
+    else:
+        warn(
+            "get_distribution() assumes that the errors follow one ALD of one scale, which cannot "
+            "be checked without the data. Call it once on a fit that has them, which warns if not.",
+            InferenceWarning,
+        )
+        return
+    if found is not None:
+        warn(
+            f"get_distribution() assumes that the errors follow one ALD of one scale, but {found}. "
+            f"Quantiles other than q={fit.q:g}, and probabilities, will mislead. {_INSTEAD}",
+            InferenceWarning,
+        )

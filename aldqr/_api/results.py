@@ -32,7 +32,7 @@ from aldqr._input.numbers import is_dask
 from aldqr._reports.tables.fit import fit_summary, fit_summary2
 from aldqr._reports.tables.layout import Summary, Summary2
 
-from .distribution import ald
+from .distribution import ald, warn_unless_ald
 from .hypotheses import Tests
 from .influence import ALDInfluence
 from .lazy import predict_lazily
@@ -438,6 +438,13 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
     def get_distribution(self, exog: Any = None, transform: bool = True) -> rv_frozen:
         """Return the fitted ALD of each case as one frozen SciPy distribution.
 
+        It assumes that the errors follow one ALD of one scale, which the fitted quantile itself
+        does not need. It warns if the residuals' spread or shape contradicts that enough to
+        mislead. Ranges and probabilities should then come from `ALDQuantReg.fit_process`.
+
+        For Dask data, and after `remove_data`, it relies on the coarser check that `summary`
+        makes of the default standard errors, and warns if there was none.
+
         Parameters
         ----------
         exog, transform
@@ -458,6 +465,7 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
             )
         weights = self.model.weights if exog is None else None
         location = np.asarray(self.predict(exog, transform))
+        warn_unless_ald(self._fitted)
         return ald(self.q, location, self.scale if weights is None else self.scale / weights)
 
     def get_influence(
