@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from abc import ABCMeta
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -32,12 +32,17 @@ from aldqr._input.numbers import is_dask
 from aldqr._reports.tables.fit import fit_summary, fit_summary2
 from aldqr._reports.tables.layout import Summary, Summary2
 
+from .coefficients import plot_intervals
 from .distribution import ald, warn_unless_ald
 from .hypotheses import Tests
 from .influence import ALDInfluence
 from .lazy import predict_lazily
 from .prediction import PredictionResults, cases_to_predict, check_options, interval, predictions
 from .saving import Stored, remade
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
@@ -543,6 +548,37 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         return fit_summary2(
             self, self._fitted, self._df_params, alpha, yname, xname, title, float_format
         )
+
+    def plot_coefficients(
+        self,
+        terms: Any = None,
+        *,
+        names: Mapping[Any, Any] | Sequence[Any] | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Draw coefficients side by side, with the intervals of `conf_int`.
+
+        Each gets a row, as in a forest plot. The levels of one numeric factor, such as an event
+        study's periods, run along the horizontal axis instead, with the reference level at zero.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The coefficients or formula terms to show, in this order; by default all but the
+            intercept.
+        names : dict or list, optional
+            New names for some coefficients, terms or variables, or one for each coefficient that
+            is shown. If all are numbers, they are places on the horizontal axis.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        return plot_intervals([self._fitted], self.conf_int(alpha), alpha, terms, names, ax)
 
     def remove_data(self) -> None:
         """Drop everything held per case, to make saved results small.

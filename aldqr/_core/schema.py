@@ -73,7 +73,11 @@ class Schema:
         return found
 
     def positions(self, terms: Any, argument: str) -> Array:
-        """Return the positions of some coefficients, given by name or by formula term."""
+        """Return the sorted positions of some coefficients, given by name or by formula term."""
+        return np.sort(self.positions_in_order(terms, argument))
+
+    def positions_in_order(self, terms: Any, argument: str) -> list[int]:
+        """Return them in the order of `terms`, each once."""
         known: dict[Any, list[int]] = {}
         by_term = self.formula.term_columns() if self.formula and self.by_column else {}
         for name, columns in by_term.items():
@@ -93,7 +97,7 @@ class Schema:
             found += known[term]
         if not found:
             raise ValueError(f"{argument} must name at least one coefficient.")
-        return np.unique(found)
+        return list(dict.fromkeys(map(int, found)))
 
     def per_column(self, values: Any, name: str) -> Array:
         """Read one finite number per column, matching a Series or dict by name."""
