@@ -95,6 +95,7 @@ INFLUENCE = [
     Use("overturn", lambda find: find("z", max_cases=1).summary(), (Feature.OVERTURN,)),
 ]
 SLOW = {  # these are tried live and without weights only
+    "results": drawn("plot_coefficients"),
     "process": [*drawn("plot"), *drawn("plot_fit", "x", needs=(Feature.PLOT_FIT,), data=True)],
     "influence": [
         *read("robust_distance"),
@@ -189,6 +190,7 @@ def test_influence_by_group(name, weighting):
 def test_plots_and_other_slow_members(name, plt):
     process = built(name).fit_process([0.4, Q], **MODELS[name].fit_options)
     check(SLOW["process"], process.model, process)
+    check(SLOW["results"], process.model, process[Q])
     if has_full_influence(name):
         check(SLOW["influence"], process.model, process[Q].get_influence(groups="year"))
 
@@ -197,7 +199,7 @@ def test_no_public_member_is_left_out():
     res, process = built("plain").fit(Q), built("plain").fit_process([Q])
     data = read("endog exog weights freq_weights sampling_weights")  # see the test below
     for holder, uses in (
-        (res, [*RESULTS, Use("t_test_pairwise")]),
+        (res, [*RESULTS, *SLOW["results"], Use("t_test_pairwise")]),
         (res.model, model_uses("plain", res.params) + data),
         (process, PROCESS + SLOW["process"]),
         (res.get_influence(), INFLUENCE + SLOW["influence"]),
