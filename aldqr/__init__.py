@@ -15,7 +15,7 @@ from ._api.results import ALDQuantRegResults
 from ._base.warnings import DataWarning, InferenceWarning
 from ._models.ald import ALDQuantReg
 from ._models.censored.model import CensoredQuantReg
-from ._models.count import CountQuantReg
+from ._models.count.model import CountQuantReg
 from ._models.partitioned.influence import PartitionedInfluence
 
 quantreg = ALDQuantReg.from_formula

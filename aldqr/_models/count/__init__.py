@@ -1,0 +1,1 @@
+"""The model of counts, whose jittered quantile is q + exposure * exp(x'b)."""
