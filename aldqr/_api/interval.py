@@ -7,6 +7,8 @@ from typing import Any
 import pandas as pd
 
 from aldqr._core.interval import FittedInterval
+from aldqr._reports.tables.interval import interval_summary, percent
+from aldqr._reports.tables.layout import Summary
 
 from .saving import Loadable
 
@@ -25,6 +27,23 @@ class IntervalResults(Loadable):
 
     def __getstate__(self) -> FittedInterval:
         return self._interval
+
+    def __repr__(self) -> str:
+        found = self._interval
+        return (
+            f"<IntervalResults: {percent(found.coverage)} intervals for "
+            f"{found.estimator.schema.response}, from {found.nobs:,} cases>"
+        )
+
+    def summary(self) -> Summary:
+        """Show the fits at the two tail quantiles, and how far the bounds lie from them.
+
+        Returns
+        -------
+        Summary
+            Print it, or call ``as_html`` or ``as_latex``.
+        """
+        return interval_summary(self._interval)
 
     def predict(self, exog: Any = None, transform: bool = True) -> pd.DataFrame:
         """Return an interval for the response of each new case.

@@ -63,6 +63,16 @@ class FittedInterval:
     lower: Tail  # of the negated response
     upper: Tail
 
+    @property
+    def nobs(self) -> int:
+        return len(self.upper.scores)
+
+    @property
+    def margin(self) -> float:
+        """How far the bounds would lie outside the two fits if no deletion moved those."""
+        place = rank_of_bound(self.nobs, self.coverage) - 1
+        return float(np.partition(self.upper.scores, place)[place]) if place < self.nobs else np.inf
+
     def bounds(self, X: Array) -> Array:
         with progress(2 * len(X), "Bounds") as report:
             low, high = (tail.bound(X, self.coverage, report) for tail in (self.lower, self.upper))

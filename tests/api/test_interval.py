@@ -1,4 +1,5 @@
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -7,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import aldqr
 
-from ..oracles import highs, linear
+from ..oracles import highs, linear, words
 
 
 @pytest.mark.parametrize(("n", "coverage", "rank"), [(44, 0.9, 41), (59, 0.8, 48)])
@@ -57,3 +58,27 @@ def test_weights_and_percentages_are_refused(frame):
         aldqr.quantreg("y ~ x", frame, sampling_weights="w").fit_interval()
     with pytest.raises(ValueError, match="coverage"):
         aldqr.quantreg("y ~ x", frame).fit_interval(90)
+
+
+def test_the_summary_shows_the_two_fits_and_their_distance_from_the_bounds():
+    X, y = linear(400)
+    found = aldqr.ALDQuantReg(y, X).fit_interval(0.8)
+    assert repr(found) == "<IntervalResults: 80% intervals for y, from 400 cases>"
+    text, (low, high) = words(found.summary()), (highs(X, y, q) for q in (0.1, 0.9))
+    assert "q=0.1 q=0.9" in text
+    assert "about 80% of the time, and at least 60%" in text
+    for pair in zip(low, high, strict=True):
+        assert "{:.4f} {:.4f}".format(*pair) in text
+    margin = float(re.search(r"outward by about (\S+)\. ", text)[1])
+    bounds = found.predict()
+    assert np.median([X @ low - bounds.lower, bounds.upper - X @ high]) == pytest.approx(
+        margin, rel=0.5
+    )
+    assert words(pickle.loads(pickle.dumps(found)).summary()) == text
+
+
+def test_the_summary_tells_of_infinite_bounds():
+    X, y = linear(8, 2)
+    with pytest.warns(aldqr.InferenceWarning, match="infinite"):
+        found = aldqr.ALDQuantReg(y, X).fit_interval(0.9)
+    assert "The bounds are infinite" in words(found.summary())
