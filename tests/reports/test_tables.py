@@ -59,4 +59,5 @@ def test_names_stay_text(frame, kind):
         r"\$\textbackslash{}x\textasciicircum{}\{2\}\textasciitilde{}\#",
     ):  # fmt: skip
         assert escaped in latex
-    assert not re.search(r"(?<!\\)[_$#^<>]", latex)
+    ours = r"\$-\$|\$\\sigma\$|\\wd0>"
+    assert not re.search(r"(?<!\\)[_$#^<>]", re.sub(ours, "", latex))

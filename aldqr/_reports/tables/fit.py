@@ -24,7 +24,7 @@ _SINGLE = {
     "center": " (a stratum's only unit is centred on all)",
     "certainty": " (a stratum's only unit adds no variance)",
 }
-_FEW_DF = 30  # with more, a t interval is under 5% wider than the normal's
+FEW_DF = 30  # with more, a t interval is under 5% wider than the normal's
 SOUND_ERRORS = 'Use cov_type="nid" (or, for data in memory, "bootstrap") for inference.'
 TIED = (
     "Many cases are tied on the fit, which no continuous distribution allows, so do not trust "
@@ -151,12 +151,14 @@ def _facts(
     return left, right
 
 
-def assumption(fitted: Fitted) -> str:
-    """Say what the standard errors rest on."""
+def assumption(fitted: Fitted, how: str | None = None) -> str:
+    """Say what the standard errors rest on. `how` replaces their kind's own words."""
     kind, settings = fitted.options.kind, fitted.options.settings
     clusters, strata = settings.get("n_groups"), settings.get("n_strata")
     text = kind.assumption
-    if settings.get("two_way"):
+    if how is not None:
+        text = how
+    elif settings.get("two_way"):
         text = _TWO_WAY
     elif kind.needs_groups and clusters is None:  # there are strata alone
         text = SANDWICH.assumption
@@ -184,12 +186,12 @@ def fewest_df(fitted: Fitted, df: Array) -> float:
 
 
 def _shows_df(fitted: Fitted, df: Array) -> bool:
-    return fitted.use_t and fewest_df(fitted, df) < _FEW_DF
+    return fitted.use_t and fewest_df(fitted, df) < FEW_DF
 
 
 def few_df(fitted: Fitted, fewest: float, where: str) -> list[str]:
     """Return the note on few degrees of freedom, if it is due. `where` says where to see them."""
-    if fewest >= _FEW_DF:
+    if fewest >= FEW_DF:
         return []
     settings = fitted.options.settings
     units = "replicates" if "n_replicates" in settings else "cases"

@@ -13,24 +13,10 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
+from . import latex, latex_text
+from .latex_reports import table_pieces
+
 WIDTH = 78
-_LATEX = str.maketrans(
-    {special: "\\" + special for special in "&%$#_{}"}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "\n": " ",
-    }
-)
-
-
-def _latex(text: str) -> str:
-    escaped = text.translate(_LATEX)
-    return "{}" + escaped if escaped.startswith("[") else escaped  # \\[ would take an option
 
 
 def _html(text: str) -> str:
@@ -40,11 +26,12 @@ def _html(text: str) -> str:
 class Table(SimpleTable):
     """A table that escapes its cells for HTML and LaTeX."""
 
-    def _escaped(self, escape: Callable[[str], str]) -> Table:
+    def _escaped(self, text: Callable[[str], str], value: Callable[[str], str]) -> Table:
         twin = copy.deepcopy(self)
-        twin.title = self.title and escape(self.title)
+        twin.title = self.title and text(self.title)
         for row in twin:
             for cell in row:
+                escape = text if cell.datatype in ("stub", "header") else value
                 cell.data = escape(str(cell.data))
         return twin
 
@@ -64,12 +51,11 @@ class Table(SimpleTable):
         self.output_formats["txt"].update(colwidths=widths, colsep="  ", data_fmts=["%s"])
 
     def as_html(self, **fmt_dict: Any) -> str:
-        return SimpleTable.as_html(self._escaped(_html), **fmt_dict)
+        return SimpleTable.as_html(self._escaped(_html, _html), **fmt_dict)
 
     def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
-        return SimpleTable.as_latex_tabular(
-            self._escaped(_latex), center, replacements={}, **fmt_dict
-        )
+        escaped = self._escaped(latex_text.escape, latex.cell)
+        return SimpleTable.as_latex_tabular(escaped, center, replacements={}, **fmt_dict)
 
 
 def table(
@@ -124,7 +110,7 @@ class Summary(summary.Summary):
     def __init__(self, tables: Sequence[Table], paragraphs: Sequence[str]) -> None:
         super().__init__()
         self.tables = list(tables)
-        width = max(WIDTH, *(part.least_width() for part in tables))
+        width = max([WIDTH, *(part.least_width() for part in tables)])
         for part in tables:
             part.stretch(width)
         self.extra_txt = "\n".join(paragraphs) or None
@@ -145,12 +131,27 @@ class Summary(summary.Summary):
         tables = [part.as_html() for part in self.tables]
         return "\n".join([*tables, *(f"<p>{_html(text)}</p>" for text in self._paragraphs())])
 
-    def as_latex(self) -> str:
-        tables = [self.tables[0].as_latex_tabular()]
-        for part in self.tables[1:]:  # statsmodels leaves titles as comments
-            heading = f"\\centerline{{{_latex(part.title)}}}\n" if part.title else ""
-            tables.append(heading + part.as_latex_tabular())
-        return "\n\n".join([*tables, *map(_latex, self._paragraphs())])
+    def as_latex(self, *, caption: str | None = None, label: str | None = None) -> str:
+        r"""Return the summary in LaTeX, which needs ``\usepackage{booktabs}``.
+
+        Parameters
+        ----------
+        caption, label : str, optional
+            With either, it is a numbered float. The caption is by default the title.
+
+        Returns
+        -------
+        str
+        """
+        title = self.tables[0].title if self.tables else ""
+        caption = latex.read_caption(caption, label, title or "")
+        pieces = [
+            piece
+            for i, part in enumerate(self.tables)
+            for piece in table_pieces(part, titled=i > 0)
+        ]
+        pieces += [latex.text_piece(text) for text in self._paragraphs() if text]
+        return latex.document_part(pieces, caption, label)
 
 
 class Summary2(summary2.Summary):
@@ -172,5 +173,4 @@ class Summary2(summary2.Summary):
         return self._as_summary().as_html()
 
     def as_latex(self, label: str = "") -> str:
-        head = ["\\begin{table}", f"\\caption{{{_latex(self.title or '')}}}", f"\\label{{{label}}}"]
-        return "\n".join([*head, self._as_summary().as_latex(), "\\end{table}"])
+        return self._as_summary().as_latex(caption=self.title or "", label=label)

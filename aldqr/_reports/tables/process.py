@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -26,11 +25,11 @@ from .fit import (
     scale_label,
     widened,
 )
-from .layout import WIDTH, Summary, facts_table, number, numbered, table
+from .journal import MISSING, STARS, Contents, ProcessSummary, Statistic
+from .journal_notes import FIGURE, journal_notes
+from .layout import WIDTH, facts_table, number, numbered, table
 
-_STARS = (0.1, 0.05, 0.01)
 _MOST_DOUBTS = 4
-_NUMBER = re.compile(r"(?<![\w.])-?\d+(?:,\d{3})*(?:\.\d+)?")
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class Style:
 
     def number(self, value: float, noise: float = 0.0) -> str:
         if np.isnan(value):
-            return "n/a"
+            return MISSING
         if self.digits is None:
             return number(value, noise)
         # Rounded data give slopes such as 0.1705, whose last bit differs between processors.
@@ -51,18 +50,19 @@ class Style:
 
     def pad(self, mark: str = "") -> str:
         """Fill what follows a number, so that the decimal points line up."""
-        return mark.ljust(len(_STARS) if self.stars else 1)
+        return mark.ljust(len(STARS) if self.stars else 1)
 
 
 def process_summary(
     results: Iterable[Any], process: FittedProcess, title: str | None, style: Style
-) -> Summary:
+) -> ProcessSummary:
     """`results` yields those at each quantile."""
     estimator, first, fits = process.estimator, process.each[0], list(results)
     left = {"Dep. Variable": str(fits[0].model.endog_names), "Model": estimator.name}
     right = {"No. Observations": f"{fits[0].nobs:.0f}", "Covariance Type": fits[0].cov_type}
     deal_out(estimator.summary_rows(), left, right)
-    tables = [facts_table(left, right, heading(first, "Process") if title is None else title)]
+    title = heading(first, "Process") if title is None else title
+    tables = [facts_table(left, right, title)]
 
     stubs = [stub for name in style.names for stub in (str(name), "")]
     stubs += [scale_label(first), "Pseudo R-squared"]
@@ -78,20 +78,57 @@ def process_summary(
     for block in np.array_split(np.arange(len(fits)), blocks):
         rows = list(zip(*(columns[i] for i in block), strict=True))
         tables.append(table(rows, [f"q={fits[i].q:g}{style.pad()}" for i in block], stubs))
-    notes = _notes(process, misfits, fits[0].model.exog_names)
+    crossed = process.crossed
+    notes = _notes(process, misfits, fits[0].model.exog_names, crossed)
     if style.stars:
-        notes[0] += " " + ", ".join(f"{'*' * i} p<{p}" for i, p in enumerate(_STARS, 1)) + "."
-    return Summary(tables, numbered(notes))
+        notes[0] += " " + ", ".join(f"{'*' * i} p<{p}" for i, p in enumerate(STARS, 1)) + "."
+
+    *coefficients, scales, prsquared = (
+        [text.strip() for text in line] for line in zip(*columns, strict=True)
+    )
+    shown = dict(zip(style.rows, map(str, style.names), strict=True))
+    contents = Contents(
+        title=title,
+        qs=process.qs,
+        names=list(shown.values()),
+        estimates=coefficients[::2],
+        errors=coefficients[1::2],
+        statistics=[
+            *_sizes(process),
+            Statistic("prsquared", "Pseudo R\N{SUPERSCRIPT TWO}", prsquared),
+            Statistic("scale", scale_label(first).replace("sigma", "\u03c3"), scales),
+        ],
+        notes=journal_notes(process, left["Dep. Variable"], shown, crossed),
+        stars=style.stars,
+    )
+    return ProcessSummary(tables, numbered(notes), contents)
+
+
+def _sizes(process: FittedProcess) -> list[Statistic]:
+    """Return the rows of a paper's table that are the same at every quantile."""
+    estimator, settings, count = (
+        process.estimator,
+        process.each[0].options.settings,
+        len(process.qs),
+    )
+    found = [
+        Statistic("absorbed", str(levels.name), ["Yes"] * count, suffix=" fixed effects")
+        for levels in estimator.schema.absorbed
+    ]
+    found.append(Statistic("nobs", "Observations", [f"{estimator.nobs:,.0f}"] * count))
+    if "n_groups" in settings and not settings.get("two_way"):
+        found.append(Statistic("clusters", "Clusters", [f"{settings['n_groups']:,}"] * count))
+    return found
 
 
 def _column(res: Any, style: Style) -> list[str]:
     cells, estimates = [], np.column_stack([res.params, res.bse, res.pvalues])
     for coef, se, p in estimates[list(style.rows)]:
-        stars = "*" * sum(p < level for level in _STARS) if style.stars else ""
+        stars = "*" * sum(p < level for level in STARS) if style.stars else ""
         cells.append(style.number(coef, se) + style.pad(stars))
         cells.append(f"({style.number(se)}{style.pad(')')}")
     digits = 4 if style.digits is None else style.digits
-    fit = "n/a" if np.isnan(res.prsquared) else f"{round(res.prsquared, digits) + 0.0:.{digits}f}"
+    fit = MISSING if np.isnan(res.prsquared) else f"{round(res.prsquared, digits) + 0.0:.{digits}f}"
     return [*cells, style.number(res.scale) + style.pad(), fit + style.pad()]
 
 
@@ -105,7 +142,7 @@ def _once_each(
     kinds: dict[str, dict[float, str]] = {}
     for q, own in zip(qs, texts, strict=True):
         for text in own:
-            kinds.setdefault(_NUMBER.sub("#", text), {})[q] = text
+            kinds.setdefault(FIGURE.sub("#", text), {})[q] = text
     found = []
     for by_q in kinds.values():
         first = next(iter(by_q.values()))
@@ -120,7 +157,7 @@ def _once_each(
 
 
 def _own_figures(first: str, by_q: dict[float, str]) -> str:
-    numbers = np.array([_NUMBER.findall(text) for text in by_q.values()])
+    numbers = np.array([FIGURE.findall(text) for text in by_q.values()])
     differing = numbers[:, (numbers != numbers[0]).any(axis=0)]
     others = [
         f"{' and '.join(own)} at q={q:g}"
@@ -131,7 +168,7 @@ def _own_figures(first: str, by_q: dict[float, str]) -> str:
 
 
 def _notes(
-    process: FittedProcess, misfits: Sequence[Misfit | None], names: Sequence[Any]
+    process: FittedProcess, misfits: Sequence[Misfit | None], names: Sequence[Any], crossed: int
 ) -> list[str]:
     def where(qs: Iterable[float]) -> str:
         return "q=" + listing(f"{q:g}" for q in qs)
@@ -166,7 +203,6 @@ def _notes(
     flat = [fit.q for fit in process.fits if not fit.unique]
     if flat:
         found.append(f"The optimum is not unique at {where(flat)}.")
-    crossed = process.crossed
     if crossed:
         found.append(
             f"Fitted quantiles cross at {crossed:,} of the cases. See crossings(); "
