@@ -4,41 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import compress
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
-import patsy
 from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.stats.contrast import ContrastResults
 
 from aldqr._base.linalg import Array
-from aldqr._base.options import check_count, check_fraction, column_listing, listing, suggestion
-from aldqr._base.progress import progress
+from aldqr._base.options import check_count, check_fraction, listing, suggestion
 from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._core.across import Across
 from aldqr._core.fitted import FittedProcess
 from aldqr._core.scope import read_scope
-from aldqr._inference.covariance import Covariance, moved
-from aldqr._inference.hypotheses import (
-    FTest,
-    critical_value,
-    involves,
-    p_value,
-    wald_statistic,
-)
+from aldqr._inference.hypotheses import critical_value, p_value
 from aldqr._input.labels import Table, Vector, label
 from aldqr._input.numbers import is_dask
 from aldqr._reports.plots.process import plot_coefficients, plot_fitted_lines
 from aldqr._reports.tables.layout import Summary
 from aldqr._reports.tables.process import Style, process_summary
 
-from .hypotheses import f_results, t_results
 from .lazy import predict_lazily
 from .prediction import PredictionResults, cases_to_predict, check_options, predictions
 from .process_influence import ProcessInfluence
+from .process_tests import ProcessTests
 from .results import ALDQuantRegResults, wrapped
 from .saving import Saveable, at_quantile, remade
 
@@ -118,10 +108,11 @@ class QuantileProcess(Saveable):
         DataFrame or ndarray
             A row and a column for each quantile and coefficient.
         """
-        index = self._stacked_index()
-        return self._process.estimator.labels.attach(self._joint().matrix, index, index)
+        self._warn_of_stand_in()
+        matrix, index = self._across.joint.covariance.matrix, self._stacked_index()
+        return self._process.estimator.labels.attach(matrix, index, index)
 
-    def test_equal_slopes(self) -> ContrastResults:
+    def test_equal_slopes(self, terms: Any = None) -> ContrastResults:
         """Test that the quantiles differ in their intercept only, as R's ``anova.rq`` does.
 
         The test uses `cov_params`, so "nid" stands in for the empirical covariance.
@@ -130,83 +121,44 @@ class QuantileProcess(Saveable):
         With clusters, strata or replicates it is the F test of `ALDQuantRegResults.wald_test`,
         on the slopes' degrees of freedom.
 
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Test only these coefficients or formula terms: is their effect the same at every
+            quantile? Of a term that holds the intercept, such as a factor in a formula without
+            one, the differences between its coefficients are tested.
+
         Returns
         -------
         ContrastResults
             With ``fvalue``, ``pvalue``, ``df_num`` and ``df_denom``.
         """
-        if len(self.qs) < 2 or not len(self._across.joint.slopes):
-            raise ValueError("The test needs at least two quantiles and one slope.")
-        joint, names = self._across.joint.covariance, self.model.exog_names
-        steps, short_levels = self._steps_to_test()
-        if not len(steps):
-            warn(f"{short_levels} Nothing is left to test, so the result is NaN.", InferenceWarning)
-            count = (len(self.qs) - 1) * len(self._across.joint.slopes)
-            return ContrastResults(F=np.nan, df_num=count, df_denom=self._df_denom(count))
-        contrasts = np.kron(steps, self._across.joint.slopes)
-        params = self._process.params.ravel()
-        excess = contrasts @ params
-        # Fits that coincide may have a variance of rounding error too, and so any ratio.
-        excess[np.abs(excess) <= 1e-14 * (np.abs(contrasts) @ np.abs(params))] = 0.0
-        with progress(1, f"Testing {len(contrasts):,} constraints") as report:
-            test = wald_statistic(contrasts, excess, joint.root, joint.null)
-            report(1)
-        cause = self._across.joint.doubt or self._process.doubt
-        if test.untestable == len(contrasts):
-            raise ValueError(f"No slope can be tested, as their errors are undefined. {cause}")
-        if test.singular:
-            raise ValueError(
-                f"The joint covariance cannot test {test.df + test.singular} constraints. Use "
-                "fewer quantiles, or more resamples or clusters."
-            )
-        cautions = [self._across.joint.doubt, short_levels]
-        if test.untestable:
-            left_out = compress(names, moved(joint.undefined.reshape(len(self.qs), -1).T))
-            cautions.insert(
-                0,
-                f"The test leaves out {test.untestable} of {len(contrasts)} constraints, as the "
-                f"errors of {column_listing(left_out)} are undefined at some quantiles.",
-            )
-        found = self._f_test(test.tested, test.df, len(steps))
-        if found.caution is not None:
-            cautions.append(f"{found.caution} Fewer quantiles make fewer constraints.")
-        if any(cautions):
-            warn(" ".join(filter(None, cautions)), InferenceWarning)
-        return f_results(test.chi2, found)
+        return self._tests.equal_slopes(terms)
 
-    def _f_test(self, contrasts: Array, count: int, steps: int) -> FTest:
-        """Refer constraints to the quantile whose slopes the fewest clusters carry."""
-        slopes = contrasts.reshape(-1, contrasts.shape[1] // len(self))
-        slopes = slopes[slopes.any(axis=1)]
-        references = {id(each.estimated.freedom): each.reference for each in self._process.each}
-        tests = [each.f_test(slopes, count, steps) for each in references.values() if each.freedom]
-        plain = FTest(1 / count, count, self._df_denom(count))
-        return min(tests, key=lambda test: (test.df_denom, not test.caution), default=plain)
+    def wald_test(self, r_matrix: Any) -> ContrastResults:
+        """Test a joint linear hypothesis, such as that a term has no effect at any quantile.
 
-    def _steps_to_test(self) -> tuple[Array, str | None]:
-        """Return the differences between neighbouring quantiles to test, and a caution."""
-        steps, joint = np.diff(np.eye(len(self.qs)), axis=0), self._across.joint
-        if not joint.alike:
-            return steps, None
-        why = self._why_alike(joint.alike)
-        if len(joint.alike) < len(steps):
-            return np.delete(steps, joint.alike, axis=0), f"{why} The test leaves these out."
-        slopes = self._process.params @ joint.slopes.T
-        differ = np.abs(steps @ slopes).max(axis=1) > 1e-9 * np.abs(slopes).max()
-        if differ.any():
-            why += " The test rests on the longer levels, and is unreliable if they are few."
-        return steps[differ], why
+        It is an F test, with the covariance, degrees of freedom and warnings of
+        `test_equal_slopes`.
 
-    def _df_denom(self, constraints: int) -> float:
-        return self._process.each[0].options.df or self.model.nobs * len(self.qs) - constraints
+        Parameters
+        ----------
+        r_matrix : str, list of str, array_like or tuple
+            A coefficient or formula term, such as ``"x"``, is tested to be zero at every quantile.
+            A constraint holds at every quantile too, as ``"x = z"``, unless it names them, as
+            ``"x[0.9] = x[0.1]"``. A list tests several at once. A matrix has a column for each
+            coefficient, or those of `cov_params`; a tuple adds its right-hand sides.
 
-    def _why_alike(self, places: Sequence[int]) -> str:
-        pairs = listing(f"q={self.qs[i]:g} from {self.qs[i + 1]:g}" for i in places)
-        return (
-            f"Most absorbed levels have too few rows to tell {pairs}, so their slopes agree "
-            "by construction: with two rows a level, every q gives the median of the differences, "
-            "and with T rows, nothing changes below q = 1/T or above 1 - 1/T."
-        )
+        Returns
+        -------
+        ContrastResults
+            With ``fvalue``, ``pvalue``, ``df_num`` and ``df_denom``.
+        """
+        return self._tests.wald_test(r_matrix)
+
+    @property
+    def _tests(self) -> ProcessTests:
+        return ProcessTests(self._across, self.model.exog_names)
 
     @property
     def tvalues(self) -> Table:
@@ -217,10 +169,6 @@ class QuantileProcess(Saveable):
     def pvalues(self) -> Table:
         """The two-sided p-values of `tvalues`."""
         return self._by_quantile(p_value(np.asarray(self.tvalues), self._process.df_params))
-
-    def _joint(self) -> Covariance:
-        self._warn_of_stand_in()
-        return self._across.joint.covariance
 
     def _warn_of_stand_in(self) -> None:
         if self._across.doubt is not None:
@@ -288,36 +236,7 @@ class QuantileProcess(Saveable):
         ContrastResults
             NaN for a hypothesis that the data cannot test.
         """
-        (contrasts, values), joint = self._constraints(r_matrix), self._joint()
-        effect, sd = (
-            contrasts @ self._process.params.ravel(),
-            np.linalg.norm(contrasts @ joint.root, axis=1),
-        )
-        sd[involves(contrasts, joint.null) | (sd == 0)] = np.nan
-        self._warn_of_alike(contrasts)
-        t = (effect - values) / sd
-        if self._process.each[0].use_t:
-            return t_results(effect, t, sd, self._process.df_of(contrasts))
-        return ContrastResults(effect=effect, statistic=t, sd=sd, distribution="norm")
-
-    def _warn_of_alike(self, contrasts: Array) -> None:
-        alike = self._across.joint.alike
-        for blocks in contrasts.reshape(len(contrasts), len(self.qs), -1):
-            places = np.flatnonzero(blocks.any(axis=1))
-            if len(places) > 1 and set(range(places[0], places[-1])) <= set(alike):
-                warn(f"{self._why_alike(alike)} Do not compare them.", InferenceWarning)
-                return
-
-    def _constraints(self, hypothesis: Any) -> tuple[Array, Array]:
-        names = [f"{name}[{q:g}]" for q, name in self._stacked_index()]
-        try:
-            parsed = patsy.DesignInfo(names).linear_constraint(hypothesis)
-        except (patsy.PatsyError, AssertionError, ValueError) as error:
-            raise ValueError(
-                f"r_matrix cannot be read. Name coefficients with their quantile, as in "
-                f"{names[-1]!r}, or pass a matrix of {len(names)} columns."
-            ) from error
-        return parsed.coefs, parsed.constants[:, 0]
+        return self._tests.t_test(r_matrix)
 
     def predict(
         self,

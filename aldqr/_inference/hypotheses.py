@@ -17,6 +17,9 @@ from .freedom import Freedom
 
 _FEWEST_DENOMINATOR = 1 - 1e-9  # degrees of freedom, below which a joint test is in doubt
 _NO_VARIANCE = 1e-11  # a singular value of constraints that have errors of one
+# A coefficient's part, in standard errors, of a direction such as the intercept's. Sums over
+# partitions leave rounding error of 3e-4 where a column's mean is a million times its spread.
+_UNMIXED = 1e-3
 _MANY = 100  # constraints; so many are sparse, and their singular values are dear
 
 
@@ -98,6 +101,27 @@ def involves(contrasts: Array, directions: Array) -> Array:
         return np.zeros(len(contrasts), bool)
     change = np.linalg.norm(contrasts @ directions, axis=1)
     return change > 1e-7 * np.linalg.norm(np.abs(contrasts) @ np.abs(directions), axis=1)
+
+
+def rank_of(contrasts: Array) -> int:
+    """Count the independent rows, whatever the coefficients' units."""
+    used = contrasts[:, contrasts.any(axis=0)]
+    return int(np.linalg.matrix_rank(used / np.linalg.norm(used, axis=0))) if used.size else 0
+
+
+def within_span(contrasts: Array, chosen: Array, se: Array) -> Array:
+    """Return the combinations of independent `contrasts` that involve only `chosen` columns.
+
+    The coefficients' rough standard errors `se` tell rounding error from small units.
+    """
+    se, units = np.where(se > 0, se, 1.0), np.eye(contrasts.shape[1])[chosen]
+    unseen = np.linalg.svd(contrasts * se)[2][len(contrasts) :, chosen]
+    mixed = np.linalg.norm(unseen, axis=0) > _UNMIXED  # the other coefficients qualify as they are
+    if not mixed.any():
+        return units
+    _, values, right = np.linalg.svd(unseen[:, mixed])
+    combinations = right[np.count_nonzero(values > _UNMIXED) :] / se[chosen[mixed]]
+    return np.vstack([units[~mixed], combinations @ units[mixed]])
 
 
 def wald_statistic(contrasts: Array, excess: Array, root: Array, null: Array) -> WaldStatistic:
