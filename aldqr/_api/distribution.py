@@ -18,7 +18,7 @@ from aldqr._inference.law import contradiction, contradiction_in_misfit
 _CASES_PER_COEFFICIENT = 8
 _INSTEAD = (
     "For ranges, fit the quantiles that you need with the model's fit_process(), and call its "
-    "predict(rearrange=True)."
+    "predict(rearrange=True); its centile() places a response."
 )
 
 

@@ -25,6 +25,7 @@ from aldqr._reports.plots.process import plot_coefficients, plot_fitted_lines
 from aldqr._reports.tables.layout import Summary
 from aldqr._reports.tables.process import Style, process_summary
 
+from .centile import centiles
 from .lazy import predict_lazily
 from .prediction import PredictionResults, cases_to_predict, check_options, predictions
 from .process_influence import ProcessInfluence
@@ -281,6 +282,42 @@ class QuantileProcess(Saveable):
         if rearrange:
             predicted.sort(axis=1)
         return label(predicted, new.index, pd.Index(self.qs, name="q"))
+
+    def centile(
+        self,
+        endog: Any = None,
+        exog: Any = None,
+        *,
+        transform: bool = True,
+        absorb: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        exposure: Any = None,
+    ) -> Vector:
+        """Return where each response lies among its rearranged quantiles, between 0 and 1.
+
+        Between two quantiles it is interpolated on the normal scale. Beyond the outermost it is
+        that quantile, with a warning. A response that equals several quantiles, as a count or
+        a censored value may, gets the middle of these.
+
+        Parameters
+        ----------
+        endog : float, array_like or str, optional
+            The responses, on the scale of `predict`: for ``np.log(y) ~ x``, logarithms. A Series
+            is matched by index. By default they are computed from the columns of `exog`, as the
+            formula says. A table in this place is taken for `exog`.
+        exog : DataFrame, mapping or array_like, optional
+            The cases; by default the fit's own. One case may have several responses.
+        transform, absorb, lower, upper, exposure
+            As in `ALDQuantRegResults.predict`.
+
+        Returns
+        -------
+        Series or ndarray
+            NaN where the response or a predictor is missing.
+        """
+        extras = {"lower": lower, "upper": upper, "exposure": exposure}
+        return centiles(self._process, endog, exog, transform, absorb=absorb, **extras)
 
     def get_prediction(self, exog: Any = None, transform: bool = True) -> PredictionResults:
         """Predict every quantile, with standard errors and confidence intervals.
