@@ -13,19 +13,22 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.stats.contrast import ContrastResults
 
 from aldqr._base.linalg import Array
-from aldqr._base.options import check_count, check_fraction, listing, suggestion
+from aldqr._base.options import check_count, check_fraction, listing
 from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._core.across import Across
 from aldqr._core.fitted import FittedProcess
+from aldqr._core.naming import choose
 from aldqr._core.scope import read_scope
 from aldqr._inference.hypotheses import critical_value, p_value
 from aldqr._input.labels import Table, Vector, label
 from aldqr._input.numbers import is_dask
-from aldqr._reports.plots.process import plot_coefficients, plot_fitted_lines
+from aldqr._reports.plots.fitted_lines import plot_fitted_lines
+from aldqr._reports.plots.process import plot_paths
 from aldqr._reports.tables.layout import Summary
 from aldqr._reports.tables.process import Style, process_summary
 
 from .centile import centiles
+from .coefficients import plot_intervals
 from .lazy import predict_lazily
 from .prediction import PredictionResults, cases_to_predict, check_options, predictions
 from .process_influence import ProcessInfluence
@@ -399,7 +402,8 @@ class QuantileProcess(Saveable):
         terms : str or list of str, optional
             The coefficients or formula terms to show, in this order; by default all.
         names : dict or list of str, optional
-            New names for some coefficients, or one for each that is shown.
+            New names for some coefficients, terms or variables, or one for each coefficient that
+            is shown.
         digits : int, optional
             The decimals of every number.
         stars : bool, default False
@@ -410,22 +414,17 @@ class QuantileProcess(Saveable):
         Summary
             Print it, or call ``as_html`` or ``as_latex``.
         """
-        schema = self._process.estimator.schema
-        rows = list(range(len(schema.names)))
-        if terms is not None:
-            listed = list(terms) if pd.api.types.is_list_like(terms) else [terms]
-            schema.positions(listed, "terms")
-            rows = list(
-                dict.fromkeys(j for term in listed for j in schema.positions(term, "terms"))
-            )
+        shown = choose(self._process.estimator.schema, terms, names)
         digits = None if digits is None else check_count(digits, "digits", least=0)
-        style = Style(rows, _renamed(schema.names, rows, names), digits, stars)
+        rows, stubs = [each.position for each in shown], [each.renamed for each in shown]
+        style = Style(rows, stubs, digits, stars)
         return process_summary(self, self._process, title, style)
 
     def plot(
         self,
         names: Any = None,
         *,
+        terms: Any = None,
         alpha: float = 0.05,
         ols: bool = True,
         uniform: bool = False,
@@ -435,8 +434,11 @@ class QuantileProcess(Saveable):
 
         Parameters
         ----------
-        names : str or list of str, optional
-            The coefficients to show; by default all.
+        names : dict, str or list of str, optional
+            New names, as in `summary`. Without `terms`, anything but a dict stands for those, so
+            that ``plot("x")`` shows x.
+        terms : str or list of str, optional
+            The coefficients or formula terms to show, in this order; by default all.
         alpha : float, default 0.05
             One minus the level of the bands.
         ols : bool, default True
@@ -450,20 +452,53 @@ class QuantileProcess(Saveable):
         -------
         Figure
         """
-        process, labels = self._process, self._process.estimator.labels
-        chosen = list(range(len(labels.names)))
-        if names is not None:
-            chosen = [
-                labels.column(n, "names") for n in ([names] if np.ndim(names) == 0 else names)
-            ]
+        process, schema = self._process, self._process.estimator.schema
+        if terms is None and not (names is None or isinstance(names, Mapping)):
+            terms, names = (
+                [schema.names[j] for j in schema.positions_in_order(names, "names")],
+                None,
+            )
+        shown = choose(schema, terms, names)
         bounds = np.asarray(self.conf_int(alpha, uniform=uniform)).reshape(len(self), -1, 2)
         band = "uniform band" if uniform else f"band ({self.cov_type})"
-        return plot_coefficients(process, chosen, bounds, f"{100 * (1 - alpha):g}% {band}", ols, ax)
+        return plot_paths(process, shown, bounds, f"{100 * (1 - alpha):g}% {band}", ols, ax)
+
+    def plot_coefficients(
+        self,
+        terms: Any = None,
+        *,
+        names: Mapping[Any, Any] | Sequence[Any] | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Draw coefficients and their intervals side by side, with a marker for each quantile.
+
+        It suits a few quantiles, and takes nine at most. For more, use `plot`.
+
+        Parameters
+        ----------
+        terms, names, alpha, ax
+            As in `ALDQuantRegResults.plot_coefficients`.
+
+        Returns
+        -------
+        Figure
+        """
+        return plot_intervals(self._process.each, self.conf_int(alpha), alpha, terms, names, ax)
 
     def plot_fit(
-        self, name: Any, *, at: Mapping[Any, Any] | None = None, ax: Axes | None = None
+        self,
+        name: Any,
+        *,
+        at: Mapping[Any, Any] | None = None,
+        rearrange: bool = False,
+        ols: bool = True,
+        ax: Axes | None = None,
     ) -> Figure:
         """Draw the fitted quantiles over the data, along one predictor.
+
+        Cases so far out that they would flatten the lines are left off the axes, and a note
+        counts them. It follows the axes' ``set_xlim`` and ``set_ylim``.
 
         Parameters
         ----------
@@ -472,13 +507,17 @@ class QuantileProcess(Saveable):
         at : dict, optional
             Values for the other variables. By default numbers are held at their
             median and categories at their commonest level. Cases at other levels are pale.
+        rearrange : bool, default False
+            Whether to sort the quantiles, as in `predict`, so that no lines cross.
+        ols : bool, default True
+            Whether to draw the least squares fit.
         ax : Axes, optional
 
         Returns
         -------
         Figure
         """
-        return plot_fitted_lines(self._process, name, dict(at or {}), ax)
+        return plot_fitted_lines(self._process, name, dict(at or {}), rearrange, ols, ax)
 
     def remove_data(self) -> None:
         """Drop everything held per case, to make the saved process small.
@@ -494,16 +533,3 @@ def to_save(results: QuantileProcess) -> FittedProcess:
     """Dask data are not saved, and a joint covariance that is known needs no more passes."""
     across = results._across  # noqa: SLF001
     return across.without_data() if across.process.estimator.capabilities.lazy else across.process
-
-
-def _renamed(known: list[Any], rows: list[int], names: Any) -> list[Any]:
-    if names is None or isinstance(names, Mapping):
-        for name in names or ():
-            if name not in known:
-                raise ValueError(
-                    f"names has {name!r}, which is no coefficient.{suggestion(name, known)}"
-                )
-        return [(names or {}).get(known[j], known[j]) for j in rows]
-    if isinstance(names, str) or len(names) != len(rows):
-        raise ValueError(f"names must be a dict, or a list of {len(rows)} names.")
-    return list(names)

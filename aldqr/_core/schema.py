@@ -91,7 +91,7 @@ class Schema:
             term = term.replace(" ", "") if isinstance(term, str) and term not in known else term
             if term not in known:
                 raise ValueError(
-                    f"{argument} names {term!r}, which is neither a term nor one of the "
+                    f"{argument} has {term!r}, which is neither a term nor one of the "
                     f"coefficients {listing(self.names)}." + suggestion(term, known)
                 )
             found += known[term]

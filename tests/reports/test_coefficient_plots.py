@@ -46,6 +46,11 @@ def test_an_event_study_runs_along_its_periods(plt, events, engine):
     assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 1], res.conf_int())
 
 
+def test_periods_in_the_users_own_order_get_rows(plt, events):
+    res = aldqr.quantreg("y ~ C(rel)", events).fit()
+    assert rows(res.plot_coefficients(["C(rel)[T.2]", "C(rel)[T.0]"])) == ["rel: 2", "rel: 0"]
+
+
 def test_numbers_as_names_place_dummies(plt, events):
     events = events.assign(lead=1 * (events.rel < -1), lag=1 * (events.rel >= 0))
     res = aldqr.quantreg("y ~ lag + lead", events).fit()
@@ -85,7 +90,7 @@ def test_rows_follow_the_terms_and_read_as_words(plt, frame, engine):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"terms": "zz"}, "terms names 'zz'.*Did you mean 'z'"),
+        ({"terms": "zz"}, "terms has 'zz'.*Did you mean 'z'"),
         ({"terms": []}, "at least one"),
         ({"names": {"zz": "A"}}, "names has 'zz'.*Did you mean 'z'"),
         ({"names": ["A"]}, "list of 2 names"),

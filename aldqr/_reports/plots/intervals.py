@@ -19,9 +19,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MARKERS = "osD^vPX<>"  # so that quantiles differ in greyscale too
+_MARKERS = "os^DvPX*p"  # so that quantiles differ in greyscale too
+_ARROWS: dict[bool, Any] = {True: (7, 6), False: (4, 5)}  # carets: down and up, or left and right
 _MOST_ROWS = 100  # labels that a page can hold
 _MOST_TICKS = 21
+_WIDE = 8  # times the median width: such an interval may be cut short, with an arrow
 _TALLEST = 11.0  # inches
 
 
@@ -100,7 +102,8 @@ def _scale(shown: Sequence[Shown]) -> _Scale | None:
         )
     except ValueError:  # the levels are words
         return None
-    if not _are_places(levels):
+    reordered = (np.diff([each.position for each in shown]) < 0).any()
+    if not _are_places(levels) or (reordered and (np.diff(numbers) < 0).any()):
         return None
     reference = float(str(first.reference)) if first.reference is not None else None
     others = [str(part) for part in shown[0].parts if part is not first]
@@ -158,13 +161,20 @@ def _draw(ax: Axes, estimates: Estimates, places: Array, step: float, upright: b
     """Draw at `places`, which are at least `step` apart; the intervals may stand `upright`."""
     count = len(estimates.qs)
     offsets = (np.arange(count) - (count - 1) / 2) * step * min(0.2, 0.75 / count)
+    window = _window(estimates.values[:, : len(places)], estimates.bounds[:, : len(places)])
     size = 5 if len(places) * count <= 60 else 3
     for i, (q, colour) in enumerate(zip(estimates.qs, quantile_colours(count), strict=True)):
         at, values = places + offsets[i], estimates.values[i, : len(places)]
         low, high = estimates.bounds[i, : len(places)].T
         known = np.isfinite(low) & np.isfinite(high)
         lines = ax.vlines if upright else ax.hlines
-        lines(at[known], low[known], high[known], colors=[colour], linewidth=size / 4)
+        start, stop = np.clip([low[known], high[known]], *window)
+        lines(at[known], start, stop, colors=[colour], lw=size / 4)
+        cuts = zip((low < window[0], high > window[1]), window, _ARROWS[upright], strict=True)
+        for cut, end, arrow in (each for each in cuts if each[0].any()):
+            tips = at[cut], np.full(cut.sum(), end)
+            x, y = tips if upright else tips[::-1]
+            ax.scatter(x, y, s=size**2, marker=arrow, color=colour, linewidths=size / 4)
         points = (at, values) if upright else (values, at)
         label = f"q = {q:g}" if count > 1 else None
         ax.plot(*points, linestyle="", marker=_MARKERS[i], ms=size, color=colour, label=label)
@@ -172,6 +182,20 @@ def _draw(ax: Axes, estimates: Estimates, places: Array, step: float, upright: b
             _note(ax, "no interval", at[j], values[j], upright)
     for place in places[np.isnan(estimates.values[:, : len(places)]).all(axis=0)]:
         _note(ax, "not estimable", place, 0.0, upright)
+
+
+def _window(values: Array, bounds: Array) -> tuple[float, float]:
+    """Return where to cut the few intervals that would squeeze all the others into dots."""
+    bounds = bounds[np.isfinite(bounds).all(axis=2)]
+    if not len(bounds):
+        return -np.inf, np.inf
+    widths = bounds[:, 1] - bounds[:, 0]
+    usual = bounds[widths <= _WIDE * np.median(widths)]
+    core = np.concatenate([[0.0], values[np.isfinite(values)], usual.ravel()])
+    if not 0 < 3 * np.ptp(core) < np.ptp(bounds):
+        return -np.inf, np.inf
+    margin = np.ptp(core) / 4
+    return core.min() - margin, core.max() + margin
 
 
 def _note(ax: Axes, text: str, place: float, value: float, upright: bool) -> None:
