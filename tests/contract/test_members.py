@@ -77,6 +77,9 @@ PROCESS = [
     *read("qs params bse tvalues pvalues scale cov_type"),
     *called("conf_int cov_params summary summary_frame test_equal_slopes"),
     *called("t_test", f"x[0.4] = x[{Q}]"),
+    *called("test_equal_slopes wald_test", "x"),
+    *called("centile", NEW),
+    *called("centile", **OWN),
     *called("predict crossings", NEW),
     *called("predict crossings", **OWN),
     *called("get_prediction", NEW, needs=(Feature.PREDICTION_ERRORS,)),
@@ -96,7 +99,10 @@ INFLUENCE = [
 ]
 SLOW = {  # these are tried live and without weights only
     "results": drawn("plot_coefficients"),
-    "process": [*drawn("plot"), *drawn("plot_fit", "x", needs=(Feature.PLOT_FIT,), data=True)],
+    "process": [
+        *drawn("plot plot_coefficients"),
+        *drawn("plot_fit", "x", needs=(Feature.PLOT_FIT,), data=True),
+    ],
     "influence": [
         *read("robust_distance"),
         *drawn("plot_index plot_influence plot_qq plot_weights plot_diagnostics"),
@@ -168,6 +174,7 @@ def test_results_and_their_model(name, weighting):
     check(model_uses(name, states[0].params), model, *(each.model for each in states))
 
 
+@pytest.mark.filterwarnings("ignore:.*There the centile is")
 @pytest.mark.parametrize(("name", "weighting"), WEIGHTED)
 def test_a_process(name, weighting):
     process = built(name, weighting).fit_process([0.4, Q], **MODELS[name].fit_options)
