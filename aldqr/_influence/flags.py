@@ -18,6 +18,7 @@ from .outlying import Outlyingness
 
 FLAGS = ("gd1", "qd1", "cooks_d", "leverage")
 COEFFICIENT_CUTOFF = 1.8  # standard errors; under 2, as their estimate varies with the case
+GROUP_LOSS = 2  # sigmas of mean check loss; with fewer, any large group of wider spread is flagged
 _STANDS_OUT = 1.5  # times the 90th percentile of all shifts, which a flagged one must pass
 _SAME_WAY = 0.35  # two steps differ by at most this part of the longer one's length
 _ALIKE, _ALIKE_IN_LEVEL = 5, 3  # so many units with the same step describe the fit instead
@@ -72,8 +73,12 @@ class Flags:
         over, m = values > cutoff, self.measures
         if flag == "leverage":
             return over | (m.undetermined if m.units.codes is None else False)
-        # In a large group even a slightly larger spread would pass.
-        return over if m.units.codes is None else over & (m.units.mean(m.case_w) > 2)
+        return over if m.units.codes is None else over & (m.units.mean(m.case_w) > GROUP_LOSS)
+
+    @cached_property
+    def large_residual(self) -> Array:
+        """Marks the units that GD1 or QD1 flags, which takes no deletions."""
+        return self.past_cutoff("gd1") | self.past_cutoff("qd1")
 
     @cached_property
     def far_score(self) -> Array:

@@ -13,7 +13,7 @@ import pandas as pd
 from aldqr._base.linalg import Array
 from aldqr._base.options import counted, listing, short
 from aldqr._core.scope import ProcessScope, Scope
-from aldqr._influence.flags import COEFFICIENT_CUTOFF, NearTie
+from aldqr._influence.flags import COEFFICIENT_CUTOFF, GROUP_LOSS, NearTie
 from aldqr._input.labels import case_text
 
 from .layout import Summary, Table, facts_table, number, numbered, table
@@ -249,6 +249,11 @@ def _reading_notes(scope: Scope, wider: Yardstick | None) -> list[str]:
         notes.append(
             f"A large residual passes the cut-off of GD1 or QD1, as about {chance} cases would by "
             "chance under the ALD. Deleting many from one side moves any quantile."
+        )
+    elif len(large):
+        notes.append(
+            "A group has large residuals if it passes the cut-off of GD1 or QD1, and its mean "
+            f"check loss is over {GROUP_LOSS} times that of all cases."
         )
     share = measures.sampled / measures.n
     if share.max() > max(_DOMINANT, 5 / measures.n):
