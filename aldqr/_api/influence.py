@@ -411,6 +411,9 @@ class ALDInfluence(Loadable, Generic[_Results]):
     def plot_index(self, measure: str = "cooks_d", *, ax: Axes | None = None) -> Figure:
         """Plot a measure against the cases' order, naming the cases past its cut-off.
 
+        Those that the measure flags are red. One that passes the cut-off but is not flagged
+        is hollow, and the key says why. For groups, GD1 is divided by the group's size.
+
         Parameters
         ----------
         measure : str, default "cooks_d"
@@ -431,7 +434,9 @@ class ALDInfluence(Loadable, Generic[_Results]):
         """Plot residuals against leverage, naming the flagged cases.
 
         Residuals are from the fit without the case, so that a case cannot hide by
-        dragging the fit. Cases that move the fit are ringed.
+        dragging the fit. Cases that move the fit are ringed. A group shows its mean
+        check loss. Where no distance in x tells the cases apart, as with dummies only,
+        the fitted value takes its place.
 
         Parameters
         ----------
@@ -504,20 +509,16 @@ class ALDInfluence(Loadable, Generic[_Results]):
     def plot_diagnostics(self, *, ax: Sequence[Axes] | None = None) -> Figure:
         """Draw one sheet: three index plots, leverage, the Q-Q plot and EM's weights.
 
+        Red points are cases of `flagged`, and each panel's key says why. A model without a
+        likelihood has only the panels of Cook's distance and leverage.
+
         Parameters
         ----------
-        ax : list of six Axes, optional
+        ax : list of Axes, optional
+            One for each panel: six, or two without a likelihood.
 
         Returns
         -------
         Figure
         """
-        scope, alpha = self._scope, 0.1
-        painters = [plots.index_panel(scope, name) for name in ("cooks_d", "gd1", "qd1")]
-        painters += [
-            partial(plots.leverage_panel, scope),
-            partial(plots.qq_panel, scope, *self._qq(alpha, None, False, None), alpha),
-            partial(plots.weights_panel, scope),
-        ]
-        response, q = self._fitted.estimator.schema.response, self._fitted.fit.q
-        return plots.draw(painters, ax, f"Diagnostics for {response} at q = {q:g}")
+        return plots.plot_sheet(self._scope, ax)

@@ -18,4 +18,4 @@ def across():
 
 
 if __name__ == "__main__":
-    sheet().savefig(sys.argv[1] if len(sys.argv) > 1 else "diagnostics.png", dpi=80)
+    sheet().savefig(sys.argv[1] if len(sys.argv) > 1 else "diagnostics.png", dpi=90)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import re
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from itertools import takewhile
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,30 +14,24 @@ import numpy as np
 from aldqr._base.linalg import Array
 from aldqr._base.warnings import warn
 
+from .callouts import Callouts as Callouts
+from .callouts import place
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 PLAIN, FLAGGED, GUIDE = "#4477aa", "#cc3311", "#666666"
-MOST_LABELS = 12
 MOST_PANELS = 54  # on one page
 _ROOMY = 9  # panels at full size
 _PAGE = 10.0, 11.0  # inches
 _CELLS = 250
-_AROUND = [(1, 1), (-1, 1), (1, 0), (-1, 0), (0, 1), (1, -1), (-1, -1), (0, -1)]
+_SHARED = 8  # characters that names must have in common for their loss to be worth it
 
 
-@dataclass(frozen=True)
-class Callouts:
-    """Points to name once the layout is settled, most important first."""
-
-    ax: Axes
-    x: Array
-    y: Array
-    texts: Sequence[str]
-
-
-def panels(ax: Any, count: int = 1, columns: int = 3) -> tuple[Figure, list[Axes]]:
+def panels(
+    ax: Any, count: int = 1, columns: int = 3, size: tuple[float, float] | None = None
+) -> tuple[Figure, list[Axes]]:
     """Return the given axes with their figure, or a new figure of `count` panels."""
     if ax is not None:
         axes = list(np.ravel(ax))
@@ -51,8 +47,9 @@ def panels(ax: Any, count: int = 1, columns: int = 3) -> tuple[Figure, list[Axes
     columns = 2 if count == 4 else min(columns, count)
     columns = columns if count <= _ROOMY else max(math.ceil(0.8 * count**0.5), 4)
     rows = math.ceil(count / columns)
-    size = (6.4, 4.4) if count == 1 else (4.2 * columns, 3.4 * rows)
-    size = size if count <= _ROOMY else (_PAGE[0], min(1.9 * rows, _PAGE[1]))
+    if size is None:
+        size = (6.4, 4.4) if count == 1 else (4.2 * columns, 3.4 * rows)
+        size = size if count <= _ROOMY else (_PAGE[0], min(1.9 * rows, _PAGE[1]))
     figure = plt.figure(figsize=size, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
@@ -77,6 +74,40 @@ def literal(text: Any) -> str:
 def shorten(text: str, most: int = 20) -> str:
     """Cut the middle out, since the end of a name often tells it from the others."""
     return text if len(text) <= most else f"{text[: most // 3]}…{text[most // 3 + 1 - most :]}"
+
+
+def shorten_apart(texts: Sequence[str], most: int = 20) -> list[str]:
+    """Shorten names that are read together, so that different ones stay different.
+
+    The words that all of them begin or end with go first. Names that would then be equal
+    stay longer than `most`.
+    """
+    distinct = list(dict.fromkeys(texts))
+    if all(len(text) <= most for text in distinct):
+        return list(texts)
+    head = _shared_words(distinct)
+    tail = _shared_words([text[head:][::-1] for text in distinct])
+    before, after = "…" if head else "", "…" if tail else ""
+    cores = {text: before + text[head : len(text) - tail] + after for text in distinct}
+    lengths = dict.fromkeys(distinct, most)
+    while True:
+        short = {text: shorten(cores[text], lengths[text]) for text in distinct}
+        counts = Counter(short.values())
+        clashing = [text for text in distinct if counts[short[text]] > 1]
+        if not clashing:
+            return [short[text] for text in texts]
+        for text in clashing:
+            lengths[text] += 1
+
+
+def _shared_words(texts: Sequence[str]) -> int:
+    """Return the length of the whole words that all `texts` begin with, if that is much."""
+    if len(texts) < 2:
+        return 0
+    columns = zip(*(text[:-1] for text in texts), strict=False)  # no name may vanish
+    shared = "".join(same[0] for same in takewhile(lambda each: len(set(each)) == 1, columns))
+    length = len(re.sub(r"[^\W_]+$", "", shared))
+    return length if length >= _SHARED else 0
 
 
 def title_panel(ax: Axes, name: Any, count: int) -> None:
@@ -128,40 +159,7 @@ def finish(figure: Figure, callouts: Sequence[Callouts]) -> Figure:
     """Lay the figure out, then name each point where there is room, without overlaps."""
     figure.draw_without_rendering()
     for each in callouts:
-        _place(each)
+        points = np.column_stack([each.x, each.y])
+        rows = np.flatnonzero(np.isfinite(points).all(axis=1)).tolist()
+        place(each.ax, points[rows], [literal(each.texts[row]) for row in rows], GUIDE)
     return figure
-
-
-def _place(callouts: Callouts) -> None:
-    from matplotlib.patheffects import withStroke
-    from matplotlib.transforms import Bbox
-
-    ax = callouts.ax
-    points = [
-        p
-        for p in zip(callouts.x, callouts.y, callouts.texts, strict=True)
-        if np.isfinite(p[:2]).all()
-    ]
-    taken = [Bbox([spot - 2, spot + 2]) for spot in (ax.transData.transform(p[:2]) for p in points)]
-    legend = ax.get_legend()
-    if legend is not None:
-        taken.append(legend.get_window_extent())
-    for x, y, text in points:
-        note = ax.annotate(literal(text), (x, y), (0, 0), textcoords="offset points", fontsize=8)
-        note.set(in_layout=False, path_effects=[withStroke(linewidth=2, foreground="white")])
-        for distance, (dx, dy) in ((d, way) for d in (3, 12, 22) for way in _AROUND):
-            note.set_position((distance * dx, distance * dy))
-            note.set(ha=("center", "left", "right")[dx], va=("center", "bottom", "top")[dy])
-            box = note.get_window_extent().padded(1)
-            inside = ax.bbox.contains(*box.min) and ax.bbox.contains(*box.max)
-            if inside and not box.count_overlaps(taken):
-                taken.append(box)
-                if distance > 3:
-                    offset = np.array([dx, dy]) * (distance - 1) * ax.figure.dpi / 72
-                    end = ax.transData.inverted().transform(ax.transData.transform((x, y)) + offset)
-                    ax.plot(
-                        [x, end[0]], [y, end[1]], color=GUIDE, lw=0.5, scalex=False, scaley=False
-                    )
-                break
-        else:
-            note.remove()

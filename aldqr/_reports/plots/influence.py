@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,14 @@ import pandas as pd
 from aldqr._base.linalg import Array
 from aldqr._base.progress import progress
 from aldqr._core.scope import Scope
+from aldqr._influence.envelope import qq_table
+from aldqr._influence.flags import COEFFICIENT_CUTOFF, GROUP_LOSS
 from aldqr._influence.leverage import why_no_distance
 from aldqr._input.labels import case_text
 
+from . import marks
 from .canvas import (
-    FLAGGED,
     GUIDE,
-    MOST_LABELS,
     PLAIN,
     Callouts,
     finish,
@@ -30,10 +31,12 @@ from .canvas import (
     shorten,
     title_panel,
 )
+from .marks import CROSS, FRAME, HOLLOW, HOLLOW_SQUARE, RED, RING, mark, tallest_first
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.gridspec import SubplotSpec
 
 Painter: TypeAlias = Callable[["Axes"], Callouts]
 
@@ -48,32 +51,59 @@ TITLES = {
     "hat_diag": "Hat value",
     "robust_distance": "Robust distance in x",
 }
-_OUTLYING = "Distance in x, over its cut-off"
-_STEMS = 1_000
-_WIDE = 10
+_PAGE_WIDTH, _ROW_HEIGHT = 7.5, 2.9  # inches, so that a journal's page needs little scaling
+_STEMS, _FEW_STEMS = 1_000, 60
+_WIDE = 10  # a ratio past which the rest of a panel would be squeezed flat
+_ROUNDING = 1e-12  # of the cut-off
+_STRIPS = 30  # so few distinct values would hide most points behind others
+_LARGEST = 5  # named where there is no cut-off
+_ALPHA = 0.1  # of the sheet's envelope
+_LARGE = "flagged: large residual"
 
 
-def draw(painters: Sequence[Painter], ax: Any, title: str | None = None) -> Figure:
-    """Draw a panel with each painter. The `title` goes on a new figure only."""
-    figure, axes = panels(ax, len(painters))
-    if ax is None and title is not None:
-        figure.suptitle(literal(title))
+def draw(painters: Sequence[Painter], ax: Any) -> Figure:
+    """Draw a panel with each painter."""
+    return _paint(painters, *panels(ax, len(painters)))
+
+
+def _paint(painters: Sequence[Painter], figure: Figure, axes: Sequence[Axes]) -> Figure:
     with progress(len(painters), "Drawing") as report:
         callouts = []
         for paint, axis in zip(painters, axes, strict=True):
             callouts.append(paint(axis))
+            marks.key(axis)
             report(1)
         return finish(figure, callouts)
 
 
+def plot_sheet(scope: Scope, ax: Any) -> Figure:
+    painters: list[Painter] = [index_panel(scope, "cooks_d"), partial(leverage_panel, scope)]
+    if scope.fitted.estimator.capabilities.likelihood:
+        painters[1:1] = [index_panel(scope, "gd1"), index_panel(scope, "qd1")]
+        painters.append(partial(qq_panel, scope, *qq_table(scope.measures, _ALPHA), _ALPHA))
+        painters.append(partial(weights_panel, scope))
+    rows = len(painters) // 2
+    figure, axes = panels(ax, len(painters), 2, (_PAGE_WIDTH, 0.3 + _ROW_HEIGHT * rows))
+    if ax is None:
+        # The index plots go down the left, where a case has the same place in each.
+        places = [axis.get_subplotspec() for axis in axes]
+        for axis, place in zip(axes, places[::2] + places[1::2], strict=True):
+            axis.set_subplotspec(cast("SubplotSpec", place))
+            axis.tick_params(labelsize=8)
+            axis.xaxis.label.set_fontsize(9)
+            axis.yaxis.label.set_fontsize(9)
+        title = f"Diagnostics for {shorten(scope.response, 50)} at q = {scope.fitted.fit.q:g}"
+        figure.suptitle(literal(title), fontsize=11)
+    return _paint(painters, figure, axes)
+
+
 def index_panel(scope: Scope, measure: str) -> Painter:
-    """Find the values, their cut-off and the flagged units before any figure is opened."""
-    measures, flags, paint = scope.measures, scope.flags, partial(_index, scope, measure)
-    if measure in ("cooks_d", "gd1", "qd1"):
-        values, cutoff = flags.against_cutoff(measure)
-        if measure == "gd1" and scope.groups is not None:  # the cut-off grows with a group's size
-            return partial(paint, measures.gd1, None, flags.past_cutoff(measure))
-        return partial(paint, values, cutoff, flags.past_cutoff(measure))
+    """Find the values and their cut-off before any figure is opened."""
+    measures = scope.measures
+    if measure == "cooks_d":
+        return partial(_cook_panel, scope, *scope.flags.against_cutoff(measure))
+    if measure in ("gd1", "qd1"):
+        return partial(_one_step_panel, scope, measure, *scope.flags.against_cutoff(measure))
     if measure == "hat_diag":
         values, cutoff = measures.hat, 3 * measures.rank / scope.units.count
         cutoff = min(cutoff, 0.99) if scope.groups is None else cutoff
@@ -83,8 +113,8 @@ def index_panel(scope: Scope, measure: str) -> Painter:
         values, cutoff = scope.robust.distance, scope.robust.cutoff
     else:
         name = "displacement" if measure == "likelihood_displacement" else measure
-        return partial(paint, getattr(measures, name), None, None)
-    return partial(paint, values, cutoff, values > cutoff)
+        return partial(_uncut_panel, scope, measure, getattr(measures, name))
+    return partial(_classical_panel, scope, measure, values, cutoff)
 
 
 def plot_contamination(changes: pd.DataFrame, case: Any, q: float, ax: Any) -> Figure:
@@ -95,7 +125,7 @@ def plot_contamination(changes: pd.DataFrame, case: Any, q: float, ax: Any) -> F
         axis = axes[0 if shared else j]
         for estimator, text, style, color in (
             ("quantile", f"q = {q:g}", "-", PLAIN),
-            ("ols", "least squares", "--", FLAGGED),
+            ("ols", "least squares", "--", "black"),
         ):
             axis.plot(
                 changes.index, changes[estimator].iloc[:, j], style,
@@ -108,91 +138,152 @@ def plot_contamination(changes: pd.DataFrame, case: Any, q: float, ax: Any) -> F
     return figure
 
 
-def _name(index: pd.Index, ax: Axes, x: Array, y: Array, rows: Array) -> Callouts:
-    """Highlight `rows`, which come most important first, and name the first few."""
-    scatter(ax, x[rows], y[rows], FLAGGED, alpha=1.0)
-    rows = rows[:MOST_LABELS]
-    return Callouts(ax, x[rows], y[rows], [shorten(case_text(index[row])) for row in rows])
-
-
-def _largest(values: Array, over: Array | None = None) -> Array:
-    """Return the cases marked in `over`, or else the top five, largest first."""
-    values = np.nan_to_num(values, nan=-np.inf)
-    if over is None:
-        rows = np.argpartition(-values, min(5, len(values) - 1))[:5]
-    else:
-        rows = np.flatnonzero(over)
-    return rows[np.argsort(-values[rows], kind="stable")]
-
-
-def _positions(index: pd.Index, ax: Axes, noun: str) -> tuple[Array, str]:
-    """Place the cases by their dates or numbers, if those are in order; and name the axis."""
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    if isinstance(index, pd.DatetimeIndex) and index.is_monotonic_increasing:
-        from matplotlib import dates
-
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-        ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
-        return dates.date2num(index.tz_localize(None).to_numpy()), "Date"
-    if index.dtype.kind in "iu" and index.is_monotonic_increasing and index.is_unique:
-        return index.to_numpy(dtype=float), noun.capitalize()
-    return np.arange(len(index), dtype=float), "Row number" if noun == "case" else "Group number"
-
-
-def _index(
-    scope: Scope, measure: str, values: Array, cutoff: float | None, over: Array | None, ax: Axes
-) -> Callouts:
-    index, n = scope.labels.index, len(values)
-    x, across = _positions(index, ax, scope.noun)
+def _stems(scope: Scope, title: str, values: Array, cutoff: float | None, ax: Axes) -> Array:
+    """Draw an index plot without its marks, and return the units' places."""
+    x, n = marks.along_index(scope.labels.index, ax, scope.noun), len(values)
+    heights, run = np.nan_to_num(values, posinf=0.0), -(-n // _STEMS)
     # Neighbouring stems would overprint, so draw the tallest of each run.
-    starts = np.arange(0, n, -(-n // _STEMS))
-    heights = np.maximum.reduceat(np.nan_to_num(values, posinf=0.0), starts)
-    ax.vlines(x[starts], 0, heights, color=PLAIN, linewidth=0.9)
+    runs = np.pad(heights, (0, -n % run), constant_values=-1.0).reshape(-1, run)
+    rows = np.arange(0, n, run) + runs.argmax(axis=1)
+    ax.vlines(x[rows], 0, heights[rows], color=PLAIN, linewidth=0.8, alpha=0.75)
+    highest = heights.max()
     if cutoff is not None:
-        if cutoff < 10 * heights.max():
-            ax.axhline(cutoff, color=GUIDE, linestyle="--", linewidth=1)
-        else:  # the line would flatten every stem
-            ax.plot([], [], "--", color=GUIDE, label=f"cut-off {cutoff:.2g}, far above")
-            ax.legend(fontsize="small", loc="upper right")
-        if (
-            measure == "cooks_d"
-            and over is not None
-            and (np.nan_to_num(values[~over]) > cutoff).any()
-        ):
-            ax.set_title("Unmarked tall stems are shifts that many have", fontsize="small")
-    callouts = _name(index, ax, x, values, _largest(values, over))
-    ax.margins(x=0.03, y=0.1)
-    ax.set_ylim(bottom=0)
-    ax.set(xlabel=across, ylabel=TITLES[measure])
-    return callouts
+        if _ROUNDING * cutoff < highest < cutoff / _WIDE:
+            marks.remark(ax, f"all far below the cut-off, {cutoff:.2g}")
+        else:
+            ax.axhline(
+                cutoff, color="black", ls="--", lw=0.8, zorder=5, label=f"cut-off {cutoff:.3g}"
+            )
+            highest = max(highest, cutoff)
+    if n <= _FEW_STEMS:  # so that a unit with no stem is seen too
+        scatter(ax, x, values, clip_on=False)
+    mark(ax, x, heights, np.flatnonzero(~np.isfinite(values)), CROSS, "no value: the fit needs it")
+    ax.margins(x=0.04)
+    ax.set(ylim=(0, 1.12 * highest or 1.0), ylabel=title)
+    ax.ticklabel_format(axis="y", scilimits=(-3, 5), useMathText=True)
+    return x
+
+
+def _cook_panel(scope: Scope, values: Array, joint: float, ax: Axes) -> Callouts:
+    flags, measures = scope.flags, scope.measures
+    single = COEFFICIENT_CUTOFF**2 / measures.dimension  # the least with which one can move so far
+    cutoff = min(joint, single) if measures.dimension == 1 else joint
+    x = _stems(scope, TITLES["cooks_d"], values, cutoff, ax)
+    between = (values > single) & (values <= cutoff)
+    if between.any():
+        meaning = f"cut-off if one coefficient moves {COEFFICIENT_CUTOFF:g} s.e."
+        ax.axhline(single, color="black", ls=":", lw=1, label=meaning)
+    moving = flags.past_cutoff("cooks_d")
+    rows = tallest_first(values, moving)
+    mark(ax, x, values, rows, RED, "flagged: moves the fit")
+    shared, spread = flags.large_shift & ~moving, between & ~flags.large_shift
+    mark(ax, x, values, np.flatnonzero(shared), HOLLOW, "not flagged: others shift the fit alike")
+    for tie in flags.near_ties[:1]:
+        if tie.level is not None:
+            marks.remark(ax, f"{len(tie.units)} of them in {shorten(case_text(tie.level[1]), 28)}")
+    mark(ax, x, values, np.flatnonzero(spread), HOLLOW_SQUARE, "not flagged: no coefficient does")
+    if not (values > _ROUNDING * cutoff).any():
+        marks.remark(
+            ax, f"all zero: deleting any one {scope.noun}\nleaves the coefficients as they are"
+        )
+    elif not len(rows):
+        marks.remark(ax, f"no {scope.noun} is flagged for moving the fit")
+    return marks.name(scope.labels.index, ax, x, values, rows)
+
+
+def _one_step_panel(scope: Scope, measure: str, values: Array, cutoff: float, ax: Axes) -> Callouts:
+    per_case = measure == "gd1" and scope.groups is not None
+    x = _stems(
+        scope, "GD¹ / size of the group" if per_case else TITLES[measure], values, cutoff, ax
+    )
+    flagged = scope.flags.past_cutoff(measure)
+    rows, mild = tallest_first(values, flagged), np.flatnonzero((values > cutoff) & ~flagged)
+    mark(ax, x, values, rows, RED, _LARGE)
+    mark(ax, x, values, mild, HOLLOW, f"not flagged: mean loss under {GROUP_LOSS} σ")
+    return marks.name(scope.labels.index, ax, x, values, rows)
+
+
+def _classical_panel(
+    scope: Scope, measure: str, values: Array, cutoff: float, ax: Axes
+) -> Callouts:
+    x, rows = (
+        _stems(scope, TITLES[measure], values, cutoff, ax),
+        tallest_first(values, values > cutoff),
+    )
+    mark(ax, x, values, rows, HOLLOW, "past it; the report does not use this measure")
+    return marks.name(scope.labels.index, ax, x, values, rows)
+
+
+def _uncut_panel(scope: Scope, measure: str, values: Array, ax: Axes) -> Callouts:
+    x = _stems(scope, TITLES[measure], values, None, ax)
+    if measure != "likelihood_displacement":
+        return _large_residuals(scope, ax, x, values, values, marks.top(values, _LARGEST))
+    rows = tallest_first(values, marks.top(values, _LARGEST))
+    mark(ax, x, values, rows, HOLLOW, "largest")
+    return marks.name(scope.labels.index, ax, x, values, rows)
+
+
+def _large_residuals(
+    scope: Scope, ax: Axes, x: Array, y: Array, size: Array, largest: Array
+) -> Callouts:
+    """Mark the units flagged for their residuals, and the others that `largest` marks."""
+    flagged = scope.flags.large_residual
+    others = largest & ~flagged
+    mark(ax, x, y, np.flatnonzero(flagged), RED, _LARGE)
+    mark(ax, x, y, np.flatnonzero(others), HOLLOW, "among the largest, but not flagged")
+    rows = np.r_[tallest_first(size, flagged)[:_LARGEST], np.flatnonzero(others)]
+    return marks.name(scope.labels.index, ax, x, y, rows[np.argsort(-size[rows], kind="stable")])
 
 
 def leverage_panel(scope: Scope, ax: Axes) -> Callouts:
-    (x, cutoff), (rows, flags) = scope.flags.against_cutoff("leverage"), scope.flags.table
-    y, moving = scope.measures.studentized_external, rows[flags[:, 2]]
-    y = np.where(np.isfinite(y), y, scope.measures.studentized)
-    if np.nanmax(x) > _WIDE:  # one far case would squeeze all others against the axis
-        ax.set_xscale("symlog", linthresh=1, linscale=1.5)
-    ax.axhline(0, color=GUIDE, linewidth=0.6)
-    ax.axvline(cutoff, color=GUIDE, linestyle="--", linewidth=1)
-    scatter(ax, x, y)
-    callouts = _name(scope.labels.index, ax, x, y, rows[scope.flags.by_prominence()])
-    if len(moving):
-        ax.plot(
-            x[moving],
-            y[moving],
-            "o",
-            color="black",
-            fillstyle="none",
-            markersize=8,
-            label="moves the fit",
-        )
-        ax.legend(fontsize="small")
+    flags, y = scope.flags, _residual_axis(scope, ax)
+    (x, cutoff), rows = flags.against_cutoff("leverage"), flags.table[0]
+    _, moving, far = flags.reasons.T
+    alone = far & (x[rows] <= cutoff)
+    has_distance = np.ptp(np.quantile(x, [0.1, 0.9])) > 1e-6 * cutoff
+    if has_distance:
+        if np.nanmax(x) > _WIDE * cutoff:
+            ax.set_xscale("symlog", linthresh=cutoff, linscale=1.5)
+        ax.axvline(cutoff, color="black", ls="--", lw=0.8)
+        ax.set_xlabel("Distance in x / its cut-off")
+    else:
+        x = _fitted_axis(scope, ax)
+    scatter(ax, x, y, alpha=0.5)
+    mark(ax, x, y, rows, RED, "flagged, for any reason")
+    mark(ax, x, y, rows[moving], RING, "moves the fit")
+    mark(ax, x, y, rows[alone], CROSS, "alone determines a coefficient")
+    if not has_distance:
+        mark(ax, x, y, rows[far & ~alone], FRAME, "far out in x")
+        marks.remark(ax, f"no distance in x tells the {scope.noun}s apart")
     ax.margins(0.1)
-    ax.set_xlabel(_OUTLYING)
+    return marks.name(scope.labels.index, ax, x, y, rows[flags.by_prominence()])
+
+
+def _residual_axis(scope: Scope, ax: Axes) -> Array:
+    measures = scope.measures
+    if scope.groups is not None:  # signed residuals would cancel within a group
+        ax.axhline(1, color=GUIDE, linewidth=0.6)
+        ax.set_ylabel("Mean check loss / σ")
+        return scope.units.mean(measures.case_w)
+    ax.axhline(0, color=GUIDE, linewidth=0.6)
     ax.set_ylabel("Studentised deleted residual")
-    return callouts
+    deleted = measures.studentized_external
+    return np.where(np.isfinite(deleted), deleted, measures.studentized)
+
+
+def _fitted_axis(scope: Scope, ax: Axes) -> Array:
+    """Return the fitted values, spread sideways if they would form a few strips."""
+    x = scope.units.mean(scope.fitted.estimator.fitted(scope.fitted.fit))
+    title = "Fitted value" if scope.groups is None else "Mean fitted value"
+    ax.locator_params(axis="x", nbins=5)
+    gaps = np.diff(np.unique(x))
+    gaps = gaps[gaps > 1e-9 * np.abs(x).max()]
+    if len(gaps) >= min(_STRIPS, len(x) / 2):
+        ax.set_xlabel(title)
+        return x
+    ax.set_xlabel(f"{title}, jittered")
+    width = 0.3 * (np.median(gaps) if len(gaps) else 1.0)
+    return x + np.random.default_rng(0).uniform(-width, width, len(x))
 
 
 def qq_panel(
@@ -209,20 +300,28 @@ def qq_panel(
     x = np.empty(n)
     x[order] = columns["theoretical"]
     scatter(ax, x, w)
-    above = (columns["observed"] > columns["upper"])[::-1][:5]
-    callouts = _name(scope.labels.index, ax, x, w, order[::-1][:5][above])
     ax.margins(0.07)
-    ax.set(xlabel="Exponential quantile", ylabel=TITLES["w"])
-    ax.legend(fontsize="small", loc="upper left")
+    title = TITLES["w"] if scope.groups is None else "Group's loss, on the scale of W"
+    ax.set(xlabel="Exponential quantile", ylabel=title)
+    above = np.zeros(n, bool)
+    above[order] = columns["observed"] > columns["upper"]
+    drawn = w != scope.measures.w
+    callouts = _large_residuals(scope, ax, x, w, w, marks.top(w, _LARGEST) & above & ~drawn)
+    if drawn.any():
+        marks.remark(ax, "losses past a limit are random draws")
     return callouts
 
 
 def weights_panel(scope: Scope, ax: Axes) -> Callouts:
     x, y = scope.measures.distance, scope.measures.em_weights
     ax.set_yscale("log")
-    scatter(ax, x, y, label=f"{np.count_nonzero(x == 0):,} on the fit not shown (infinite weight)")
-    callouts = _name(scope.labels.index, ax, x, y, _largest(x))
+    scatter(ax, x, y)
+    callouts = _large_residuals(scope, ax, x, y, x, marks.top(x, 3))
+    if (x == 0).any():
+        marks.remark(ax, f"{np.count_nonzero(x == 0):,} on the fit not shown (infinite weight)")
+    if (x > 0).any() and x.max() < _WIDE * x[x > 0].min():
+        ax.set_yscale("linear")
     ax.margins(0.08)
+    ax.locator_params(axis="x", nbins=5)
     ax.set(xlabel=TITLES["distance"], ylabel="EM weight")
-    ax.legend(fontsize="small", loc="upper right", handlelength=0, handletextpad=0, markerscale=0)
     return callouts
