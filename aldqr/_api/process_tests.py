@@ -87,7 +87,7 @@ class ProcessTests:
             count = (self._count - 1) * len(slopes)
             return ContrastResults(F=np.nan, df_num=count, df_denom=self._df_denom(count))
         contrasts = np.kron(steps, slopes)
-        test = self._statistic((contrasts, np.zeros(len(contrasts))), "slope")
+        test = self._statistic((contrasts, np.zeros(len(contrasts))), may_repeat=False)
         return self._results(contrasts, test, len(steps), short_levels)
 
     def wald_test(self, hypothesis: Any) -> ContrastResults:
@@ -103,7 +103,7 @@ class ProcessTests:
         caution, alike = self._compares_alike(contrasts), self.across.joint.alike
         if caution is None and alike and any(everywhere for _, everywhere in parts):
             caution = f"{self._why_alike()} The test counts such quantiles as one."
-        test = self._statistic((contrasts, values), "constraint")
+        test = self._statistic((contrasts, values), may_repeat=True)
         # For its degrees of freedom, it counts as so many copies of a hypothesis at one quantile.
         copies = max(round(test.df / rank_of(self._by_quantile(test.tested))), 1)
         return self._results(contrasts, test, copies, caution)
@@ -139,7 +139,7 @@ class ProcessTests:
 
     # The F test
 
-    def _statistic(self, constraints: _Constraints, noun: str) -> WaldStatistic:
+    def _statistic(self, constraints: _Constraints, *, may_repeat: bool) -> WaldStatistic:
         (contrasts, values), joint = constraints, self.across.joint
         params = self._process.params.ravel()
         excess = contrasts @ params - values
@@ -150,8 +150,8 @@ class ProcessTests:
             report(1)
         if test.untestable == len(contrasts):
             cause = joint.doubt or self._process.doubt or "The notes of summary() say why."
-            raise ValueError(f"No {noun} can be tested, as their errors are undefined. {cause}")
-        if test.singular and noun == "constraint" and rank_of(contrasts) < len(contrasts):
+            raise ValueError(f"No slope can be tested, as their errors are undefined. {cause}")
+        if test.singular and may_repeat and rank_of(contrasts) < len(contrasts):
             raise ValueError(
                 "Some constraints of r_matrix repeat, follow from the others or contradict them. "
                 "Leave these out."
