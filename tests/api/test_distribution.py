@@ -106,6 +106,7 @@ def test_frequencies_warn_as_their_rows_do():
     assert float(texts[0]) == pytest.approx(float(texts[1]), rel=0.05)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("q", "n", "absorb"), [(0.5, 60, None), (0.1, 400, None), (0.9, 400, "g")])
 def test_a_true_ald_seldom_warns(q, n, absorb):
     warned = 0

@@ -40,7 +40,7 @@ def test_terms_and_names_mean_the_same_everywhere(plt, process):
 def test_a_list_of_names_still_selects(plt, process):
     assert titles(process.plot(["z", "x"])) == titles(process.plot(names=("z", "x"))) == ["z", "x"]
     assert titles(process.plot("g")) == ["g: a", "g: c"]
-    assert len(process.plot(names={"x": "Dose"}).axes) == 5
+    assert titles(process.plot(names={"x": "Dose"}))[-2:] == ["Dose", "z"]
     with pytest.raises(ValueError, match="names has 'zz'"):
         process.plot("zz")
 
