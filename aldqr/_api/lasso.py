@@ -140,6 +140,9 @@ class RegularizedPath(Loadable):
     def plot(self, ax: Sequence[Axes] | None = None) -> Figure:
         """Plot the penalised coefficients and the held-out loss against the penalty.
 
+        The key names the eight coefficients that are largest along the path, those of `best`
+        first. The others are grey, and those that never leave zero are not drawn.
+
         Parameters
         ----------
         ax : list of two Axes, optional
