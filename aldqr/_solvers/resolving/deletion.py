@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from aldqr._base.linalg import Array, gram, null_space
+from aldqr._base.linalg import Array, gram, null_space, summing
 from aldqr._base.loss import check_loss
 from aldqr._base.progress import Report
 
@@ -76,28 +76,10 @@ def delete_groups(
     design: Design, solution: Solution, groups: Array, report: Report = lambda done: None
 ) -> Deletions:
     """Solve without each of the `groups`, which number the rows from zero."""
-    near, count = neighbourhood(design, solution), int(groups.max()) + 1
-    members = csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
-    step, gain = np.zeros((count, design.rank)), np.zeros(count)
-    pending = np.arange(count)
-    size = int((_FIRST_BAND[0] + _FIRST_BAND[1] * design.rank) * (len(groups) / count) ** 0.5)
-    while len(pending):
-        band = near.band(size, size)
-        scores = members @ ((near.q - band.globbed)[:, None] * near.X)
-        held, unsolved = _tied_directions(near, size), []
-        for batch in np.array_split(pending, -(-len(pending) // _lanes(band))):
-            weights = 1.0 * (groups[band.rows] != batch[:, None])
-            linear = scores.sum(axis=0) - scores[batch]
-            step[batch], gain[batch], sure = _solve_batch(band, held, linear, weights)
-            if len(band.rows) == len(groups):
-                for group in batch[~sure]:
-                    step[group], gain[group] = _solve_afresh(near, 1.0 * (groups != group))
-                sure[:] = True
-            unsolved.append(batch[~sure])
-            report(int(sure.sum()))
-        pending, size = np.concatenate(unsolved), 4 * size
-    lost = {group: seen[:, share > 1 - 1e-9] for group, share, seen in design.seen_by(groups, 0.99)}
-    lost = {group: directions for group, directions in lost.items() if directions.size}
+    near, rows = neighbourhood(design, solution), np.arange(len(groups))
+    members = csr_array((np.ones(len(groups)), (groups, rows)))
+    step, gain = delete_shares(near, members, rows, report=report)
+    lost = lost_without(design, groups)
     for group, directions in lost.items():  # where the pivots left these is arbitrary
         step[group] -= directions @ (step[group] @ directions)
     loss = _remaining_loss(members @ check_loss(near.resid, near.q), gain)
@@ -105,6 +87,45 @@ def delete_groups(
     return Deletions(
         step, loss, resid if design.weights.case is None else resid / design.weights.case, lost
     )
+
+
+def lost_without(design: Design, groups: Array) -> dict[int, Array]:
+    """Find the groups that alone see some whitened directions, and those (columns)."""
+    lost = {group: seen[:, share > 1 - 1e-9] for group, share, seen in design.seen_by(groups, 0.99)}
+    return {group: directions for group, directions in lost.items() if directions.size}
+
+
+def delete_shares(
+    near: Neighbourhood,
+    taken: csr_array,
+    owners: Array,
+    lowering: Array | float = 0.0,
+    report: Report = lambda done: None,
+) -> tuple[Array, Array]:
+    """Return the step without each unit, and the fall in loss.
+
+    Unit i takes the share ``taken[i, owners[j]]`` of row j. Each row's q is less by `lowering`.
+    """
+    (n, k), count = near.X.shape, taken.shape[0]
+    step, gain, pending = np.zeros((count, k)), np.zeros(count), np.arange(count)
+    rows_per_unit = max((taken @ np.bincount(owners)).sum() / count, 1)
+    size = int((_FIRST_BAND[0] + _FIRST_BAND[1] * k) * rows_per_unit**0.5)
+    while len(pending):
+        band = near.band(size, size)
+        scores = summing(owners, near.q - lowering - band.globbed) @ near.X
+        linear, in_band = scores.sum(axis=0) - taken @ scores, taken[:, owners[band.rows]]
+        held, unsolved = _tied_directions(near, size), []
+        for batch in np.array_split(pending, -(-len(pending) // _lanes(band))):
+            weights = 1 - in_band[batch].toarray()
+            step[batch], gain[batch], sure = _solve_batch(band, held, linear[batch], weights)
+            if len(band.rows) == n:
+                for unit, rest in zip(batch[~sure], weights[~sure], strict=True):
+                    step[unit], gain[unit] = _solve_afresh(near, rest[band.rows.argsort()])
+                sure[:] = True
+            unsolved.append(batch[~sure])
+            report(int(sure.sum()))
+        pending, size = np.concatenate(unsolved), 4 * size
+    return step, gain
 
 
 def _remaining_loss(own: Array, gain: Array) -> Array:
