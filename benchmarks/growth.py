@@ -80,7 +80,6 @@ TASKS = {  # each takes a model and its options, and returns the call to time
     "influence by group": partial(influence, "firm"),
     "process": process,
 }
-REFUSED = {("counts", task) for task in ("bootstrap", "influence", "influence by group")}
 
 
 def seconds(name, task, data):
@@ -102,13 +101,13 @@ def main():
     warnings.simplefilter("ignore", aldqr.InferenceWarning)
     samples = simulate(args.rows), simulate(10 * args.rows)
     cells = {(name, task): "" for task in TASKS for name in MODELS}
-    for cell in tqdm([cell for cell in cells if cell not in REFUSED], disable=None):
+    for cell in tqdm(list(cells), disable=None):
         usual, larger = (seconds(*cell, data) for data in samples)
         cells[cell] = f"{ms(usual)} ({times(larger / usual)})"
     rows = [[task, *(cells[name, task] for name in MODELS)] for task in TASKS]
     caption = (
         f"Milliseconds for {args.rows:,} × 5 and, in brackets, how many times as long "
-        f"{10 * args.rows:,} rows take. A blank is a task that the model does not offer."
+        f"{10 * args.rows:,} rows take."
     )
     harness.publish("speed_growth", args.save, harness.table(["Task", *MODELS], rows), caption)
 

@@ -20,8 +20,8 @@ from aldqr._core.overturn import Target, overturn, overturn_copies
 from aldqr._core.scope import Scope
 from aldqr._influence import envelope
 from aldqr._influence.contamination import contaminate
-from aldqr._influence.flags import FLAGS
 from aldqr._influence.leverage import why_no_distance
+from aldqr._influence.measures import Measures
 from aldqr._input.labels import Table, Vector
 from aldqr._reports.plots import influence as plots
 from aldqr._reports.tables.influence import influence_summary
@@ -49,6 +49,10 @@ class ALDInfluence(Loadable, Generic[_Results]):
     Shifts are measured in "iid" standard errors, whatever the fit's `cov_type`. Where the
     spread varies so that those overstate them, `summary` uses a sandwich's and says so.
 
+    A model without a likelihood, such as `CountQuantReg`, has exact deletion, leverage,
+    residuals and the report. It refuses `w`, `distance`, `em_weights`, the one-step measures,
+    `likelihood_displacement` and the Q-Q data. A count's deletions keep the others' jitters.
+
     With ``groups``, read "group" for "case". Exact deletion and the one-step measures
     are of the whole group, `hat_matrix_diag` is a sum, and `w` is the sum of W put back
     on the exponential scale. Residuals, distances and `dffits` are means.
@@ -72,52 +76,59 @@ class ALDInfluence(Loadable, Generic[_Results]):
         return self._labels.attach(values, self._labels.index, self._scope.focal_names)
 
     @property
+    def _by_likelihood(self) -> Measures:
+        """The measures, for those that only a model with a likelihood has."""
+        self._fitted.estimator.require(Feature.LIKELIHOOD_MEASURES)
+        return self._measures
+
+    @property
     def w(self) -> Vector:
         """W_i, the check loss over sigma: standard exponential if the ALD holds.
 
         For a censored case it is the expected value, and Q-Q data draw it with a fixed seed.
         """
-        return self._labels.per_case(self._measures.w, "w")
+        return self._labels.per_case(self._by_likelihood.w, "w")
 
     @property
     def distance(self) -> Vector:
         """d_i, the absolute residual over sigma."""
-        return self._labels.per_case(self._measures.distance, "distance")
+        return self._labels.per_case(self._by_likelihood.distance, "distance")
 
     @property
     def em_weights(self) -> Vector:
         """E[1/U], each case's weight in EM's last step; infinite on interpolated cases."""
-        return self._labels.per_case(self._measures.em_weights, "em_weights")
+        return self._labels.per_case(self._by_likelihood.em_weights, "em_weights")
 
     @property
     def gd1(self) -> Vector:
         """The one-step generalised Cook distance, ``2 (W - 1)**2 / (3 n)``."""
-        return self._labels.per_case(self._measures.gd1, "gd1")
+        return self._labels.per_case(self._by_likelihood.gd1, "gd1")
 
     @property
     def gd1_beta(self) -> Vector:
         """The coefficients' part of `gd1`: zero, as the interpolated cases pin them."""
-        return self._labels.per_case(np.zeros(self._units.count), "gd1_beta")
+        return self._labels.per_case(np.zeros(self._by_likelihood.units.count), "gd1_beta")
 
     @property
     def gd1_sigma(self) -> Vector:
         """Sigma's part of `gd1`, which is all of it."""
-        return self._labels.per_case(self._measures.gd1, "gd1_sigma")
+        return self._labels.per_case(self._by_likelihood.gd1, "gd1_sigma")
 
     @property
     def qd1(self) -> Vector:
         """The one-step Q-distance, ``3 n (log t + 1/t - 1)`` with t = `scale_one` / sigma."""
-        return self._labels.per_case(self._measures.qd1, "qd1")
+        return self._labels.per_case(self._by_likelihood.qd1, "qd1")
 
     @property
     def params_one(self) -> Table:
         """The one-step coefficients without each case, which equal the full fit's."""
-        return self._labels.per_case(np.tile(self._fitted.fit.shown, (self._units.count, 1)))
+        count = self._by_likelihood.units.count
+        return self._labels.per_case(np.tile(self._fitted.fit.shown, (count, 1)))
 
     @property
     def scale_one(self) -> Vector:
         """The one-step sigma without each case."""
-        scale = self._measures.scale * (1 - self._measures.scale_drop)
+        scale = self._measures.scale * (1 - self._by_likelihood.scale_drop)
         return self._labels.per_case(scale, "scale_one")
 
     @property
@@ -130,7 +141,7 @@ class ALDInfluence(Loadable, Generic[_Results]):
 
     @property
     def scale_not_obsi(self) -> Vector:
-        """The exact sigma without each case."""
+        """The exact sigma, or mean check loss, without each case."""
         return self._labels.per_case(self._measures.scale_without, "scale_not_obsi")
 
     @property
@@ -162,11 +173,11 @@ class ALDInfluence(Loadable, Generic[_Results]):
     @property
     def likelihood_displacement(self) -> Vector:
         """Twice the fall in the full data's log-likelihood at the estimates without each case."""
-        return self._labels.per_case(self._measures.displacement, "likelihood_displacement")
+        return self._labels.per_case(self._by_likelihood.displacement, "likelihood_displacement")
 
     @property
     def hat_matrix_diag(self) -> Vector:
-        """The least squares leverage of each weighted row."""
+        """The least squares leverage of each weighted row; for counts, weighted as in a GLM."""
         return self._labels.per_case(self._measures.hat, "hat_diag")
 
     @property
@@ -185,7 +196,11 @@ class ALDInfluence(Loadable, Generic[_Results]):
 
     @property
     def resid_studentized(self) -> Vector:
-        """The residual over the fitted ALD's standard deviation and ``sqrt(1 - h)``."""
+        """The residual over the fitted ALD's standard deviation and ``sqrt(1 - h)``.
+
+        Without a likelihood the deviation comes from the residuals' deciles, and for counts it
+        grows with the fit.
+        """
         return self._labels.per_case(self._measures.studentized, "student_resid")
 
     @property
@@ -228,11 +243,11 @@ class ALDInfluence(Loadable, Generic[_Results]):
     def _qq(
         self, alpha: float, reps: int | None, refit: bool, rng: Seed
     ) -> tuple[Array, dict[str, Array]]:
-        alpha = check_fraction(alpha, "alpha")
+        alpha, measures = check_fraction(alpha, "alpha"), self._by_likelihood
         if reps is None and not refit:
-            return envelope.qq_table(self._measures, alpha)
+            return envelope.qq_table(measures, alpha)
         self._fitted.estimator.require(Feature.SIMULATED_ENVELOPE)
-        random, measures = generator(rng), self._measures
+        random = generator(rng)
 
         def draw() -> Array:
             return (
@@ -360,19 +375,18 @@ class ALDInfluence(Loadable, Generic[_Results]):
             The columns ``w``, ``distance``, ``em_weights``, ``gd1``, ``gd1_beta``,
             ``gd1_sigma``, ``qd1``, ``hat_diag`` and ``student_resid``. With `exact`
             also ``cooks_d``, ``dffits``, ``likelihood_displacement`` and, for each
-            coefficient, ``dfb_<name>`` (`dfbetas`).
+            coefficient, ``dfb_<name>`` (`dfbetas`). Without a likelihood, those that
+            rest on one are left out.
         """
         measures = self._measures
         names = ("w", "distance", "em_weights", "gd1", "gd1_beta", "gd1_sigma", "qd1")
-        columns = {name: np.asarray(getattr(self, name)) for name in names}
+        columns = {name: np.asarray(getattr(self, name)) for name in names if measures.likelihood}
         columns |= {"hat_diag": measures.hat, "student_resid": measures.studentized}
         if not exact:
             return pd.DataFrame(columns, self._labels.index)
-        columns |= {
-            "cooks_d": measures.cooks_d,
-            "dffits": measures.dffits,
-            "likelihood_displacement": measures.displacement,
-        }
+        columns |= {"cooks_d": measures.cooks_d, "dffits": measures.dffits}
+        if measures.likelihood:
+            columns["likelihood_displacement"] = measures.displacement
         headers = [*columns, *(f"dfb_{name}" for name in self._scope.focal_names)]
         values = np.column_stack([*columns.values(), self.dfbetas])
         return pd.DataFrame(values, self._labels.index, headers)
@@ -387,6 +401,8 @@ class ALDInfluence(Loadable, Generic[_Results]):
 
             - ``gd1``: above ``2 (k + 1) / n``;
             - ``qd1``: above its mean plus 3.5 standard deviations;
+            - ``residual``, in place of those two if there is no likelihood: so far beyond
+              the other residuals on its side that an exponential tail leaves 0.5% there;
             - ``cooks_d``: deleting the case moves one coefficient by more than 1.8
               standard errors, or some combination of them by more than
               ``max(4.5 sqrt(k / (n q (1 - q))), 0.5)``.
@@ -396,7 +412,7 @@ class ALDInfluence(Loadable, Generic[_Results]):
               or the only case that determines a coefficient.
         """
         rows, flags = self._scope.flags.table
-        return pd.DataFrame(flags.copy(), self._labels.index[rows], list(FLAGS))
+        return pd.DataFrame(flags.copy(), self._labels.index[rows], list(self._scope.flags.names))
 
     def summary(self) -> Summary:
         """Report the flagged cases, why they are flagged, and what deleting them does.
@@ -483,6 +499,7 @@ class ALDInfluence(Loadable, Generic[_Results]):
         -------
         Figure
         """
+        self._fitted.estimator.require(Feature.LIKELIHOOD_MEASURES)
         return plots.draw([partial(plots.weights_panel, self._scope)], ax)
 
     def plot_contamination(

@@ -30,6 +30,12 @@ class Feature(Enum):
     PLOT_FIT = "plot_fit", "Use plot()."
     INFLUENCE = "get_influence", "Refit without the cases in question."
     FULL_INFLUENCE = "Influence by term, by group or along a process", IN_MEMORY
+    # A model has these if it has a likelihood, whatever its `features`.
+    LIKELIHOOD_MEASURES = (
+        "A measure that rests on a likelihood (W, GD1, QD1, one-step estimates, EM's weights, "
+        "displacement, Q-Q data)",
+        "Use cooks_distance, dfbetas, resid_studentized or summary().",
+    )
     SIMULATED_ENVELOPE = "A simulated envelope", "Omit reps and refit."
     OVERTURN = "overturn", "Use delete() instead."
     EMPIRICAL_INFORMATION = "empirical_information", "Use cov_params()."
@@ -117,7 +123,7 @@ class Capabilities:
 
     def refusal(self, feature: Feature, model: str, weighting: Weighting | None) -> str | None:
         """Return the sentence that refuses `feature`, or None if it is offered."""
-        if feature in self.features:
+        if self.likelihood if feature is Feature.LIKELIHOOD_MEASURES else feature in self.features:
             return _FEATURES_RULED_OUT[weighting].get(feature)
         where, instead = self.where or f"for {model}", self.instead.get(feature, feature.instead)
         return f"{feature.label} is not available {where}. {instead}"

@@ -17,10 +17,10 @@ from aldqr._input.arrays import Cases
 from aldqr._input.per_case import Grouping
 
 
-def merge_copies(cases: Cases) -> tuple[Cases, Array, Array]:
-    """Sort the rows by their values, and merge equal ones into case weights.
+def equal_rows(cases: Cases) -> tuple[Array, Array]:
+    """Sort the rows by their values, and number the distinct ones.
 
-    Also return one of the given rows for each merged row, and the merged row of each given one.
+    Return one of the given rows for each number, and the number of each given row.
     """
     weights = cases.weights
     keys = [cases.y, *cases.X.T, *cases.extras.values()]
@@ -28,15 +28,19 @@ def merge_copies(cases: Cases) -> tuple[Cases, Array, Array]:
     order, starts = sorted_runs(keys + [factor.codes for factor in cases.absorbed])
     of_row = np.empty(len(order), np.intp)
     of_row[order] = starts.cumsum() - 1
-    merged = cases.keep(order[starts])
+    return order[starts], of_row
+
+
+def merge_rows(cases: Cases, first: Array, of_row: Array) -> Cases:
+    """Merge the equal rows that have one number in `of_row` into case weights."""
+    weights, merged = cases.weights, cases.keep(first)
     case = np.bincount(of_row, weights.case).astype(float)
     plain = not weights.sampled and (case == 1).all()
-    merged = replace(
+    return replace(
         merged,
         weights=replace(merged.weights, case=None if plain else case),
         absorbed=tuple(map(_by_appearance, merged.absorbed)),
     )
-    return merged, order[starts], of_row
 
 
 def sorted_runs(keys: Sequence[Array]) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from aldqr._base.linalg import EPS, Array, gram
 from aldqr._base.loss import constant_loss, log_likelihood
 from aldqr._inference.covariance import CovOptions, Doubt
 from aldqr._inference.doubts import lost_doubt
-from aldqr._inference.equations import Equations
+from aldqr._inference.equations import Equations, TooLittleLeftError
 from aldqr._inference.fit import Fit
 from aldqr._inference.hypotheses import involves
 from aldqr._inference.kinds import SURVEY_OPTIONS, CovKind
@@ -345,12 +345,20 @@ class Estimator(ABC):
 
     def refit(self: _E, fit: Fit, case_weights: Array) -> tuple[_E, Fit]:
         """Fit again with these case weights for the rows; those of zero weight go."""
-        sample, kept = self.sample.reweighted(case_weights), np.flatnonzero(case_weights)
-        levels = tuple(factor.levels for factor in sample.cases.absorbed)
-        other = replace(self, schema=replace(self.schema, absorbed=levels), data=sample)
+        kept = np.flatnonzero(case_weights)
+        other = self.on_rows(fit, kept, self.sample.reweighted(case_weights))
+        try:
+            _ = other.rank  # builds the design, which refuses data that are too few or too alike
+        except ValueError as error:
+            raise TooLittleLeftError(str(error)) from error
         refit = other.solve_from(fit)
         lost = self.lost_by(fit, kept, other, refit)
         return other, replace(refit, lost=lost if lost.size else None)
+
+    def on_rows(self: _E, fit: Fit, rows: Array, sample: Sample) -> _E:
+        """Return the estimator that repeats `fit` on `sample`, which holds these `rows`."""
+        levels = tuple(factor.levels for factor in sample.cases.absorbed)
+        return replace(self, schema=replace(self.schema, absorbed=levels), data=sample)
 
     def solve_from(self, fit: Fit) -> Fit:
         """Fit these data, which are those of `fit` under other case weights."""

@@ -49,7 +49,7 @@ class IndexEstimator(Estimator):
         return self.link(index, [fit.q for fit in fits], new)
 
     def gradient(self, params: Array, new: NewCases) -> Array:
-        """That of the index, which is right wherever the latent quantile is the index."""
+        """That of the index; a model whose latent quantile is not the index overrides it."""
         return new.X
 
     def record_vertex(self, vertex: Solution, **more: Any) -> Fit:

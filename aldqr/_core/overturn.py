@@ -11,6 +11,7 @@ import numpy as np
 from aldqr._base.linalg import Array
 from aldqr._base.progress import Report, progress
 from aldqr._base.weights import UNWEIGHTED
+from aldqr._inference.equations import TooLittleLeftError
 from aldqr._inference.hypotheses import critical_value, p_value
 from aldqr._influence.fragility import clean_count, first_order_count
 from aldqr._influence.measures import Measures
@@ -54,7 +55,7 @@ class Finding:
         """Fit again without some rows; all is NaN if what they leave cannot be fitted."""
         try:
             return cls.of(fitted.without(rows), column, alpha)
-        except ValueError:  # such as when the only treated unit of a panel goes
+        except TooLittleLeftError:  # such as when the only treated unit of a panel goes
             return cls(np.nan, np.nan, np.nan)
 
     @property
@@ -84,6 +85,7 @@ class Overturned:
     most: int
     search: Search
     clean: int | None  # the count that a clean sample needs; None if over half of it
+    compared: bool = True  # whether the model has such a count at all
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,7 @@ class _Goal:
         self.report(1)
         try:
             refit = self.fitted.refit_without(rows)
-        except ValueError:  # as in `Finding.without`
+        except TooLittleLeftError:
             return False
         return bool(self.sign * refit.shown[self.column] <= level)
 
@@ -164,7 +166,9 @@ def overturn(
             found = search(probe, partial(goal.passes, goal.level(0)), most, report, prove=True)
         else:
             found = _search_for_significance(goal, measures, most)
-        return Overturned(column, target, alpha, most, found, _clean(goal, measures, distance))
+        compared = measures.has_clean_count
+        clean = _clean(goal, measures, distance) if compared else None
+        return Overturned(column, target, alpha, most, found, clean, compared)
 
 
 def overturn_copies(
@@ -179,7 +183,7 @@ def overturn_copies(
         )
     cases = estimator.sample.cases
     rows = np.repeat(np.arange(len(cases.y)), np.asarray(cases.weights.frequencies, dtype=int))
-    plain = replace(estimator, data=Sample(replace(cases.keep(rows), weights=UNWEIGHTED)))
+    plain = estimator.on_rows(full.fit, rows, Sample(replace(cases.keep(rows), weights=UNWEIGHTED)))
     fitted = Fitted.of(plain, plain.solve_from(full.fit), full.options.keep(rows), full.asked_t)
     measures = Scope(fitted, None, None if scope.codes is None else scope.codes[rows]).measures
     found = overturn(fitted, measures, column, target, alpha, most)
@@ -208,9 +212,9 @@ def _search_for_significance(goal: _Goal, measures: Measures, most: int) -> Sear
         )
     options = goal.fitted.options
     resamples = options.settings.get("reps", options.settings.get("n_replicates", 1))
-    rows = probe.rows * (resamples if options.kind.resamples else 1)  # of a refit with its error
+    rows = probe.refit_rows * (resamples if options.kind.resamples else 1)  # with its error
     if found.found:
-        found = Search(prune(found.units, goal.holds, rows), True)
+        found = Search(prune(found.units, goal.holds, probe.pruning // rows), True)
     if found.found and len(found.units) == 1:
         return replace(found, minimal=True)
     remote = found.found and len(found.units) > _REMOTE
@@ -220,7 +224,7 @@ def _search_for_significance(goal: _Goal, measures: Measures, most: int) -> Sear
     if len(stepped) == 1:
         return Search(stepped, True, True)
     if len(stepped):
-        found = Search(prune(stepped, goal.holds, rows), True)
+        found = Search(prune(stepped, goal.holds, probe.pruning // rows), True)
     wanted = len(found.units) - 1 if found.found else most
     found = replace(found, minimal=wanted == 1 and len(singles) == measures.units.count)
     if found.minimal or measures.units.count > _FEW_UNITS or options.kind.is_random:
@@ -296,7 +300,9 @@ def _clean(goal: _Goal, measures: Measures, distance: float) -> int | None:
         return first_order_count(
             units.count, min(distance / se, pull / scores.std() / units.count**0.5), None, None
         )
-    x = fitted.estimator.gradient(fitted.fit.params, fitted.estimator.new_cases())[:, goal.column]
+    estimator, cases = fitted.estimator, fitted.estimator.new_cases()
+    X = cases.X if estimator.schema.by_column else estimator.gradient(fitted.fit.params, cases)
+    x = X[:, goal.column]
     share = float(np.mean(x == x.max()))
     dummy = share < 1 and share + np.mean(x == x.min()) > 1 - 1e-12
     return clean_count(

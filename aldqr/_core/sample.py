@@ -12,10 +12,11 @@ import pandas as pd
 from aldqr._base.linalg import Array
 from aldqr._base.options import counted
 from aldqr._base.weights import Weights
+from aldqr._inference.equations import TooLittleLeftError
 from aldqr._input.arrays import Cases
 from aldqr._solvers.design import Design, constant_column, prepare
 
-from .distinct import merge_copies
+from .distinct import equal_rows, merge_rows
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,12 @@ class Sample:
 
     @cached_property
     def distinct(self) -> Distinct:
-        merged, first, of_row = merge_copies(self.cases)
-        copies = np.bincount(of_row, self.weights.frequencies)
-        return Distinct(Sample(merged, len(of_row)), first, of_row, copies)
+        return self.merged(*equal_rows(self.cases))
+
+    def merged(self, first: Array, of_row: Array) -> Distinct:
+        """Merge some equal rows; the arguments are the fields of `Distinct`."""
+        sample = Sample(merge_rows(self.cases, first, of_row), len(of_row))
+        return Distinct(sample, first, of_row, np.bincount(of_row, self.weights.frequencies))
 
     def coef_of(self, params: Array) -> Array:
         """Return the working coefficients that have the fit of `params`, or nearly."""
@@ -86,7 +90,7 @@ class Sample:
         left = weights.without(positions, len(self.cases.y))
         count = np.count_nonzero(left) if weights.frequencies is None else int(left.sum())
         if count <= coefficients:
-            raise ValueError(
+            raise TooLittleLeftError(
                 f"Deleting these cases leaves {count} rows for {coefficients} columns. Delete "
                 "fewer."
             )

@@ -40,7 +40,9 @@ class Scope:
 
     @cached_property
     def measures(self) -> Measures:
-        return self.fitted.estimator.measures(self.fitted.equations, self.units, self.focus)
+        estimator = self.fitted.estimator
+        likelihood = estimator.capabilities.likelihood
+        return estimator.measures(self.fitted.equations, self.units, self.focus, likelihood)
 
     @cached_property
     def flags(self) -> Flags:
@@ -95,8 +97,7 @@ class Scope:
         if len(rows) + self.measures.parameters >= self.measures.n:
             return None
         refit = self.fitted.refit_without(rows)
-        loss = self.measures.mean_loss_without(rows) * (self.measures.n - len(rows))
-        after = self.fitted.fit.params if loss <= refit.loss * (1 + 1e-12) else refit.params
+        after = self.fitted.fit.params if self.measures.is_as_good(refit, rows) else refit.params
         return np.where(np.isnan(refit.shown), np.nan, after)
 
 

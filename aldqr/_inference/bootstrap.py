@@ -26,13 +26,13 @@ def resample(equations: Equations) -> tuple[Covariance, Array]:
 
     A resample that loses a factor level still counts for the coefficients it determines.
     """
-    design, options, resid = equations.design, equations.options, equations.resid
+    design, options, n = equations.design, equations.options, len(equations.resid)
     draw = _draw_exponential if equations.keeps_levels else _draw
-    refit = partial(equations.resampler(), partial(draw, design.weights, len(resid), options))
+    refit = partial(equations.resampler(), partial(draw, design.weights, n, options))
     if options.replicates is not None:
         usable = np.count_nonzero(options.replicates, axis=1) > len(design.offset)
         refit = partial(_refit_usable, refit, usable, design.rank)
-    steps, lost = _run(refit, equations.refit_cost * len(resid), equations.q, options)
+    steps, lost = _run(refit, equations.refit_cost * n, equations.q, options)
     reps = len(steps)
     known = np.ones((reps, len(design.offset)), bool)
     for row, directions in zip(known, lost, strict=True):
@@ -48,7 +48,7 @@ def resample(equations: Equations) -> tuple[Covariance, Array]:
         scale = np.reshape(options.settings["scale"], (-1, 1))
         draws *= np.sqrt(scale * reps / np.maximum(count, 1))
     root = triangular_factor(draws).T
-    natural = np.median(np.abs(resid[resid != 0])) * design.unit_bse
+    natural = equations.typical_resid * design.unit_bse
     null = np.eye(len(root))[:, np.linalg.norm(root, axis=1) < _FROZEN * natural]
     return Covariance(root, equations.scale_se(), null, draws=draws), reps - count
 

@@ -40,6 +40,10 @@ _IF_POPULATIONS = (
 )
 
 
+class TooLittleLeftError(ValueError):
+    """What a deletion leaves cannot be fitted. A search passes over such deletions."""
+
+
 class Refittable(Protocol):
     """The part of `Estimator` that the defaults below are made of."""
 
@@ -141,6 +145,15 @@ class Equations:
     def psi(self) -> Array:
         """Each case's score is this times its row of the design."""
         return self.q - (self.resid < 0)
+
+    def psi_at(self, params: Array) -> Array:
+        """Return `psi` at other coefficients."""
+        return self.q - (self.estimator.resid_at(self.q, params) < 0)
+
+    @property
+    def typical_resid(self) -> float:
+        """The size of a residual, in the units of the design's fit."""
+        return float(np.median(np.abs(self.resid[self.resid != 0])))
 
     def scores(self, rows: slice = slice(None)) -> Array:
         """Return the score of one case in each of some rows."""

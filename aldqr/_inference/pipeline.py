@@ -10,12 +10,17 @@ from aldqr._base.linalg import Array, Spectrum, inverse_root
 from aldqr._solvers.design import Design
 
 from .bootstrap import resample
-from .covariance import Covariance, undefined_covariance
+from .covariance import Covariance, Doubt, undefined_covariance
 from .doubts import general_doubts, resampling_doubts, sandwich_doubts
 from .equations import Equations
 from .freedom import Freedom
 from .kinds import Family
 from .widening import widen
+
+_UNSEEN = (
+    "Fewer than two resamples determine {columns}, so these standard errors are undefined (NaN). "
+    "Merge rare levels, or use more data."
+)
 
 
 def estimate(equations: Equations, freedom: tuple[Freedom, ...] = ()) -> Covariance:
@@ -80,6 +85,12 @@ def _sandwich(equations: Equations, freedom: tuple[Freedom, ...]) -> Covariance:
 
 def _resampling(equations: Equations) -> Covariance:
     covariance, absences = resample(equations)
-    doubts = resampling_doubts(equations, covariance, absences)
+    # These have no variance for want of resamples, and not because those agree.
+    unseen = absences > len(np.asarray(covariance.draws)) - 2
+    seen = replace(covariance, null=covariance.null * ~unseen[:, None])
+    doubts = resampling_doubts(equations, seen, absences * ~unseen)
     doubts += general_doubts(equations, covariance)
+    told = any(each.columns is not None and (each.columns == unseen).all() for each in doubts)
+    if unseen.any() and not told:
+        doubts.insert(0, Doubt(_UNSEEN, unseen))
     return replace(covariance, doubts=tuple(doubts))

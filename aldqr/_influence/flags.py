@@ -16,7 +16,6 @@ from aldqr._base.linalg import Array
 from .measures import Measures
 from .outlying import Outlyingness
 
-FLAGS = ("gd1", "qd1", "cooks_d", "leverage")
 COEFFICIENT_CUTOFF = 1.8  # standard errors; under 2, as their estimate varies with the case
 GROUP_LOSS = 2  # sigmas of mean check loss; with fewer, any large group of wider spread is flagged
 _STANDS_OUT = 1.5  # times the 90th percentile of all shifts, which a flagged one must pass
@@ -50,9 +49,17 @@ class Flags:
     outlying: Callable[[], Outlyingness]  # neither depends on q, and both are built on first use
     factors: Callable[[], Mapping[str, Array]]  # each case's level of each
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The flags: those of a large residual, of moving the fit, and of lying far out."""
+        residual = ("gd1", "qd1") if self.measures.likelihood else ("residual",)
+        return *residual, "cooks_d", "leverage"
+
     def against_cutoff(self, flag: str) -> tuple[Array, float]:
-        """Return the measure behind one of `FLAGS`, and the value past which it may flag."""
+        """Return the measure behind one of `names`, and the value past which it may flag."""
         m = self.measures
+        if flag == "residual":
+            return m.residual_score**2, 1.0  # a square, as the other distances are
         if flag == "gd1":
             return m.gd1 / m.units.sizes, 2 * (m.rank + 1) / m.n
         if flag == "qd1":
@@ -66,19 +73,21 @@ class Flags:
         return self.far_score, 1.0
 
     def past_cutoff(self, flag: str) -> Array:
-        """Mark the units that one of `FLAGS` flags."""
+        """Mark the units that one of `names` flags."""
         if flag == "cooks_d":
             return self._moving[0]
         values, cutoff = self.against_cutoff(flag)
         over, m = values > cutoff, self.measures
         if flag == "leverage":
             return over | (m.undetermined if m.units.codes is None else False)
-        return over if m.units.codes is None else over & (m.units.mean(m.case_w) > GROUP_LOSS)
+        if flag == "residual" or m.units.codes is None:
+            return over
+        return over & (m.units.mean(m.case_w) > GROUP_LOSS)
 
     @cached_property
     def large_residual(self) -> Array:
-        """Marks the units that GD1 or QD1 flags, which takes no deletions."""
-        return self.past_cutoff("gd1") | self.past_cutoff("qd1")
+        """Marks the units that their residuals flag, which takes no deletions."""
+        return np.asarray(np.any([self.past_cutoff(flag) for flag in self.names[:-2]], axis=0))
 
     @cached_property
     def far_score(self) -> Array:
@@ -169,19 +178,19 @@ class Flags:
 
     @cached_property
     def table(self) -> tuple[Array, Array]:
-        """The flagged units, gravest first, and a column for each of `FLAGS`."""
-        over = np.column_stack([self.past_cutoff(flag) for flag in FLAGS])
+        """The flagged units, gravest first, and a column for each of `names`."""
+        over = np.column_stack([self.past_cutoff(flag) for flag in self.names])
         rows = np.flatnonzero(over.any(axis=1))
         large, moving, far = self.gravity(rows).T
-        essential = self.measures.undetermined[rows] & over[rows, 3]
+        essential = self.measures.undetermined[rows] & over[rows, -1]
         order = np.lexsort(
-            [-np.maximum(large, far), ~essential, -np.where(over[rows, 2], moving, 0)]
+            [-np.maximum(large, far), ~essential, -np.where(over[rows, -2], moving, 0)]
         )
         return rows[order], over[rows[order]]
 
     def gravity(self, rows: Array) -> Array:
         """Return the residual, shift and outlyingness of `rows` over their cut-offs."""
-        pairs = [self.against_cutoff(flag) for flag in ("gd1", "cooks_d", "leverage")]
+        pairs = [self.against_cutoff(flag) for flag in (self.names[0], "cooks_d", "leverage")]
         ratio = np.nan_to_num([values[rows] / cutoff for values, cutoff in pairs])
         return np.column_stack([np.sqrt(ratio[0]), np.sqrt(ratio[1]), ratio[2]])
 
@@ -189,7 +198,7 @@ class Flags:
     def reasons(self) -> Array:
         """For each flagged unit: whether it has a large residual, moves the fit, is far out."""
         flags = self.table[1]
-        return np.column_stack([flags[:, 0] | flags[:, 1], flags[:, 2], flags[:, 3]])
+        return np.column_stack([flags[:, :-2].any(axis=1), flags[:, -2:]])
 
     def by_prominence(self) -> Array:
         """Order the flagged units' places so that the worst of each kind come first, in turns.

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy.linalg import orth
 from scipy.special import gammaincc, gammaln
 
-from aldqr._base.linalg import Array
+from aldqr._base.linalg import Array, weighted_quantile
 from aldqr._base.loss import check_loss, mixture_constants
 from aldqr._base.progress import Report, progress
 from aldqr._inference.density import sparsity
 from aldqr._inference.equations import Equations
+from aldqr._inference.fit import Fit
 from aldqr._inference.ties import too_many_ties
 from aldqr._solvers.design import Design
 from aldqr._solvers.resolving.deletion import Deletions
@@ -22,6 +24,7 @@ from aldqr._solvers.solve import solve
 from . import onestep
 from .overturn import Probe
 from .probe import RefitProbe
+from .tails import LEVELS, Tails
 from .units import Units
 
 
@@ -32,9 +35,13 @@ class Measures:
     Deletions here are refits, one by one. A model overrides `_delete` and `probe` with faster ones.
     """
 
+    # Whether `fragility.py` tells how many deletions a clean sample of this model needs.
+    has_clean_count: ClassVar[bool] = True
+
     equations: Equations
     units: Units
     focus: Array | None = None  # the coefficients that shifts are measured in; by default all
+    likelihood: bool = True  # without one, residuals are judged by their own spread
 
     @cached_property
     def design(self) -> Design:
@@ -80,10 +87,11 @@ class Measures:
         """The number of coefficients and absorbed effects."""
         return self.rank
 
-    def mean_loss_without(self, rows: Array) -> float:
-        """Return the mean check loss at the full fit, without a case for each of `rows`."""
+    def is_as_good(self, refit: Fit, rows: Array) -> bool:
+        """Tell whether the full fit is an optimum without a case for each of `rows` too."""
         left = self.design.weights.without(rows, self.units.n)
-        return float(np.average(check_loss(self.resid, self.q), weights=left))
+        loss = np.average(check_loss(self.resid, self.q), weights=left) * (self.n - len(rows))
+        return bool(loss <= refit.loss * (1 + 1e-12))
 
     def simulate_w(self, rng: np.random.Generator) -> Array:
         """Fit a sample from the ALD and return its W, which no true parameter affects."""
@@ -165,8 +173,21 @@ class Measures:
         return (1 - 2 * q + 2 * q * q) ** 0.5 / (q * (1 - q))
 
     @cached_property
+    def tails(self) -> Tails:
+        return Tails(weighted_quantile(self.resid, LEVELS, self.design.weights.case))
+
+    @cached_property
+    def residual_score(self) -> Array:
+        """How large each unit's residuals are among all others; past one, they stand out."""
+        return self.tails.score(self.resid, self.units)
+
+    def _resid_sd(self, scale: Array | float) -> Array | float:
+        """Return the ALD's with this sigma, or else one that the residuals' quantiles imply."""
+        return scale * self.ald_sd if self.likelihood else self.tails.sd
+
+    @cached_property
     def studentized(self) -> Array:
-        spread = self.scale * self.ald_sd * np.sqrt(1 - self.case_hat)
+        spread = self._resid_sd(self.scale) * np.sqrt(1 - self.case_hat)
         return self.units.mean(
             np.divide(self.resid, spread, out=np.zeros(self.units.n), where=spread > 0)
         )
@@ -280,17 +301,19 @@ class Measures:
 
     @cached_property
     def studentized_external(self) -> Array:
-        scale = self.units.per_row(self.scale_without)
+        scale = self.units.per_row(self.scale_without) if self.likelihood else self.scale
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = self.deletions.resid * np.sqrt(1 - self.case_hat) / scale
-        return self.unless_essential(self.units.mean(ratio / self.ald_sd))
+            ratio = self.deletions.resid * np.sqrt(1 - self.case_hat) / self._resid_sd(scale)
+        return self.unless_essential(self.units.mean(ratio))
+
+    @property
+    def _own_pull(self) -> Array:
+        """By how much each case's fit is higher than without its unit."""
+        return self.deletions.resid - self.resid
 
     @cached_property
     def dffits(self) -> Array:
-        moved, spread = (
-            self.deletions.resid - self.resid,
-            self.unit * np.sqrt(self.case_hat / self.sampled),
-        )
+        moved, spread = self._own_pull, self.unit * np.sqrt(self.case_hat / self.sampled)
         pull = np.divide(moved, spread, out=np.zeros(self.units.n), where=spread > 0)
         return self.unless_essential(self.units.mean(pull))
 

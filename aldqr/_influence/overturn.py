@@ -12,7 +12,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
@@ -28,7 +28,6 @@ _SINGLE_STEPS = 400_000  # a path deletes one unit at a time while its refits st
 _EXACT_RANKING = 20_000  # rows; beyond, the scores are as good and far cheaper
 _SHRINKING = 3_000_000  # for putting units back and exchanging them
 _ENUMERATION = 6_000_000  # for trying every smaller set
-_PRUNING = 1_500_000  # for one round of putting back each unit of the answer
 _REPORTED = 1_000_000  # between two reports of progress
 _ALWAYS_PRUNED = 12  # units; so small a set is pruned to the end, whatever that costs
 _TOKEN_TRIALS = 3  # of the weakest units, in a set too large for that
@@ -40,6 +39,9 @@ _NEAR_MISSES = 300  # enumerated sets that may fail the exact refit, on a flat o
 class Probe(ABC):
     """The refits of a search that lowers ``sign * params[column]`` by `distance`."""
 
+    pruning: ClassVar[int] = 1_500_000  # work, for a round of putting back each unit of the answer
+    is_exact: ClassVar[bool] = True  # whether a set that fails here would fail its refit too
+
     units: Units
     column: int
     sign: float
@@ -49,6 +51,11 @@ class Probe(ABC):
     @abstractmethod
     def rows(self) -> int:
         """The work of one refit."""
+
+    @property
+    def refit_rows(self) -> int:
+        """That of a refit by the model itself, as confirms a set."""
+        return self.rows
 
     @abstractmethod
     def scores(self, deleted: Array) -> tuple[Array, float]:
@@ -106,18 +113,22 @@ class _Counted(Probe):
 
 def search(probe: Probe, confirm: Confirm, most: int, report: Report, prove: bool) -> Search:
     """Find at most `most` units that pass `confirm`; `report` is told of the probe's refits."""
+    exact = probe.is_exact
+    trials = probe.pruning // (probe.rows if exact else probe.refit_rows)
     probe = _Counted(probe.units, probe.column, probe.sign, probe.distance, probe, report)
     paths = [descend(probe, confirm, most, exact=False)]
     if probe.rows <= _EXACT_RANKING:
         paths.append(descend(probe, confirm, most, exact=True))
     found = [_shrink(probe, confirm, path.units) for path in paths if path.found]
     if prove:  # otherwise the caller has a further test, and prunes by that
-        found = [_prune_by_probe(probe, confirm, each) for each in found]
+        found = [_pruned(probe, confirm, each, trials, exact) for each in found]
     best = min(found, key=len, default=None)
     minimal = best is not None and len(best) == 1
     if prove and not minimal:
         smaller, complete = _enumerate(probe, confirm, most if best is None else len(best) - 1)
-        best, minimal = best if smaller is None else smaller, complete
+        if smaller is not None:
+            best = smaller if exact else prune(smaller, confirm, trials)
+        minimal = (complete and exact) or (best is not None and len(best) == 1)
     if best is None:
         return Search(paths[0].units, False, minimal)
     return Search(best[np.argsort(-probe.scores(best)[0][best], kind="stable")], True, minimal)
@@ -164,10 +175,10 @@ def _shrink(probe: Probe, confirm: Confirm, best: Array) -> Array:
     return best
 
 
-def prune(units: Array, holds: Confirm, rows: int) -> Array:
-    """Put back units, the last first, until none can be spared; one trial costs `rows`."""
+def prune(units: Array, holds: Confirm, trials: int) -> Array:
+    """Put back units, the last first, until none can be spared, if a round is within `trials`."""
     budget, place, needed = _TOKEN_TRIALS, 0, 0
-    affordable = max(_PRUNING // rows, _ALWAYS_PRUNED)
+    affordable = max(trials, _ALWAYS_PRUNED)
     while needed < len(units) > 1 and (budget > 0 or len(units) <= affordable):
         place, budget = (place - 1) % len(units), budget - 1
         fewer = np.delete(units, place)
@@ -175,11 +186,16 @@ def prune(units: Array, holds: Confirm, rows: int) -> Array:
     return units
 
 
-def _prune_by_probe(probe: Probe, confirm: Confirm, units: Array) -> Array:
+def _pruned(probe: Probe, confirm: Confirm, units: Array, trials: int, exact: bool) -> Array:
     units = units[np.argsort(-probe.scores(units)[0][units], kind="stable")]
-    if len(units) <= _ALWAYS_PRUNED:  # on a flat optimum the probe may miss a set that passes
-        return prune(units, confirm, probe.rows)
-    return prune(units, lambda fewer: probe.excess([fewer])[0] <= 0 and confirm(fewer), probe.rows)
+    # On a flat optimum, even an exact probe may miss a set that passes.
+    if len(units) <= _ALWAYS_PRUNED or not exact:
+        return prune(units, confirm, trials)
+    if len(units) <= trials:  # mostly none is spare, and one batch shows that sooner
+        fewer = [np.delete(units, place) for place in range(len(units))]
+        if (probe.excess(fewer) > 0).all():
+            return units
+    return prune(units, lambda fewer: probe.excess([fewer])[0] <= 0 and confirm(fewer), trials)
 
 
 def _smaller_sets(probe: Probe, best: Array) -> Iterator[Sequence[Array]]:

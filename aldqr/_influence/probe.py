@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 
 from aldqr._base.linalg import Array, order_statistic, weighted_gram
 from aldqr._inference.density import bell
-from aldqr._inference.equations import Equations
+from aldqr._inference.equations import Equations, TooLittleLeftError
 from aldqr._solvers.design import Design, prepare
 from aldqr._solvers.resolving.deletion import delete_each, delete_groups
 from aldqr._solvers.resolving.neighbourhood import Neighbourhood, neighbourhood
@@ -23,35 +23,72 @@ from .overturn import Probe
 
 _CELLS = 1_000_000  # weights built at a time
 _WORK_PER_ROW = 100  # of a whole refit, beside a lane of pivots
+_FEWEST_ROWS = 200  # a refit of fewer takes no less time
+_PRUNING = 200_000_000  # see `Probe.pruning`; this ranking is rougher, and leaves more to put back
 _TILT = 1e-6  # of the loss towards the target, so that a flat optimum shows its best end
 
 
 @dataclass(frozen=True)
 class RefitProbe(Probe):
-    """For any model: each trial is a refit, and units are ranked by their pull at the full fit."""
+    """For any model: each trial is a refit, and units are ranked by their scores near it."""
+
+    pruning = _PRUNING
 
     equations: Equations
 
     @property
     def rows(self) -> int:
-        return _WORK_PER_ROW * self.units.n
+        return _WORK_PER_ROW * max(self.units.n, _FEWEST_ROWS)
 
     @cached_property
-    def _influence(self) -> Array:
-        """By how much each unit raises the coefficient, to first order."""
-        equations = self.equations
-        rises = equations.scores() @ equations.bread().matrix[self.column] * self.sign
-        sampling = equations.design.weights.sampling
-        return self.units.total(rises if sampling is None else rises * sampling)
+    def _linearised(self) -> tuple[Array, Array]:
+        """By how much each row's psi raises the coefficient; and how all follow a rise of one."""
+        design, bread = self.equations.design, self.equations.bread().matrix
+        follow = bread @ design.whitened_to_params[self.column]
+        if not follow[self.column] > 0:  # no density there, so take it for the same in all cases
+            bread = design.whitened_to_params * self.distance / design.unit_bse[self.column]
+            follow = bread @ design.whitened_to_params[self.column]
+        rises = design.X @ (design.whiten @ bread[self.column]) * self.sign
+        sampling = design.weights.sampling
+        return rises * (1 if sampling is None else sampling), follow / follow[
+            self.column
+        ] * self.sign
+
+    def refits(self, sets: Sequence[Array]) -> list[Array]:
+        """Return the coefficients without each set."""
+        equations, units, found = self.equations, self.units, []
+        for each in sets:
+            left = equations.design.weights.without(units.rows(each), units.n)
+            try:
+                found.append(equations.estimator.refit(equations.fit, left)[1].params)
+            except TooLittleLeftError:  # such a set gets no nearer to the target
+                found.append(equations.fit.params)
+        return found
+
+    @cached_property
+    def _known(self) -> dict[bytes, Array]:
+        """The coefficients without each set so far, as the search comes back to many."""
+        return {b"": self.equations.fit.params}
+
+    def params_without(self, sets: Sequence[Array] | Array) -> Array:
+        keys, known = [np.sort(each).tobytes() for each in sets], self._known
+        new = {key: each for key, each in zip(keys, sets, strict=True) if key not in known}
+        if new:
+            known.update(zip(new, self.refits(list(new.values())), strict=True))
+        return np.array([known[key] for key in keys])
+
+    def at_target(self, deleted: Array) -> Array:
+        """Return about the coefficients without `deleted`, if this one is held at its target."""
+        excess = self.excess([deleted])[0]
+        return np.asarray(self.params_without([deleted])[0] - excess * self._linearised[1])
 
     def scores(self, deleted: Array) -> tuple[Array, float]:
-        return self._influence.copy(), float(self.excess([deleted])[0])
+        rises = self._linearised[0] * self.equations.psi_at(self.at_target(deleted))
+        return self.units.total(rises), float(self.excess([deleted])[0])
 
     def excess(self, sets: Sequence[Array] | Array) -> Array:
-        equations, units = self.equations, self.units
-        left = (equations.design.weights.without(units.rows(each), units.n) for each in sets)
-        ends = np.array([equations.step_under(each)[0].params[self.column] for each in left])
-        return self.sign * (ends - equations.fit.params[self.column]) + self.distance * (1 - 1e-9)
+        moved = self.params_without(sets)[:, self.column] - self.equations.fit.params[self.column]
+        return np.asarray(self.sign * moved + self.distance * (1 - 1e-9))
 
 
 @dataclass(frozen=True)

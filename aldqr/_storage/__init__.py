@@ -37,7 +37,7 @@ from .additions import dump_additions
 from .formula import dump_formula, load_formula
 from .migrations import State, migrate
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def restore(state: State) -> Any:

@@ -22,7 +22,11 @@ _OLD_ADVICE = {  # None stands for the advice on ties
 
 
 def migrate(state: State) -> State:
-    """Return `state` in the current format."""
+    """Return `state` in the current format.
+
+    Version 4 only added fields that have defaults: the rows for which a count model's deletion
+    had its noise drawn, and whether an overturned finding has a clean count.
+    """
     if state["format_version"] == 1:
         state = _from_version_1(state)
     if state["format_version"] <= 2:

@@ -86,9 +86,10 @@ def test_replicates_are_refits(name):
 @pytest.mark.parametrize("groups", [None, "year"])
 @pytest.mark.parametrize(
     ("name", "weighting"),
-    [cell for cell in WEIGHTED if estimator_of(built(cell[0])).offers(Feature.FULL_INFLUENCE)],
+    [cell for cell in WEIGHTED if cell[0] not in ("dask", "count")],
 )
 def test_deletion_is_a_refit(name, weighting, groups):
+    """A fresh fit to counts has other jitters; `test_diagnostics.py` gives it the same."""
     model, data = MODELS[name], DATA
     influence = built(name, weighting).fit(Q).get_influence(groups=groups)
     unit, gone = (103, data.index == 103) if groups is None else (3, data.year == 3)

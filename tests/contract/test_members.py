@@ -52,6 +52,13 @@ def drawn(members, *args, **options):
     return [Use(each, lambda plot: len(plot(*args).axes), **options) for each in members.split()]
 
 
+def first_measure(influence):
+    """Return one that takes no deletions."""
+    value = outcome(lambda: influence.gd1)
+    return influence.resid_studentized if isinstance(value, Refusal) else influence.gd1
+
+
+ALD = (Feature.LIKELIHOOD_MEASURES,)
 OWN = {"needs": (Feature.OWN_CASES,), "data": True}
 RESULTS = [
     *read("q params bse tvalues pvalues scale bse_scale llf aic bic prsquared nobs k_constant"),
@@ -71,7 +78,7 @@ RESULTS = [
     Use("cov_kwds", lambda kwds: [kwds.get(name) for name in ("bandwidth", "n_groups")]),
     Use("wald_test_terms", lambda test: test(scalar=True).table.astype(float)),
     Use("get_distribution", lambda get: get(NEW).std(), (Feature.DISTRIBUTION,)),
-    Use("get_influence", lambda get: get().gd1, (Feature.INFLUENCE,), data=True),
+    Use("get_influence", lambda get: first_measure(get()), (Feature.INFLUENCE,), data=True),
 ]
 PROCESS = [
     *read("qs params bse tvalues pvalues scale cov_type"),
@@ -88,13 +95,15 @@ PROCESS = [
     ),
 ]
 INFLUENCE = [
-    *read("w distance em_weights gd1 gd1_beta gd1_sigma qd1 params_one scale_one hat_matrix_diag"),
+    *read("w distance em_weights gd1 gd1_beta gd1_sigma qd1 params_one scale_one", needs=ALD),
+    *read("likelihood_displacement", needs=ALD),
+    *called("qq_data", needs=ALD),
     *read("params_not_obsi scale_not_obsi dfbeta dfbetas dffits cooks_distance"),
-    *read("likelihood_displacement resid_studentized resid_studentized_external"),
-    *called("summary summary_frame flagged qq_data"),
+    *read("hat_matrix_diag resid_studentized resid_studentized_external"),
+    *called("summary summary_frame flagged"),
     *called("delete", [3]),
     *called("contamination", 103, [0, 2], needs=(Feature.CONTAMINATION,)),
-    Use("qq_data", lambda qq: qq(refit=True, reps=2, rng=0), (Feature.SIMULATED_ENVELOPE,)),
+    Use("qq_data", lambda qq: qq(refit=True, reps=2, rng=0), (*ALD, Feature.SIMULATED_ENVELOPE)),
     Use("overturn", lambda find: find("z", max_cases=1).summary(), (Feature.OVERTURN,)),
 ]
 SLOW = {  # these are tried live and without weights only
@@ -105,7 +114,8 @@ SLOW = {  # these are tried live and without weights only
     ],
     "influence": [
         *read("robust_distance"),
-        *drawn("plot_index plot_influence plot_qq plot_weights plot_diagnostics"),
+        *drawn("plot_index plot_influence plot_diagnostics"),
+        *drawn("plot_qq plot_weights", needs=ALD),
         *drawn("plot_contamination", 103, [0, 2], needs=(Feature.CONTAMINATION,)),
     ],
 }
@@ -188,7 +198,7 @@ def has_full_influence(name):
 @pytest.mark.parametrize(("name", "weighting"), [c for c in WEIGHTED if has_full_influence(c[0])])
 def test_influence_by_group(name, weighting):
     """By group, there are few deletions to solve. Those of cases are among the refits' tests."""
-    res = built(name, weighting).fit(Q)
+    res = built(name, weighting).fit(Q, **MODELS[name].fit_options)
     influence = res.get_influence(groups="year")
     check(INFLUENCE, res.model, influence, reloaded(influence))
 

@@ -106,6 +106,7 @@ ROWS = {
     "`plot_fit`": [Feature.PLOT_FIT],
     "`get_influence`": [Feature.INFLUENCE],
     "its terms, groups and plots": [Feature.FULL_INFLUENCE],
+    "`gd1`, `qd1` and the like": [Feature.LIKELIHOOD_MEASURES],
     "simulated Q-Q envelopes": [Feature.SIMULATED_ENVELOPE],
     "`overturn`": [Feature.OVERTURN],
     "`contamination`": [Feature.CONTAMINATION],

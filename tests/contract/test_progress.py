@@ -75,8 +75,8 @@ OPERATIONS = {
     ),
 }
 REFUSED = {
-    "count": set(OPERATIONS) - {"process"},
-    "censored": {"contamination", "overturn"},
+    "count": {"envelope", "contamination"},
+    "censored": {"contamination"},
     "absorbed": {"contamination"},
     "calibration": {"envelope", "contamination"},
 }

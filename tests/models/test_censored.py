@@ -250,7 +250,8 @@ def test_a_process_holds_the_single_fits(data):
     assert process.test_equal_slopes().pvalue > 0.01
     assert process.predict(data).min(axis=None) == 0
     assert "CensoredQuantReg" in str(process.summary())
-    assert min(line.get_ydata().min() for line in process.plot_fit("x").axes[0].lines[:2]) >= 0
+    lines = [line for line in process.plot_fit("x").axes[0].lines if line.get_label()[:3] == "q ="]
+    assert min(line.get_ydata().min() for line in lines) >= 0
 
 
 def test_a_hidden_quantile_is_refused_and_the_advice_helps():
@@ -297,7 +298,6 @@ def test_what_assumes_a_linear_model_is_refused(data):
     for call in (
         res.conf_int_rank,
         res.get_distribution,
-        lambda: infl.overturn("x"),
         lambda: infl.contamination("c1"),
     ):
         with pytest.raises(ValueError, match="not available for CensoredQuantReg"):

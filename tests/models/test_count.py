@@ -8,7 +8,7 @@ from scipy import stats
 
 import aldqr
 from aldqr import CountQuantReg
-from aldqr._solvers.jitter import Jitters, uniform_quantiles
+from aldqr._solvers.jitter.noise import Jitters, uniform_quantiles
 
 
 @pytest.fixture

@@ -86,6 +86,13 @@ class CensoredEquations(Equations):
         q, resid = self.q, self.resid
         return np.where(resid == 0, (q * (1 - q)) ** 0.5, q - (resid < 0)) * self.inside
 
+    def coef_at(self, params: Array) -> Array:
+        """Return the coefficients of `problem` that have the fit of `params`."""
+        return np.asarray(self.coef + self.design.params_to_whitened @ (params - self.fit.params))
+
+    def psi_at(self, params: Array) -> Array:
+        return -self.problem.slopes(self.problem.X @ self.coef_at(params))
+
     def density(self) -> Array:
         """Return each case's, from a window that is cut off at its limits."""
         design, problem, q = self.design, self.problem, self.q

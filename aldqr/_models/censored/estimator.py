@@ -54,7 +54,7 @@ class CensoredEstimator(IndexEstimator):
         covariances=kinds.by_name(
             kinds.SANDWICH, kinds.CLUSTER, kinds.BOOTSTRAP, kinds.REPLICATE, nid=kinds.SANDWICH
         ),
-        features=COMMON - {Feature.SCORE, Feature.OVERTURN} | {Feature.SIMULATED_ENVELOPE},
+        features=COMMON - {Feature.SCORE} | {Feature.SIMULATED_ENVELOPE},
         latent=True,
     )
     measures = CensoredMeasures

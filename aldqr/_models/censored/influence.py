@@ -20,6 +20,7 @@ from aldqr._solvers.design import Design
 from aldqr._solvers.resolving.deletion import Deletions
 
 from .equations import CensoredEquations
+from .probe import CensoredProbe
 
 
 def _whitened_inside(design: Design, inside: Array) -> Design:
@@ -82,6 +83,8 @@ class LatentW:
 
 @dataclass(frozen=True)
 class CensoredMeasures(Measures):
+    has_clean_count = False  # deletions change which cases are inside the limits, and so count
+
     equations: CensoredEquations
 
     @cached_property
@@ -127,6 +130,9 @@ class CensoredMeasures(Measures):
     def _sparsity(self) -> float:
         total = self._case_weights @ self.equations.density()
         return float(self._case_weights @ self.equations.inside / total) if total else 0.0
+
+    def probe(self, column: int, sign: float, distance: float) -> CensoredProbe:
+        return CensoredProbe(self.units, column, sign, distance, self.equations)
 
     def _delete(self, report: Report) -> Deletions:
         one_copy = self.design.weights.frequencies is not None and self.units.codes is None

@@ -2,22 +2,43 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import numpy as np
 
-from aldqr._base.linalg import Array, gram, null_space, weighted_quantile
+from aldqr._base.linalg import Array, gram, null_space, summing, weighted_quantile
 from aldqr._core.sample import Distinct, Sample
 from aldqr._inference.covariance import Covariance, Doubt
 from aldqr._inference.density import bandwidth_in_range, invert_density
-from aldqr._inference.equations import Bread, Equations
+from aldqr._inference.equations import Bread, Draw, Equations, Refits, Resampler
 from aldqr._inference.surroundings import Surroundings
-from aldqr._solvers.jitter import Jitters, uniform_quantiles
+from aldqr._solvers.jitter.average import Jittered
+from aldqr._solvers.jitter.noise import Jitters, uniform_quantiles
+from aldqr._solvers.jitter.resolving import Optima
 
 _SHARP = 1e-6  # the least blur, in counts
 _LEAST_EXCESS = 0.08  # of a step's error over the sandwich's, that is worth a change
 _MOST_TOLERANCE = 1.15  # times the usual one, since the longer step is noisier than their mean
+# The fewest that a resample averages over. More take longer; fewer leave noise in the errors.
+_RESAMPLED_JITTERS = 10
+_MOST_INDEX = 300  # so that exp(x'b) can still be squared
+_ONLY_ZEROS = (
+    "Only zero counts bear on {columns}, so these coefficients mean nothing and have no standard "
+    "errors. Merge or drop those levels."
+)
+
+
+def excess_at(X: Array, exposure: Array, params: Array) -> Array:
+    """Return the quantile of each jittered count, less q."""
+    return np.asarray(exposure * np.exp(np.clip(X @ params, -_MOST_INDEX, _MOST_INDEX)))
+
+
+def jittered(distinct: Distinct, jitters: Jitters, q: float) -> Jittered:
+    cases, design = distinct.sample.cases, replace(distinct.sample.design, removed_y=0.0)
+    return Jittered(design, cases.y, np.log(cases.extras["exposure"]), q, jitters)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,15 +66,20 @@ class _Surroundings(Surroundings):
 
 @dataclass(frozen=True)
 class CountEquations(Equations):
-    finding_a_case = "Fit again without the most extreme values there, to see what hangs on them."
-    second_opinion = finding_a_case
+    refit_cost = _RESAMPLED_JITTERS
+    why_absent: ClassVar[str] = (
+        "had too few positive counts, or no cases, to determine {columns}. Those standard errors "
+        "come from the other resamples and may be too small. Choose a higher q, or merge levels "
+        "that have few positive counts."
+    )
 
     sample: Sample
     distinct: Distinct  # the rows that were jittered
+    jitters: Jitters
 
     @property
-    def jitters(self) -> Jitters:
-        return Jitters(self.fit.own["reps"], self.fit.own["seed"], self.distinct.copies)
+    def problems(self) -> Jittered:
+        return jittered(self.distinct, self.jitters, self.q)
 
     @cached_property
     def _excess(self) -> Array:
@@ -74,6 +100,16 @@ class CountEquations(Equations):
     @cached_property
     def psi(self) -> Array:
         return self.q - self.jitters.share_below(self._gap)[self.distinct.of_row]
+
+    def psi_at(self, params: Array) -> Array:
+        cases = self.sample.cases
+        gap = self.q + excess_at(cases.X, cases.extras["exposure"], params) - cases.y
+        return self.q - np.clip(gap, 0, 1)
+
+    @property
+    def typical_resid(self) -> float:
+        """In the index, as the design is."""
+        return float(np.median(np.abs(0.5 - self._gap) / (self.q + self._excess)))
 
     def _resid_quantiles(self, unit: Array, levels: list[float]) -> Array:
         weights = self.distinct.sample.weights.apply(np.ones(len(unit)))
@@ -109,12 +145,8 @@ class CountEquations(Equations):
         bread = Bread.of(design, *invert_density(design, self._density()))
         if not only_zeros.size:
             return bread
-        text = (
-            "Only zero counts bear on {columns}, so these coefficients mean nothing and have "
-            "no standard errors. Merge or drop those levels."
-        )
         null = np.hstack([bread.null, design.in_params(only_zeros)])
-        return replace(bread, null=null, why_null=Doubt(text, design.moved_by(only_zeros)))
+        return replace(bread, null=null, why_null=Doubt(_ONLY_ZEROS, design.moved_by(only_zeros)))
 
     def surroundings(self, meat: Array, reach: float) -> Surroundings:
         sample = self.distinct.sample
@@ -128,6 +160,21 @@ class CountEquations(Equations):
             excess=self._excess,
         )
 
+    def resampler(self) -> Resampler:
+        """A survey's replicates are few, and each gets all the jitters."""
+        reps, problems, every = self.jitters.reps, self.problems, 1
+        if self.options.replicates is None:
+            every = max(d for d in range(1, max(reps // _RESAMPLED_JITTERS, 1) + 1) if not reps % d)
+        merge = summing(self.distinct.of_row, self.shares)
+        rotation = self.design.params_to_whitened @ problems.design.whitened_to_params
+        return partial(_resampled, Optima.of(problems, every), merge, rotation)
+
+    @property
+    def shares(self) -> Array:
+        """Each row's part in the weight of its distinct row."""
+        case, of_row = self.design.weights.apply(np.ones(len(self.design.y))), self.distinct.of_row
+        return np.asarray(case / np.bincount(of_row, case)[of_row])
+
     def scale_se(self) -> float:
         return np.nan
 
@@ -139,7 +186,10 @@ class CountEquations(Equations):
 
     def doubts(self, covariance: Covariance) -> list[Doubt]:
         floored, reps = self.fit.own["floored"], self.fit.own["reps"]
-        if not floored or self._only_zeros.size:
+        if self._only_zeros.size:  # a sandwich tells of these with its bread
+            doubt = Doubt(_ONLY_ZEROS, self.design.moved_by(self._only_zeros))
+            return [doubt] if self.options.kind.resamples else []
+        if not floored:
             return []
         text = (
             f"In {floored} of {reps} jitters some cases' quantile was "
@@ -158,6 +208,14 @@ class EquationsByPosition(CountEquations):
 
     def _chance_error(self) -> float:
         return 0.0
+
+
+def _resampled(
+    optima: Optima, merge: Any, rotation: Array, draw: Draw, seeds: Sequence[Any]
+) -> Refits:
+    """`merge` averages the factors of equal rows, and `rotation` takes steps to the given rows."""
+    steps, lost = optima.resampled(lambda seed: merge @ draw(seed), seeds)
+    return steps @ rotation.T, [None if each is None else rotation @ each for each in lost]
 
 
 def _share_under(limits: Array, blur: Array) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -124,8 +123,9 @@ class CountQuantReg(QuantileModel):
             The number of jitters. The errors allow for the noise that remains.
         rng : int or Generator, optional
             The source of the jitters. Give it for a result that can be repeated.
-        cov_type : {"sandwich", "cluster"}, optional
-            By default "sandwich", or "cluster" if `cov_kwds` has groups.
+        cov_type : {"sandwich", "cluster", "bootstrap", "replicate"}, optional
+            By default "sandwich", or "cluster" if `cov_kwds` has groups. The bootstrap has
+            its own `reps` and `rng` in `cov_kwds`, and keeps each case's jitters.
         cov_kwds, use_t
             As in `ALDQuantReg.fit`. "sandwich" has the options of "nid".
 
@@ -161,4 +161,4 @@ class CountQuantReg(QuantileModel):
 
     def _jittered(self, reps: int, rng: Seed) -> CountEstimator:
         seed = int(generator(rng).integers(2**63))
-        return replace(self._estimator, reps=check_count(reps, "reps"), seed=seed)
+        return self._estimator.afresh(check_count(reps, "reps"), seed)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from aldqr._base.linalg import Array
 from aldqr._base.progress import progress
+from aldqr._core.capabilities import Feature
 from aldqr._core.scope import Scope
 from aldqr._influence.envelope import qq_table
 from aldqr._influence.flags import COEFFICIENT_CUTOFF, GROUP_LOSS
@@ -51,6 +52,7 @@ TITLES = {
     "hat_diag": "Hat value",
     "robust_distance": "Robust distance in x",
 }
+_WITHOUT_LIKELIHOOD = ("cooks_d", "hat_diag", "robust_distance")
 _PAGE_WIDTH, _ROW_HEIGHT = 7.5, 2.9  # inches, so that a journal's page needs little scaling
 _STEMS, _FEW_STEMS = 1_000, 60
 _WIDE = 10  # a ratio past which the rest of a panel would be squeezed flat
@@ -100,6 +102,8 @@ def plot_sheet(scope: Scope, ax: Any) -> Figure:
 def index_panel(scope: Scope, measure: str) -> Painter:
     """Find the values and their cut-off before any figure is opened."""
     measures = scope.measures
+    if measure not in _WITHOUT_LIKELIHOOD:
+        scope.fitted.estimator.require(Feature.LIKELIHOOD_MEASURES)
     if measure == "cooks_d":
         return partial(_cook_panel, scope, *scope.flags.against_cutoff(measure))
     if measure in ("gd1", "qd1"):
@@ -261,6 +265,10 @@ def leverage_panel(scope: Scope, ax: Axes) -> Callouts:
 
 def _residual_axis(scope: Scope, ax: Axes) -> Array:
     measures = scope.measures
+    if scope.groups is not None and not measures.likelihood:
+        ax.axhline(1, color="black", ls="--", lw=0.8)
+        ax.set_ylabel("Size of the residuals / its cut-off")
+        return measures.residual_score
     if scope.groups is not None:  # signed residuals would cancel within a group
         ax.axhline(1, color=GUIDE, linewidth=0.6)
         ax.set_ylabel("Mean check loss / σ")

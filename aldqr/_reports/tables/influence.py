@@ -13,7 +13,9 @@ import pandas as pd
 from aldqr._base.linalg import Array
 from aldqr._base.options import counted, listing, short
 from aldqr._core.scope import ProcessScope, Scope
+from aldqr._inference.equations import TooLittleLeftError
 from aldqr._influence.flags import COEFFICIENT_CUTOFF, GROUP_LOSS, NearTie
+from aldqr._influence.tails import CHANCE
 from aldqr._input.labels import case_text
 
 from .layout import Summary, Table, facts_table, number, numbered, table
@@ -184,7 +186,9 @@ def _deleted_together(scope: Scope, wider: Yardstick | None) -> tuple[Table | No
     units, names, columns = scope.flags.table[0], scope.focal_names, scope.measures.columns
     try:
         count, after = len(units), scope.params_without(units)
-    except ValueError:  # such as when no predictor varies within the absorbed factors any more
+    except (
+        TooLittleLeftError
+    ):  # such as when no predictor varies within the absorbed factors any more
         after = None
     if after is None:
         return None, ["Too few cases are left to fit without all the flagged ones."]
@@ -242,7 +246,9 @@ def _reading_notes(scope: Scope, wider: Yardstick | None) -> list[str]:
         f"shifts {rule}"
     ]
     large, precision = flags.table[0][flags.reasons[:, 0]], measures.design.weights.precision
-    if len(large) and scope.groups is None:
+    if len(large) and not measures.likelihood:
+        notes.append(_beyond_the_tails(scope))
+    elif len(large) and scope.groups is None:
         cutoff = min(flags.against_cutoff(flag)[1] for flag in ("gd1", "qd1"))
         expected = measures.n * math.exp(-1 - math.sqrt(1.5 * measures.n * cutoff))
         chance = f"{expected:.1f}" if expected < 10 else f"{expected:,.0f}"
@@ -258,9 +264,10 @@ def _reading_notes(scope: Scope, wider: Yardstick | None) -> list[str]:
     share = measures.sampled / measures.n
     if share.max() > max(_DOMINANT, 5 / measures.n):
         heaviest = scope.fitted.estimator.labels.index[[share.argmax()]]
+        resting = "the fit, sigma and the flags all" if measures.likelihood else "the fit and flags"
         notes.append(
-            f"Case {_named(heaviest)} has {share.max():.0%} of the sampling weight, so the fit, "
-            "sigma and the flags all rest on it. Check that weight, or trim it."
+            f"Case {_named(heaviest)} has {share.max():.0%} of the sampling weight, so {resting} "
+            "rest on it. Check that weight, or trim it."
         )
     if (
         precision is not None
@@ -272,6 +279,15 @@ def _reading_notes(scope: Scope, wider: Yardstick | None) -> list[str]:
             "That suits inverse scales; for a survey, pass sampling_weights= instead."
         )
     return notes
+
+
+def _beyond_the_tails(scope: Scope) -> str:
+    if scope.groups is not None:
+        return "A group has large residuals if their mean size stands out, allowing for chance."
+    return (
+        f"A large residual lies far beyond the others on its side, as about {CHANCE:.1%} of cases "
+        "do by chance in a long tail. Deleting many from one side moves any quantile."
+    )
 
 
 def process_influence_summary(process: ProcessScope) -> Summary:

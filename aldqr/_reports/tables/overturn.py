@@ -65,6 +65,8 @@ def _verdict(scope: Scope, found: Overturned, outcome: str) -> str:
 
 
 def _yardstick(scope: Scope, found: Overturned) -> str:
+    if not found.compared:
+        return "For this model there is no count from a clean sample to compare with."
     needs = f"over half of its {scope.noun}s" if found.clean is None else f"about {found.clean:,}"
     text = f"A clean sample of this size and z-value needs {needs}"
     if not found.search.found:

@@ -13,6 +13,7 @@ import numpy as np
 from aldqr._base.linalg import Array
 from aldqr._core.fitted import Fitted
 from aldqr._core.scope import Scope
+from aldqr._inference.equations import TooLittleLeftError
 from aldqr._inference.kinds import CovKind, Density, Family
 
 _MUCH_SMALLER = 2.5  # times, than a shift in iid errors
@@ -62,7 +63,7 @@ def wider_yardstick(scope: Scope, units: Array, changes: Array, shifts: Array) -
     if fitted is not None and gross.any():
         try:
             fitted = fitted.without(scope.units.rows(units[gross]))
-        except ValueError:  # too little is left to fit
+        except TooLittleLeftError:
             return None
     found = None if fitted is None else Yardstick.of(fitted, columns)
     if found is None:

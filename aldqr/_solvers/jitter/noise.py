@@ -1,20 +1,15 @@
-"""Quantile fits to counts made continuous (Machado and Santos Silva, 2005)."""
+"""The noise that is added to counts."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from aldqr._base.linalg import Array
-from aldqr._base.progress import progress
 
-from .design import Design
-from .solve import solve
-
-_FLOOR = 1e-9  # stands for zero under the logarithm; a fit clear of it does not depend on it
 _PARTS, _SPLIT_ROWS = 200, 20_000  # a row has at most so many parts, unless all have few together
 
 
@@ -28,15 +23,28 @@ class Jitters:
 
     reps: int
     seed: int
-    copies: Array  # of each row
+    copies: Array  # of each row, when the noise was first drawn
+    kept: Array | None = None  # the rows that deletions have left, in order; by default all
 
     @cached_property
     def parts(self) -> Array:
         """Into how many rows, each with its own noise, a row is split."""
         return np.minimum(self.copies, max(_PARTS, _SPLIT_ROWS // len(self.copies))).astype(int)
 
-    def draws(self) -> Iterator[tuple[Array, Array]]:
-        """Yield the noise of all parts, and their shares of their row's weight.
+    @property
+    def _rows(self) -> Array | slice:
+        return slice(None) if self.kept is None else self.kept
+
+    @cached_property
+    def owners(self) -> Array:
+        """For each part of the kept rows, the place of its row among those."""
+        parts = self.parts[self._rows]
+        return np.arange(len(parts)).repeat(parts)
+
+    def draws(self, every: int = 1) -> Iterator[tuple[Array, Array]]:
+        """Yield the noise of the kept rows' parts, and their shares of their row's weight.
+
+        If `every` divides `reps`, every so many draws are evenly spread too.
 
         Where a part stands for many copies, its error would outlast the average and exceed the
         sample's. So those parts are the middles of cells whose edges move.
@@ -44,9 +52,12 @@ class Jitters:
         rng, reps, parts = np.random.default_rng(self.seed), self.reps, self.parts
         offset, start = rng.random(len(parts)), rng.integers(reps, size=len(parts))
         stride = rng.choice(np.flatnonzero(np.gcd(np.arange(reps), reps) == 1), len(parts))
+        rows = self._rows
+        offset, start, stride, parts = offset[rows], start[rows], stride[rows], parts[rows]
         place = np.arange(parts.sum()) - (parts.cumsum() - parts).repeat(parts)
-        count, cells = parts.repeat(parts), np.flatnonzero((parts < self.copies).repeat(parts))
-        for j in range(reps):
+        count = parts.repeat(parts)
+        cells = np.flatnonzero((parts < self.copies[rows]).repeat(parts))
+        for j in range(0, reps, every):
             ends = place + (((start + j * stride) % reps + offset) / reps).repeat(parts)
             noise, shares = ends / count, 1 / count
             low, high = np.clip((ends[cells] - [[1], [0]]) / (count[cells] - 1), 0, 1)
@@ -54,43 +65,10 @@ class Jitters:
             yield noise, shares
 
     def share_below(self, limits: Array) -> Array:
-        """Return the share of each row's draws that lie below its limit."""
-        offset, count = np.random.default_rng(self.seed).random(len(limits)), self.reps * self.parts
+        """Return the share of each kept row's draws that lie below its limit."""
+        offset = np.random.default_rng(self.seed).random(len(self.copies))[self._rows]
+        count = self.reps * self.parts[self._rows]
         return np.clip(np.ceil(count * limits - offset) / count, 0, 1)
-
-
-@dataclass(frozen=True)
-class Average:
-    coef: Array
-    converged: bool
-    pivots: int
-    floored: int  # how many of the fits rest on the floor
-
-
-def average_fit(
-    design: Design, counts: Array, log_exposure: Array, q: float, jitters: Jitters
-) -> Average:
-    """Average the fits to log(count + noise - q)."""
-    solutions, floored, rows = [], 0, np.arange(len(counts)).repeat(jitters.parts)
-    split = len(rows) > len(counts)
-    if split:
-        design = replace(design, X=design.X[rows], weights=design.weights.take(rows))
-        counts, log_exposure = counts[rows], log_exposure[rows]
-    with progress(jitters.reps, f"Jitters at q={q:g}") as report:
-        for noise, shares in jitters.draws():
-            excess = np.maximum(counts + noise - q, _FLOOR)
-            weights = design.weights.times(shares) if split else design.weights
-            jittered = replace(design, y=np.log(excess) - log_exposure, weights=weights)
-            solution = solve(jittered, q).solution
-            floored += bool((excess[solution.basis] == _FLOOR).any())
-            solutions.append(solution)
-            report(1)
-    return Average(
-        coef=np.mean([each.coef for each in solutions], axis=0),
-        converged=all(each.converged for each in solutions),
-        pivots=sum(each.pivots for each in solutions),
-        floored=floored,
-    )
 
 
 def uniform_quantiles(starts: Array, widths: Array, weights: Array, levels: list[float]) -> Array:

@@ -1,0 +1,1 @@
+"""Quantile fits to counts made continuous (Machado and Santos Silva, 2005)."""
