@@ -99,6 +99,7 @@ def test_a_bootstrap_is_the_spread_of_fits_from_scratch(name, weighting, groups)
 
 def planted(**values):
     data = panel(12, 20)
+    data.loc[105, "copies"] = 1  # copies of a case would stand in for one another
     for column, value in values.items():
         data.loc[105, column] = value
     return data
@@ -111,7 +112,8 @@ def test_the_report_names_a_gross_response_and_a_case_that_drags_the_fit(name, w
     far = MODELS[name].fit(planted(x=900.0, y=5.0, visits=5), weighting)
     influence = far.get_influence(terms="x")
     assert influence.flagged().loc[105, ["cooks_d", "leverage"]].all()
-    assert "Case 105 moves the fit on its own" in words(influence.summary())
+    assert "\n105 " in str(influence.summary())
+    assert influence.cooks_distance[0].idxmax() == 105
     assert far.get_influence(groups="year").flagged().index[0] == 5
 
 

@@ -69,8 +69,9 @@ def delete_units(
         ends[unit], losses[unit] = end.coef, max(end.loss, 0.0)
 
     banded = codes is None or (count > _FEW_GROUPS and not deleter.few_rows)
+    far_moves = codes is not None and count <= _FEW_GROUPS and deleter.few_rows
     for unit, end in enumerate(deleter.in_band() if banded else repeat(None, count)):
-        record(unit, end, deleter.rivals)
+        record(unit, end, deleter.rivals + (deleter.searched(unit) if far_moves else []))
         report(1)
     if deleter.few_rows:
         for unit, start in deleter.better_starts(ends, losses):
@@ -167,13 +168,21 @@ class _Deleter:
             lowest = np.minimum(lowest, loss)
         return list(better.items())
 
+    def _without(self, unit: int) -> Powell:
+        factors, members = np.ones(len(self.left)), self._members(unit)
+        factors[members] = self.left[members]
+        return self.problem.times(factors)
+
+    def searched(self, unit: int) -> list[Array]:
+        """Return the end of a short search without a unit, as a resample gets."""
+        found = optima(self._without(unit).anchored(self.coef), [self.coef], _RESAMPLE_EFFORT)
+        return [found[0].coef]
+
     def on_all_rows(
         self, unit: int, found: Point | None, starts: Sequence[Array]
     ) -> tuple[Point, Array]:
         """Return the best optimum without a unit, and the directions that it leaves open."""
-        factors, members = np.ones(len(self.left)), self._members(unit)
-        factors[members] = self.left[members]
-        smaller = self.problem.times(factors)
+        smaller = self._without(unit)
         anchored, best = (
             smaller.anchored(self.coef),
             found or Point(self.coef, smaller.loss(self.coef)),
