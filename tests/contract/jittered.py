@@ -6,7 +6,7 @@ from aldqr._solvers.jitter.noise import Jitters
 from tests.oracles import highs
 
 
-def by_highs(res, weights, exposure=1.0, by_position=False):
+def by_highs(res, weights, exposure=1.0, by_position=False, floor=1e-9):
     """Return the mean of the optima, with these `weights` in place of the rows' own."""
     model, q = res.model, res.q
     table = np.column_stack(np.broadcast_arrays(model.endog, *np.transpose(model.exog), exposure))
@@ -19,7 +19,7 @@ def by_highs(res, weights, exposure=1.0, by_position=False):
     left = np.bincount(of_row.ravel(), np.asarray(weights, float)).repeat(jitters.parts)
     fits = []
     for noise, shares in jitters.draws():
-        y = np.log(np.maximum(rows[:, 0] + noise - q, 1e-9) / rows[:, -1])
+        y = np.log(np.maximum(rows[:, 0] + noise - q, floor) / rows[:, -1])
         w = left * shares / left.mean()
         # A slightly lower q takes the lowest of several optima.
         fits.append(highs(rows[:, 1:-1] * w[:, None], y * w, q - 1e-7))

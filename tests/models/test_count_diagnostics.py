@@ -70,6 +70,15 @@ def test_a_case_that_says_nothing_shifts_nothing():
     assert abs(fit(data[1:], formula="y ~ 0 + x").params.x - res.params.x) > 1e-4
 
 
+def test_the_loss_without_a_case_whose_own_prediction_then_overflows():
+    data = discrete()
+    data.loc[0, ["x", "y"]] = 9_000, 2
+    with pytest.warns(aldqr.InferenceWarning, match="One case carries"):
+        influence = fit(data).get_influence()
+    assert influence.scale_not_obsi[0] == pytest.approx(influence.delete(0).scale)
+    assert influence.flagged().index[0] == 0
+
+
 def test_a_deletions_model_draws_its_own_noise_and_lets_go_of_the_first():
     data = discrete(3_000)
     deleted = fit(data).get_influence().delete([0, 1])
@@ -127,6 +136,22 @@ def test_a_bootstrap_does_not_take_the_floor_for_a_value(positive, text):
     assert res.bse["x"] < 0.1
     assert res.bse["rare[T.True]"] < 2 if positive else np.isnan(res.bse["rare[T.True]"])
     assert "same value" not in words(res.summary())
+
+
+@pytest.mark.thorough
+def test_the_resamples_left_out_are_those_that_move_with_the_floor():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=30)})
+    res = fit(data.assign(y=rng.poisson(np.exp(data.x))), 0.6)
+    with pytest.warns(aldqr.InferenceWarning, match="too few positive counts"):
+        resampled = res.get_robustcov_results("bootstrap", reps=100, rng=0)
+    kept = []
+    for seed in np.random.SeedSequence(resampled.cov_kwds["seed"]).spawn(100):
+        drawn = np.bincount(np.random.default_rng(seed).integers(30, size=30), minlength=30)
+        one, other = (by_highs(res, drawn, floor=floor) for floor in (1e-9, 0.99e-9))
+        kept += [one] if np.allclose(one, other, rtol=0, atol=1e-9) else []
+    assert len(kept) < 100
+    assert_allclose(resampled.bse, np.std(kept, axis=0, ddof=1))
 
 
 def test_a_bootstrap_is_of_the_average_and_not_of_one_jitter():

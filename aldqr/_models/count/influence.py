@@ -29,7 +29,7 @@ from aldqr._solvers.resolving.deletion import Deletions, lost_without
 from aldqr._solvers.solve import solve
 
 from .equations import CountEquations, excess_at
-from .rounded import losses_after, rounded_loss
+from .rounded import RoundedLoss
 
 _POWERS = (
     0.5,
@@ -167,6 +167,10 @@ class CountMeasures(Measures):
     def probe(self, column: int, sign: float, distance: float) -> Probe:
         return _Probe(self.units, column, sign, distance, self.equations, self._optima)
 
+    @property
+    def _unit_of(self) -> Array:
+        return self.units.per_row(np.arange(self.units.count))
+
     def _delete(self, report: Report) -> Deletions:
         equations, units, design, optima = self.equations, self.units, self.design, self._optima
         taken, kind = self._taken()
@@ -176,7 +180,7 @@ class CountMeasures(Measures):
         step = (step @ (design.params_to_whitened @ optima.problems.design.whitened_to_params).T)[
             kind
         ]
-        lost = lost_without(design, units.per_row(np.arange(units.count)))
+        lost = lost_without(design, self._unit_of)
         if units.repeats is not None:  # the other copies stay
             lost = {unit: lost[unit] for unit in lost if units.repeats[unit] == 1}
         for unit, directions in lost.items():  # where the pivots left these is arbitrary
@@ -211,9 +215,10 @@ class CountMeasures(Measures):
 
     @cached_property
     def scale_without(self) -> Array:
-        cases, design, step = self.equations.sample.cases, self.design, self.deletions.step
+        design, units, weights = self.design, self.units, self._case_weights
         rows = design.X @ design.whiten / self._row_weights[:, None]
-        index = np.log(self._excess_fitted)
-        losses = losses_after(cases.y, index, rows, self._case_weights, self.q, step)
-        own = rounded_loss(cases.y, index + self._index_change(step), self.q) * self.sampled
-        return np.maximum(losses - self.units.total(own), 0.0) / (self.n - self._removed)
+        counts, index = self.equations.sample.cases.y, np.log(self._excess_fitted)
+        removed = weights if units.repeats is None else np.ones(units.n)
+        loss = RoundedLoss(counts, index, rows, weights, self.q)
+        left = loss.without(self._unit_of, removed, self.deletions.step)
+        return np.asarray(left / (self.n - self._removed))
