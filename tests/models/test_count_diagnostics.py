@@ -109,6 +109,13 @@ def test_so_is_a_fit_of_format_3_whose_rows_were_merged():
     assert_allclose(old.get_influence().delete(0).params, by_highs(res, np.arange(90) > 0))
 
 
+def test_a_saved_deletion_still_has_the_first_fits_jitters():
+    path = Path(__file__).parents[1] / "reference" / "saved_v4_deletion.pickle"
+    deleted, case, expected = pickle.loads(path.read_bytes())
+    further = deleted.get_influence().delete(case)
+    assert_allclose([further.params, further.bse], expected)
+
+
 def test_the_only_case_of_a_level_is_needed_and_so_is_a_group_with_its_own_dummy():
     data = discrete().assign(own=np.arange(90) == 4)
     with pytest.warns(aldqr.InferenceWarning, match="One case carries"):
