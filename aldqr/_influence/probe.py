@@ -24,7 +24,9 @@ from .overturn import Probe
 _CELLS = 1_000_000  # weights built at a time
 _WORK_PER_ROW = 100  # of a whole refit, beside a lane of pivots
 _FEWEST_ROWS = 200  # a refit of fewer takes no less time
-_PRUNING = 200_000_000  # see `Probe.pruning`; this ranking is rougher, and leaves more to put back
+_PRUNING = (
+    200_000_000  # see `Probe.pruning`; the ranking here is rough, and leaves more to put back
+)
 _TILT = 1e-6  # of the loss towards the target, so that a flat optimum shows its best end
 
 
@@ -48,11 +50,10 @@ class RefitProbe(Probe):
         if not follow[self.column] > 0:  # no density there, so take it for the same in all cases
             bread = design.whitened_to_params * self.distance / design.unit_bse[self.column]
             follow = bread @ design.whitened_to_params[self.column]
-        rises = design.X @ (design.whiten @ bread[self.column]) * self.sign
-        sampling = design.weights.sampling
-        return rises * (1 if sampling is None else sampling), follow / follow[
-            self.column
-        ] * self.sign
+        rises, sampling = design.X @ (design.whiten @ bread[self.column]), design.weights.sampling
+        if sampling is not None:
+            rises *= sampling
+        return self.sign * rises, self.sign * follow / follow[self.column]
 
     def refits(self, sets: Sequence[Array]) -> list[Array]:
         """Return the coefficients without each set."""

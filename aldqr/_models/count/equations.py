@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from aldqr._base.linalg import Array, gram, null_space, summing, weighted_quantile
 from aldqr._core.sample import Distinct, Sample
@@ -175,6 +176,16 @@ class CountEquations(Equations):
         case, of_row = self.design.weights.apply(np.ones(len(self.design.y))), self.distinct.of_row
         return np.asarray(case / np.bincount(of_row, case)[of_row])
 
+    def shares_of(self, sets: Array, rows: Array) -> csr_array:
+        """Return the part of each distinct row that each set holds, of `rows` in `sets`."""
+        places, shape = (
+            (sets, self.distinct.of_row[rows]),
+            (sets.max() + 1, len(self.distinct.first)),
+        )
+        taken = csr_array((self.shares[rows], places), shape)
+        taken.data[taken.data > 1 - 1e-12] = 1.0  # the sum of all of a row's shares is rounded
+        return taken
+
     def scale_se(self) -> float:
         return np.nan
 
@@ -200,7 +211,7 @@ class CountEquations(Equations):
 
 
 class EquationsByPosition(CountEquations):
-    """Those of a fit saved in format 2, whose errors stay as they were."""
+    """Those of a fit saved before equal rows were merged, whose errors stay as they were."""
 
     def _resid_quantiles(self, unit: Array, levels: list[float]) -> Array:
         resid = (next(self.jitters.draws())[0] - self._gap) / unit
@@ -211,7 +222,7 @@ class EquationsByPosition(CountEquations):
 
 
 def _resampled(
-    optima: Optima, merge: Any, rotation: Array, draw: Draw, seeds: Sequence[Any]
+    optima: Optima, merge: csr_array, rotation: Array, draw: Draw, seeds: Sequence[Any]
 ) -> Refits:
     """`merge` averages the factors of equal rows, and `rotation` takes steps to the given rows."""
     steps, lost = optima.resampled(lambda seed: merge @ draw(seed), seeds)

@@ -84,7 +84,7 @@ class CountEstimator(IndexEstimator):
         return super(CountEstimator, self.afresh(self.reps, self.seed)).without_data()
 
     def _noise(self, reps: int, seed: int, merged: bool = True) -> tuple[Distinct, Jitters]:
-        """Return the rows that are jittered, and their noise. Format 2 merged no rows."""
+        """Return the rows that are jittered, and their noise. Early saved fits merged none."""
         sample = self.sample
         if self.first_rows is not None and self.first_copies is not None:
             kept, first, of_row = np.unique(self.first_rows, return_index=True, return_inverse=True)

@@ -7,7 +7,6 @@ and rows are weighted by what they then tell of the index, as in a generalised l
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,8 +18,6 @@ from aldqr._base.progress import Report
 from aldqr._inference.density import bandwidth_in_range
 from aldqr._inference.fit import Fit
 from aldqr._influence.measures import Measures
-from aldqr._influence.overturn import Probe
-from aldqr._influence.probe import RefitProbe
 from aldqr._influence.tails import LEVELS, Tails
 from aldqr._solvers.design import Design, prepare
 from aldqr._solvers.jitter.noise import uniform_quantiles
@@ -29,48 +26,14 @@ from aldqr._solvers.resolving.deletion import Deletions, lost_without
 from aldqr._solvers.solve import solve
 
 from .equations import CountEquations, excess_at
+from .probe import CountProbe
 from .rounded import RoundedLoss
 
-_POWERS = (
-    0.5,
-    1.0,
-)  # of the fit in the spread: a Poisson law's, and the limit of a negative binomial's
+# Of the fit, in the spread: a Poisson law's, and the limit of a negative binomial's.
+_POWERS = 0.5, 1.0
 _SPREAD_LEVEL = 0.75  # the quantile of the absolute residuals that shows the power
 _BULK = [0.05, 0.95]  # fits beyond these quantiles count as if at them, so that no far case rules
 _LIGHTEST = 1e-3  # of the heaviest row's weight, which keeps the rank of a level of zeros
-_FEWEST_ROWS, _FEWEST_SOLVED = 100, 2_000  # on fewer, pivots and whole fits take no less time
-
-
-def _shares_of(equations: CountEquations, sets: Array, rows: Array) -> csr_array:
-    """Return the share of each distinct row that each set holds; `rows` are in `sets`, in pairs."""
-    places = sets, equations.distinct.of_row[rows]
-    shape = sets.max() + 1, len(equations.distinct.first)
-    taken = csr_array((equations.shares[rows], places), shape)
-    taken.data[taken.data > 1 - 1e-12] = 1.0  # the sum of all of a row's shares is rounded
-    return taken
-
-
-@dataclass(frozen=True)
-class _Probe(RefitProbe):
-    """Finds the same refits by pivots, many sets at a time."""
-
-    equations: CountEquations
-    optima: Optima
-
-    @property
-    def rows(self) -> int:
-        return self.equations.jitters.reps * max(self.units.n, _FEWEST_ROWS)
-
-    @property
-    def refit_rows(self) -> int:
-        return self.equations.jitters.reps * max(self.units.n, _FEWEST_SOLVED)
-
-    def refits(self, sets: Sequence[Array]) -> list[Array]:
-        rows = [self.units.rows(each) for each in sets]
-        numbers = np.arange(len(sets)).repeat([len(each) for each in rows])
-        steps = self.optima.without(_shares_of(self.equations, numbers, np.concatenate(rows)))
-        to_params = self.optima.problems.design.whitened_to_params
-        return list(self.equations.fit.params + steps @ to_params.T)
 
 
 @dataclass(frozen=True)
@@ -107,9 +70,8 @@ class CountMeasures(Measures):
         spread = np.log(np.maximum(np.abs(self._middle - self._latent), 0.25))
         X = np.column_stack([np.ones(len(size)), size])
         design = prepare(X, spread, self.equations.design.weights, 0)
-        return float(
-            np.clip(design.params(solve(design, _SPREAD_LEVEL).solution.coef)[1], *_POWERS)
-        )
+        slope = design.params(solve(design, _SPREAD_LEVEL).solution.coef)[1]
+        return float(np.clip(slope, *_POWERS))
 
     def _scaled(self, latent: Array) -> Array:
         return np.asarray((self._middle - latent) / latent**self._power)
@@ -150,12 +112,11 @@ class CountMeasures(Measures):
         h = bandwidth_in_range(self.design.effective_n, q, "hsheather")
         low, high = self._resid_quantiles([q - h, q + h])
         psi = self.equations.psi_at(self.equations.fit.params)
-        # Unless some counts lie off the fit, the noise of a finite number of jitters is all.
-        left = max(
-            np.average(psi**2, weights=case) / (q * (1 - q)), self.equations.jitters.reps**-2
-        )
-        kept = np.average(self._excess_fitted / self._latent, weights=case)
-        return float((high - low) / (2 * h) * np.sqrt(left / kept))
+        averaged = np.average(psi**2, weights=case) / (q * (1 - q))
+        averaged = max(averaged, self.equations.jitters.reps**-2)  # the noise that always remains
+        # The square of a scaled residual's slope in the index, over that of its row's weight.
+        slopes = np.average(self._excess_fitted / self._latent, weights=case)
+        return float((high - low) / (2 * h) * np.sqrt(averaged / slopes))
 
     def is_as_good(self, refit: Fit, rows: Array) -> bool:
         return False  # an average of optima minimises no loss of its own
@@ -164,8 +125,8 @@ class CountMeasures(Measures):
     def _optima(self) -> Optima:
         return Optima.of(self.equations.problems)
 
-    def probe(self, column: int, sign: float, distance: float) -> Probe:
-        return _Probe(self.units, column, sign, distance, self.equations, self._optima)
+    def probe(self, column: int, sign: float, distance: float) -> CountProbe:
+        return CountProbe(self.units, column, sign, distance, self.equations, self._optima)
 
     @property
     def _unit_of(self) -> Array:
@@ -177,9 +138,9 @@ class CountMeasures(Measures):
         # Each jitter settles a part of every unit's deletion.
         portions = iter(np.diff(np.linspace(0, units.count, len(optima.solutions) + 1).round()))
         step = optima.without(taken, lambda _: report(int(next(portions))))
-        step = (step @ (design.params_to_whitened @ optima.problems.design.whitened_to_params).T)[
-            kind
-        ]
+        step = (
+            step[kind] @ optima.problems.design.whitened_to_params.T @ design.params_to_whitened.T
+        )
         lost = lost_without(design, self._unit_of)
         if units.repeats is not None:  # the other copies stay
             lost = {unit: lost[unit] for unit in lost if units.repeats[unit] == 1}
@@ -197,8 +158,7 @@ class CountMeasures(Measures):
         """
         units, of_row, shares = self.units, self.equations.distinct.of_row, self.equations.shares
         if units.codes is not None:
-            everyone = np.arange(units.n)
-            return _shares_of(self.equations, units.codes, everyone), np.arange(units.count)
+            return self.equations.shares_of(units.codes, np.arange(units.n)), np.arange(units.count)
         if units.frequencies is not None:
             shares = 1 / np.bincount(of_row, units.frequencies)[of_row]
         _, first, kind = np.unique(of_row + 1j * shares, return_index=True, return_inverse=True)

@@ -110,6 +110,6 @@ def _held_by(near: Neighbourhood, on_floor: Array, step: Array) -> Array:
     if not (on_fit & on_floor).any():
         return np.empty((len(step), 0))
     rows = on_fit & ~on_floor
-    return (
-        null_space(gram(near.X[rows] / lengths[rows, None]))[1] if rows.any() else np.eye(len(step))
-    )
+    if not rows.any():
+        return np.eye(len(step))
+    return null_space(gram(near.X[rows] / lengths[rows, None]))[1]
