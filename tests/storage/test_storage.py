@@ -215,6 +215,11 @@ def test_version_2_keeps_every_kind_of_state():
     # And its deletion of case 53 stopped short of the refit's loss.
     short, refit = (f"{name:35}{step}" for name, step in [("Intercept", "-0.18"), ("LBM", "+0.40")])
     expected["censored influence"] = expected["censored influence"].replace(short, refit, 1)
+    # It did not say when a group has large residuals.
+    expected["influence"] += (
+        "\n[2] A group has large residuals if it passes the cut-off of GD1 or QD1, and\n"
+        "    its mean check loss is over 2 times that of all cases."
+    )
     for name, results in saved.items():
         found, then = str(results.summary()), expected[name]
         if "tend to be too small" in words(then):  # the note on few clusters has a new wording
