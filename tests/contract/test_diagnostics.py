@@ -158,8 +158,9 @@ def test_a_sign_is_overturned_by_a_set_with_no_member_to_spare(name, weighting, 
         assert ratio(cases[:place] + cases[place + 1 :]) > 1e-8
 
 
-@pytest.mark.parametrize("groups", [pytest.param(None, marks=pytest.mark.thorough), "year"])
-@pytest.mark.parametrize(("name", "weighting"), MOSTLY_THOROUGH)
+@pytest.mark.thorough
+@pytest.mark.parametrize("groups", [None, "year"])
+@pytest.mark.parametrize(("name", "weighting"), CELLS)
 def test_so_is_a_test(name, weighting, groups, plt):
     res = fitted(name, weighting, "nid")
     term = (res.tvalues[res.tvalues.index.isin(["z", "g[T.b]"])].abs() - 2).abs().idxmin()
