@@ -76,7 +76,8 @@ def _frame(exog: Any) -> pd.DataFrame:
 def _from_columns(schema: Schema, exog: Any) -> Array:
     frame = _frame(exog)
     if schema.formula is not None:
-        return new_response(schema.formula, frame, schema.response)
+        instead = f"pass the values of {schema.response} as endog"
+        return new_response(schema.formula, frame, "exog", instead)
     if schema.response not in frame:
         raise ValueError(
             f"exog has no column {schema.response!r}. Pass the new cases' responses as endog."

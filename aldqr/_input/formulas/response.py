@@ -29,28 +29,32 @@ def response_variables(formula: Formula) -> list[str]:
     return sorted(names - set(_MODULES) | bare)
 
 
-def new_response(formula: Formula, data: pd.DataFrame, response: object) -> Array:
-    """Return the `response` of each row of `data`, on the formula's scale.
+def new_response(formula: Formula, data: pd.DataFrame, argument: str, instead: str) -> Array:
+    """Return the response of each row of `data`, on the formula's scale.
 
     A formula keeps nothing of its left side but the text. So that may only apply arithmetic and
-    NumPy's elementwise functions to columns.
+    NumPy's elementwise functions to columns. Refusals name the user's `argument`, and what to do
+    `instead`.
     """
     factors, names = _factors(formula), response_variables(formula)
-    instead = f"pass the values of {response} as endog."
     if any(factor.opaque or factor.calls & LEARNERS for factor in factors):
         raise ValueError(
             "The response may depend on the fit's other rows or on your own functions, so it "
-            f"cannot be computed for new cases. Compute it as the fit did, and {instead}"
+            f"cannot be computed for new cases. Compute it as the fit did, and {instead}."
         )
     absent = [repr(name) for name in names if name not in data and name not in formula.namespace]
     if absent:
-        raise ValueError(f"exog lacks {listing(absent)} for the response. Add it, or {instead}")
+        raise ValueError(
+            f"{argument} lacks {listing(absent)} for the response. Add it, or {instead}."
+        )
     repeated = [repr(name) for name in names if list(data.columns).count(name) > 1]
     if repeated:
-        raise ValueError(f"exog has several columns named {listing(repeated)}. Rename all but one.")
+        raise ValueError(
+            f"{argument} has several columns named {listing(repeated)}. Rename all but one."
+        )
     calls = {call for factor in factors for call in factor.calls}
     functions = {call: getattr(np, call) for call in calls if hasattr(np, call)}
     engine = open_engine(formula.engine, formula.text, _MODULES | functions | formula.namespace)
-    columns = {n: as_floats(data[n], f"exog column {n!r}") for n in names if n in data}
+    columns = {n: as_floats(data[n], f"{argument} column {n!r}") for n in names if n in data}
     source, rows = Source(pd.DataFrame(columns)), np.arange(len(data))
     return response_of(factors, {each: evaluate(engine, each, source, rows) for each in factors})
