@@ -1,0 +1,81 @@
+"""On which side of a fitted quantile each case lies, and how readily it would change sides."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from aldqr._base.linalg import Array, order_statistic
+from aldqr._solvers.solution import Solution
+
+from ..density import bell
+from .chance import Dependence
+
+# Times n ** (-1/5), the share of the cases in the density's window. A narrow one is noisy, which
+# makes the check lenient; a wide one hides unequal spread, which makes it strict.
+_WINDOW = 0.8
+_CASES_PER_COEFFICIENT = 2  # in the window: with so few, densities are halfway to their mean
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sides:
+    """The defaults suit a continuous response."""
+
+    # Whether a true model puts each case wholly below, with chance q, whatever the others do.
+    by_coin: ClassVar[bool] = True
+
+    q: float
+    resid: Array  # times the precision weights, and exactly zero on the fit
+    vertex: Solution | None = None  # of the fit, if these are its own cases
+
+    @cached_property
+    def below(self) -> Array:
+        """The part of each case that lies below the fit.
+
+        For one on the fit it is the part that balances the fit, if that is known, and else q.
+        """
+        below = np.where(self.resid == 0, self.q, self.resid < 0)
+        if self.vertex is not None and len(self.vertex.dual):
+            below[self.vertex.interpolated] = self.vertex.dual
+        return below
+
+    @property
+    def tied(self) -> Array:
+        """Marks the cases on the fit, apart from those that it needs. Any part may be below."""
+        tied = self.resid == 0
+        if self.vertex is not None:
+            tied[self.vertex.basis] = False
+        return np.asarray(tied)
+
+    @property
+    def rate(self) -> Array | float:
+        """How fast the fit grows with a row of the design times its coefficients."""
+        return 1.0
+
+    @cached_property
+    def at_limit(self) -> Array:
+        """Is -1 or 1 where a lower or an upper limit hides the quantile, and otherwise 0."""
+        return np.zeros(len(self.resid), np.int8)
+
+    def for_drawing(self, dependence: Dependence) -> tuple[Dependence, Array | float]:
+        """Add any dependence that fitting made; also return what restores each row's variance."""
+        return dependence, 1.0
+
+    def kernel(self, width: float) -> Array:
+        """Return a rough estimate of how fast each part below grows with the fit."""
+        return bell(self.resid / width) / (2 * width)
+
+    def density(self, coefficients: int) -> Array:
+        """Return the kernels of a suitable width, drawn towards their mean if they are few."""
+        seen = self.at_limit == 0
+        sizes = np.abs(self.resid[seen & (self.resid != 0)])
+        if not len(sizes):
+            return 1.0 * seen
+        share = _WINDOW * len(sizes) ** -0.2 * (4 * self.q * (1 - self.q)) ** 0.5
+        density = self.kernel(order_statistic(sizes, share)) * seen
+        prior = _CASES_PER_COEFFICIENT * coefficients
+        trust = share * len(sizes) / (share * len(sizes) + prior)
+        return trust * density + (1 - trust) * density[seen].mean() * seen
