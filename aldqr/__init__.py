@@ -3,6 +3,7 @@
 from importlib.metadata import PackageNotFoundError, version
 
 from . import _storage, datasets  # noqa: F401  (importing it registers the saved format)
+from ._api.check import FitCheck
 from ._api.distribution import ald
 from ._api.influence import ALDInfluence
 from ._api.interval import IntervalResults
@@ -32,6 +33,7 @@ __all__ = [
     "CensoredQuantReg",
     "CountQuantReg",
     "DataWarning",
+    "FitCheck",
     "InferenceWarning",
     "IntervalResults",
     "OverturnResults",

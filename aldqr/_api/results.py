@@ -18,7 +18,7 @@ from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from aldqr._base.linalg import Array
-from aldqr._base.options import listing
+from aldqr._base.options import Seed, listing
 from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._core.capabilities import Feature
 from aldqr._core.fitted import Fitted
@@ -32,6 +32,7 @@ from aldqr._input.numbers import is_dask
 from aldqr._reports.tables.fit import fit_summary, fit_summary2
 from aldqr._reports.tables.layout import Summary, Summary2
 
+from .check import FitCheck, check_fit
 from .coefficients import plot_intervals
 from .distribution import ald, warn_unless_ald
 from .hypotheses import Tests
@@ -426,7 +427,7 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
     def get_prediction(self, exog: Any = None, transform: bool = True) -> PredictionResults:
         """Predict the quantile, with standard errors and confidence intervals.
 
-        For a censored model it is the latent quantile.
+        For a censored or count model it is the latent quantile.
 
         Parameters
         ----------
@@ -498,6 +499,48 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
             return own
         scope = read_scope(self.__getstate__(), terms, groups)
         return ALDInfluence(scope, partial(results_of, self.model))
+
+    def check_fit(
+        self,
+        *,
+        variables: Any = None,
+        data: Any = None,
+        weights: ArrayLike | str | None = None,
+        groups: Any = None,
+        reps: int = 1000,
+        rng: Seed = None,
+    ) -> FitCheck:
+        """Check that a share q lies below the fit along the fitted value and each variable.
+
+        The p-values allow for the fit's weights, and for its clusters, lags or replicates.
+
+        Parameters
+        ----------
+        variables : str, Series, or a list, dict or table of them, optional
+            By default the model's predictors, before any splines or logarithms. They may be
+            columns that the model leaves out, but none that follows from the response.
+        data : DataFrame or tuple, optional
+            New cases with their responses, for a backtest: a frame, or ``(endog, exog)``.
+        weights, groups : str or array_like, optional
+            The frequencies or sampling weights of the new cases, and their clusters. By default
+            the columns of `data` that the fit used.
+        reps : int, default 1000
+            The number of true models to simulate. None of them is fitted.
+        rng : int or Generator, optional
+            Give it for p-values that can be repeated.
+
+        Returns
+        -------
+        FitCheck
+
+        Examples
+        --------
+        >>> import aldqr
+        >>> res = aldqr.quantreg("BMI ~ Ht", aldqr.datasets.load_ais()).fit(0.75)
+        >>> res.check_fit(variables=["Ht", "LBM"], rng=0).table.index[0]
+        'LBM'
+        """
+        return check_fit(self._fitted, variables, data, weights, groups, reps, rng)
 
     def summary(
         self,

@@ -38,6 +38,7 @@ class Feature(Enum):
     )
     SIMULATED_ENVELOPE = "A simulated envelope", "Omit reps and refit."
     OVERTURN = "overturn", "Use delete() instead."
+    OWN_CHECK = "check_fit on the fit's own cases", "Pass a sample that is in memory as data."
     EMPIRICAL_INFORMATION = "empirical_information", "Use cov_params()."
     DISTRIBUTION = "get_distribution", "Use fit_process()."
     # The rest solve the linear program of `sample.design` themselves.
@@ -104,6 +105,7 @@ COMMON = frozenset(
         Feature.INFLUENCE,
         Feature.FULL_INFLUENCE,
         Feature.OVERTURN,
+        Feature.OWN_CHECK,
     }
 )
 

@@ -17,6 +17,8 @@ import pandas as pd
 
 from aldqr._base.linalg import EPS, Array, gram
 from aldqr._base.loss import constant_loss, log_likelihood
+from aldqr._base.weights import Weights
+from aldqr._inference.check.sides import Sides
 from aldqr._inference.covariance import CovOptions, Doubt
 from aldqr._inference.doubts import lost_doubt
 from aldqr._inference.equations import Equations, TooLittleLeftError
@@ -63,7 +65,7 @@ class NewCases:
     extras: Mapping[str, Array] = field(default_factory=dict)
     latent: bool = False  # whether to predict the quantile before censoring or rounding
 
-    def part(self, rows: slice) -> NewCases:
+    def part(self, rows: slice | Array) -> NewCases:
         extras = {name: values[rows] for name, values in self.extras.items()}
         codes = [codes[rows] for codes in self.codes]
         return NewCases(self.X[rows], None, codes, extras, self.latent)
@@ -378,6 +380,10 @@ class Estimator(ABC):
         return [lost_doubt(lost)]
 
     # Diagnostics
+
+    def sides(self, fit: Fit, new: NewCases, y: Array, resid: Array, weights: Weights) -> Sides:
+        """Say where these cases lie beside the fit, for the check of the model."""
+        return Sides(q=fit.q, resid=weights.scale(resid))
 
     def own_influence(self, fit: Fit) -> Any:
         """Return what ``get_influence()`` gives in place of `ALDInfluence`, if anything."""

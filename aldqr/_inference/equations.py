@@ -9,12 +9,15 @@ from typing import Any, ClassVar, Protocol, TypeAlias
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.sparse import csc_array
 
 from aldqr._base.linalg import Array, gram, null_space, row_blocks
 from aldqr._base.loss import check_loss
 from aldqr._inference.fit import Fit
 from aldqr._solvers.design import Design
 
+from .check.chance import Tally, tally_after_fitting
+from .check.sides import Sides
 from .covariance import Covariance, CovOptions, Doubt, variance_of_sums
 from .density import FORCED, invert_density, residual_window, sparsity
 from .empirical import ScoreSums
@@ -265,6 +268,14 @@ class Equations:
             of_clusters(design, codes, options.survey, options.strata_of_units(codes.max() + 1))
             for design, codes in factors
         )
+
+    def own_sides(self, sides: Sides) -> Sides:
+        """Add what fitting tells of the cases on the fit, for the check of the model."""
+        return replace(sides, vertex=self.fit.vertex)
+
+    def tally(self, cells: csc_array, density: Array) -> Tally:
+        """Return what a refit would leave of any excesses below the fit, in each of the `cells`."""
+        return tally_after_fitting(self.design, cells, density)
 
     def why_undefined(self) -> str | None:
         """Say why there are no standard errors of any kind, if so."""

@@ -15,6 +15,7 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
+from aldqr._api.check import FitCheck
 from aldqr._api.influence import ALDInfluence
 from aldqr._api.interval import IntervalResults
 from aldqr._api.lasso import RegularizedPath, RegularizedResults
@@ -23,6 +24,7 @@ from aldqr._api.overturn import OverturnResults
 from aldqr._api.process import QuantileProcess, to_save
 from aldqr._api.process_influence import ProcessInfluence
 from aldqr._api.results import ALDQuantRegResults, ALDQuantRegResultsWrapper, results_of, wrapped
+from aldqr._core.check.record import Along, Checked
 from aldqr._core.estimator import Estimator
 from aldqr._core.fitted import Fitted, FittedProcess
 from aldqr._core.interval import FittedInterval, Tail
@@ -47,6 +49,9 @@ def restore(state: State) -> Any:
             f"These results were saved in format version {state['format_version']}, and this "
             f"aldqr reads up to version {FORMAT_VERSION}. Upgrade aldqr."
         )
+    if state["kind"] == "check":  # it has no model
+        along = [Along(**each) for each in state["found"]["along"]]
+        return FitCheck(Checked(**state["found"] | {"along": along}))
     state = migrate(state)
     model = states.load_model(state["model"])
     estimator = QuantileModel.__getstate__(model)[0]
@@ -139,6 +144,11 @@ def _reduce_influence(influence: ALDInfluence[Any]) -> tuple[Any, ...]:
     return _reduce_scopes("influence", [scope], like=wrap.args[0])
 
 
+def _reduce_check(check: FitCheck) -> tuple[Any, ...]:
+    found = asdict(check.__getstate__())
+    return restore, ({"format_version": FORMAT_VERSION, "kind": "check", "found": found},)
+
+
 # Formulas travel to Dask's workers in the same form.
 copyreg.pickle(Formula, lambda formula: (load_formula, (dump_formula(formula),)))
 copyreg.pickle(QuantileModel, _reduce_model)
@@ -153,3 +163,4 @@ copyreg.pickle(IntervalResults, _reduce_interval)
 copyreg.pickle(ALDInfluence, _reduce_influence)
 copyreg.pickle(ProcessInfluence, lambda it: _reduce_scopes("process influence", it.__getstate__()))
 copyreg.pickle(OverturnResults, _reduce_overturn)
+copyreg.pickle(FitCheck, _reduce_check)

@@ -74,6 +74,7 @@ RESULTS = [
     *called("get_prediction", NEW, needs=(Feature.PREDICTION_ERRORS,)),
     *called("get_prediction", needs=(Feature.PREDICTION_ERRORS, Feature.OWN_CASES), data=True),
     *called("conf_int_rank", needs=(Feature.RANK_INTERVALS,), data=True),
+    Use("check_fit", lambda check: check(reps=19, rng=0).table, (Feature.OWN_CHECK,), data=True),
     *called("get_robustcov_results", "nid", data=True),
     Use("cov_kwds", lambda kwds: [kwds.get(name) for name in ("bandwidth", "n_groups")]),
     Use("wald_test_terms", lambda test: test(scalar=True).table.astype(float)),

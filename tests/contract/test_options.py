@@ -104,6 +104,7 @@ ROWS = {
     "`predict` for Dask data": [Feature.DASK_PREDICTION],
     "`crossings` of the fit's cases": [Feature.OWN_CASES],
     "`plot_fit`": [Feature.PLOT_FIT],
+    "`check_fit` without `data`": [Feature.OWN_CHECK],
     "`get_influence`": [Feature.INFLUENCE],
     "its terms, groups and plots": [Feature.FULL_INFLUENCE],
     "`gd1`, `qd1` and the like": [Feature.LIKELIHOOD_MEASURES],

@@ -13,8 +13,11 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from aldqr._base.linalg import Array, null_space, order_statistic, weighted_gram
+from aldqr._inference.check.chance import Tally
+from aldqr._inference.check.sides import Sides
 from aldqr._inference.covariance import Doubt, moved, variance_of_sums
 from aldqr._inference.density import FORCED, bandwidth_in_range, bell, half_width, normal_kernel
 from aldqr._inference.equations import Bread, Draw, Equations, Refits, Resampler
@@ -24,6 +27,8 @@ from aldqr._solvers.absorbed.design import AbsorbedDesign
 from aldqr._solvers.absorbed.levels import Levels
 from aldqr._solvers.absorbed.panel import KeyedVertex, Panel
 from aldqr._solvers.absorbed.solve import solve_panel
+
+from .sides import PanelSides, tally_within
 
 _WINDOW = 0.8  # times n ** (-1/5) of the residuals: wider is steadier, and flattens the density
 _APART = 1e-7
@@ -184,6 +189,20 @@ class AbsorbedEquations(Equations):
 
     def resampler(self) -> Resampler:
         return partial(_refit_resamples, self.panel, self.keyed.coef, self.absorbed.gauge)
+
+    def own_sides(self, sides: Sides) -> Sides:
+        levels, copies = self.panel.matrix.levels, self.design.weights.frequencies
+        return PanelSides(
+            q=self.q,
+            resid=sides.resid,
+            vertex=self.fit.vertex,
+            levels=levels,
+            sizes=(levels.sizes if copies is None else levels.sum(copies))[levels.codes],
+            widths=width_by_level(levels, sides.resid, copies),
+        )
+
+    def tally(self, cells: csc_array, density: Array) -> Tally:
+        return tally_within(self.panel.matrix, self.design.weights, cells, density)
 
     def heavily_tied(self, count: int) -> bool:
         """Every effect puts a row on the fit, so only the rows beyond those count."""

@@ -65,6 +65,7 @@ class AbsorbedEstimator(IndexEstimator):
                 Feature.FULL_INFLUENCE,
                 Feature.SIMULATED_ENVELOPE,
                 Feature.OVERTURN,
+                Feature.OWN_CHECK,
                 Feature.DISTRIBUTION,
             }
         ),

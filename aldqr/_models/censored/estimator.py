@@ -12,10 +12,12 @@ from aldqr._base.linalg import EPS, Array, gram
 from aldqr._base.loss import check_loss
 from aldqr._base.progress import progress
 from aldqr._base.warnings import DataWarning, warn
+from aldqr._base.weights import Weights
 from aldqr._core.capabilities import COMMON, Capabilities, Feature
 from aldqr._core.estimator import Controls, NewCases
 from aldqr._core.index import IndexEstimator
 from aldqr._inference import kinds
+from aldqr._inference.check.sides import Sides
 from aldqr._inference.covariance import CovOptions, Doubt, moved
 from aldqr._inference.fit import Fit
 from aldqr._input.arrays import Cases
@@ -32,6 +34,7 @@ from .equations import CensoredEquations
 from .hidden import advice, why_hidden
 from .influence import CensoredMeasures
 from .limits import LIMITS, check_limits
+from .sides import CensoredSides
 
 # An optimum is a rival if its excess loss is under this part of that excess's standard error.
 _NEARLY_EQUAL, _MOST_RIVALS = 0.5, 20
@@ -224,6 +227,9 @@ class CensoredEstimator(IndexEstimator):
 
     def equations(self, fit: Fit, options: CovOptions) -> CensoredEquations:
         return CensoredEquations(self, fit, options, self._room)
+
+    def sides(self, fit: Fit, new: NewCases, y: Array, resid: Array, weights: Weights) -> Sides:
+        return CensoredSides.of(fit, new, y, resid, weights)
 
     def null_loss(self, fit: Fit) -> float:
         """Return the loss of the best constant, clipped like the fit."""

@@ -9,11 +9,13 @@ import numpy as np
 
 from aldqr._base.linalg import Array
 from aldqr._base.loss import check_loss
+from aldqr._base.weights import Weights
 from aldqr._core.capabilities import COMMON, Capabilities, Feature
 from aldqr._core.estimator import Controls, Estimator, NewCases
 from aldqr._core.index import IndexEstimator
 from aldqr._core.sample import Distinct, Sample
 from aldqr._inference import kinds
+from aldqr._inference.check.sides import Sides
 from aldqr._inference.covariance import CovOptions
 from aldqr._inference.fit import Fit
 from aldqr._input.arrays import Cases
@@ -24,6 +26,7 @@ from aldqr._solvers.jitter.noise import Jitters
 
 from .equations import CountEquations, EquationsByPosition, excess_at, jittered
 from .influence import CountMeasures
+from .sides import CountSides
 
 
 def _check_exposure(values: Array, rows: Rows) -> None:
@@ -135,6 +138,9 @@ class CountEstimator(IndexEstimator):
     def equations(self, fit: Fit, options: CovOptions) -> CountEquations:
         kind = CountEquations if "merged" in fit.own else EquationsByPosition
         return kind(self, fit, options, self.sample, *self._noise_of(fit))
+
+    def sides(self, fit: Fit, new: NewCases, y: Array, resid: Array, weights: Weights) -> Sides:
+        return CountSides.of(fit, new, y)
 
     def remarks(self, fit: Fit) -> list[str]:
         exposure = "" if self.schema.extras["exposure"] == 1 else "exposure * "

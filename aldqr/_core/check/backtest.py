@@ -1,0 +1,185 @@
+"""Read new cases to check a model on. They have the weights and clusters that the fit's have."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csc_array
+
+from aldqr._base.linalg import Array
+from aldqr._base.options import counted
+from aldqr._base.weights import UNWEIGHTED, Weights
+from aldqr._inference.check.chance import Dependence, Tally, dense, pull_on
+from aldqr._input.arrays import as_frame
+from aldqr._input.formulas.response import new_response
+from aldqr._input.numbers import as_floats, is_dask
+from aldqr._input.per_case import PerCase, read_groupings, require_levels
+from aldqr._input.rows import Rows
+from aldqr._input.surveys import read_replicates
+
+from ..estimator import Estimator, NewCases
+from ..fitted import Fitted
+from .cases import CasesToCheck
+from .variables import read_variables
+
+_ROUNDING = 1e-11  # of a response: a smaller residual is a tie
+_AS_PAIR = "pass data=(endog, exog)"
+
+
+def new_cases(fitted: Fitted, data: Any, variables: Any, weights: Any, groups: Any) -> CasesToCheck:
+    estimator = fitted.estimator
+    y, new, rows = _read(estimator, data)
+    given, predicted = _case_weights(estimator, weights, rows), fitted.predict(new)
+    if np.isinf(y).any():
+        raise ValueError(f"The response is infinite in {rows.describe(np.isinf(y))}. Drop these.")
+    complete = ~np.isnan(given.apply(y + predicted))
+    kept = np.flatnonzero(complete & (given.apply(np.ones(len(y))) > 0))
+    if not len(kept):
+        raise ValueError("data has no row with a response, a prediction and some weight.")
+    y, new, rows, given = y[kept], new.part(kept), rows.keep(kept), given.take(kept).normalised()
+    resid = y - predicted[kept]
+    resid[np.abs(resid) <= _ROUNDING * (np.abs(y) + np.median(np.abs(y)))] = 0.0
+    root, notes = _root(fitted)
+    if not complete.all():
+        lacking = counted(int((~complete).sum()), "row")
+        notes.append(f"It leaves out {lacking} without a response, a prediction or a weight.")
+    if estimator.schema.absorbed:
+        notes.append(
+            "The error in the absorbed effects counts as a miss. Effects from few rows put too "
+            "many new cases beyond an outer quantile, even if the model is right."
+        )
+    gradient = estimator.gradient(fitted.fit.params, new)
+    return CasesToCheck(
+        fitted=fitted,
+        sides=estimator.sides(fitted.fit, new, y, resid, given),
+        dependence=_dependence(fitted, groups, given, new, rows),
+        variables=read_variables(fitted, variables, new, rows),
+        tally=_plain_tally,
+        error=partial(_error, given, gradient, root),
+        notes=tuple(notes),
+    )
+
+
+def _read(estimator: Estimator, data: Any) -> tuple[Array, NewCases, Rows]:
+    schema, paired = estimator.schema, isinstance(data, tuple) and len(data) == 2
+    endog, exog = data if paired else (None, data)
+    if is_dask(endog) or is_dask(exog):
+        raise ValueError("data must be in memory. Take a sample of it, and call compute().")
+    named = schema.formula is not None or (schema.named and hasattr(exog, "keys"))
+    frame = as_frame(exog, ()) if named and not isinstance(exog, np.ndarray) else None
+    if not paired and (frame is None or (schema.formula is None and schema.response not in frame)):
+        raise ValueError(
+            f"data must be a frame with the predictors and the response {schema.response!r}. "
+            f"Or {_AS_PAIR}."
+        )
+    new = estimator.new_cases(exog if frame is None else frame)
+    rows = Rows(len(new.X), new.index, frame)
+    if not paired and schema.formula is not None and frame is not None:
+        return new_response(schema.formula, frame, "data", _AS_PAIR), new, rows
+    return as_floats(rows.align(endog if paired else schema.response, "endog"), "endog"), new, rows
+
+
+def _case_weights(estimator: Estimator, given: Any, rows: Rows) -> Weights:
+    """Precision weights have no part in a share."""
+    kind = estimator.schema.weighting
+    if kind in (None, "weights"):
+        if given is not None:
+            raise ValueError(
+                "weights stands for the freq_weights or sampling_weights of new cases, and this "
+                "fit has neither. Leave it out."
+            )
+        return UNWEIGHTED
+    if given is None:
+        given = _column_of_weights(estimator)
+        if given is None or rows.frame is None or given not in rows.frame:
+            column = "" if given is None else f"add the column {given!r} to data, or "
+            raise ValueError(
+                f"The fit has {kind}, so new cases need theirs: {column}pass them as weights=."
+            )
+    return PerCase(given, kind).read_weights(rows)
+
+
+def _column_of_weights(estimator: Estimator) -> str | None:
+    """A fit keeps the values of its weights, and not their name."""
+    cases = None if estimator.data is None else estimator.data.cases
+    if cases is None or cases.rows.frame is None:
+        return None
+    for name, column in cases.rows.frame.select_dtypes("number").items():
+        values = as_floats(column, "data")[cases.rows.positions]
+        if isinstance(name, str) and np.array_equal(values, np.asarray(cases.weights.case)):
+            return name
+    return None
+
+
+def _dependence(
+    fitted: Fitted, groups: Any, weights: Weights, new: NewCases, rows: Rows
+) -> Dependence:
+    options, absorbed = fitted.options, fitted.estimator.schema.absorbed
+    names, clusters = options.names, options.settings.get("n_groups")
+    if groups is not None:
+        return _clustered(groups, weights, rows)
+    with suppress(ValueError):  # data lacks the columns
+        if "groups" in names:
+            return _clustered(names["groups"], weights, rows)
+        if "replicate_weights" in names and clusters is None:
+            replicates = read_replicates(names["replicate_weights"], dict(options.settings), rows)
+            return Dependence.of(replace(options, replicates=replicates), weights, rows.count)
+    if absorbed and "groups" not in names and clusters in (None, len(absorbed[0])):
+        # New cases share the error of their effect, whatever the fit's covariance.
+        return Dependence(weights, (pd.factorize(new.codes[0])[0],))
+    if clusters is not None or "n_replicates" in options.settings:
+        columns = names.get("groups", names.get("replicate_weights"))
+        add = "" if columns is None else f"give data all values of {columns!r}, or "
+        raise ValueError(
+            f"The fit allows for dependent cases, so new ones need clusters too: {add}pass groups=."
+        )
+    if options.maxlags is not None:
+        return Dependence.in_time(weights, rows.count, options.maxlags)
+    return Dependence(weights)
+
+
+def _clustered(groups: Any, weights: Weights, rows: Rows) -> Dependence:
+    factors = read_groupings(groups, rows, "groups")
+    if len(factors) > 2:
+        raise ValueError("groups may list two factors at most.")
+    for factor in factors:
+        require_levels(factor.codes < 0, rows, "groups")
+    return Dependence(weights, tuple(factor.codes for factor in factors))
+
+
+def _root(fitted: Fitted) -> tuple[Array, list[str]]:
+    """Return that of the coefficients' covariance, and any notes on it."""
+    estimator, covariance, notes = fitted.estimator, fitted.covariance, []
+    if fitted.options.kind.trusts_ald and fitted.kept is None:
+        nid = estimator.read_options("nid", None)
+        covariance = Fitted.of(estimator, fitted.fit, nid, None).covariance
+    elif fitted.options.kind.trusts_ald:
+        notes.append(
+            "The allowance for the coefficients' error trusts the ALD, and may be too small. Fit "
+            'with cov_type="nid" before removing the data.'
+        )
+    if (covariance.undefined & ~np.isnan(fitted.fit.shown)).any():
+        notes.append("Some coefficients have no standard error, so their error counts as a miss.")
+    return covariance.root, notes
+
+
+def _plain_tally(cells: csc_array, density: Array) -> Tally:
+    return lambda excess: dense(cells @ excess)
+
+
+def _error(
+    weights: Weights,
+    gradient: Array,
+    root: Array,
+    cells: csc_array,
+    density: Array,
+    reps: int,
+    rng: np.random.Generator,
+) -> Array:
+    pull = pull_on(cells, weights.apply(density), gradient) @ root
+    return np.asarray(pull @ rng.standard_normal((pull.shape[1], reps)))

@@ -1,0 +1,51 @@
+"""The cases that a model is checked on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from aldqr._base.linalg import Array
+from aldqr._inference.check.chance import Dependence, Tally
+from aldqr._inference.check.sides import Sides
+
+from ..capabilities import Feature
+from ..fitted import Fitted
+from .variables import Variable, read_variables
+
+# From the cells, the densities, a number of draws and their source: each cell's excess in each.
+Error: TypeAlias = Callable[[csc_array, Array, int, np.random.Generator], Array]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CasesToCheck:
+    fitted: Fitted
+    sides: Sides
+    dependence: Dependence
+    variables: list[Variable]  # that of all cases first
+    tally: Callable[[csc_array, Array], Tally]  # given the cells and the densities
+    error: Error | None = None  # for new cases: what that of the coefficients adds
+    notes: tuple[str, ...] = ()
+
+
+def own_cases(fitted: Fitted, variables: Any) -> CasesToCheck:
+    estimator, fit = fitted.estimator, fitted.fit
+    estimator.require(Feature.OWN_CHECK)
+    if estimator.data is None:
+        raise ValueError(
+            "check_fit needs cases, and remove_data() took away the fit's own. Pass new ones as "
+            "data, or fit again."
+        )
+    sample, new, equations = estimator.sample, estimator.new_cases(), fitted.equations
+    sides = estimator.sides(fit, new, sample.cases.y, estimator.resid(fit), sample.weights)
+    return CasesToCheck(
+        fitted=fitted,
+        sides=equations.own_sides(sides),
+        dependence=Dependence.of(fitted.options, sample.weights, len(new.X)),
+        variables=read_variables(fitted, variables, new, sample.cases.rows),
+        tally=equations.tally,
+    )

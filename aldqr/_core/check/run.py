@@ -1,0 +1,235 @@
+"""Tally the cases below the fit, and what chance would make of that tally."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from aldqr._base.linalg import Array
+from aldqr._base.options import counted
+from aldqr._base.progress import progress
+from aldqr._inference.check.chance import Tally, simulate, simulate_pools
+from aldqr._inference.check.verdict import Excesses, Verdict
+from aldqr._input.cells import Cells, cut
+
+from .cases import CasesToCheck
+from .record import Along, Checked
+
+# Of a variable. More would resolve finer bends, but leave too few cases beyond the fit in each.
+_FEWEST_RANGES, _MOST_RANGES = 6, 40
+_LEAST_IN_LEVEL = 5  # clusters: with fewer, a level's miss looks like their own dependence
+_FEW_CLUSTERS = 10  # with fewer, hardly any miss is significant
+_PLAINLY = 2.5  # deviations: so far must cases fitted at a limit contradict it, to be counted
+_MANY_TIES = 0.05  # of the cases, on the fit
+# The fitted value follows the strongest predictor, so it takes the blame only with this lead.
+_LEAD_OF_FITTED = 1.5
+
+
+@dataclass(frozen=True)
+class _Count:
+    """The cells of all variables, one after another."""
+
+    cases: CasesToCheck
+
+    @cached_property
+    def case(self) -> Array:
+        return self.cases.dependence.weights.apply(np.ones(len(self.cases.sides.resid)))
+
+    @cached_property
+    def squares(self) -> Array:
+        """The variance of each row's excess, if cases are independent."""
+        q, sampled = self.cases.sides.q, self.cases.dependence.weights.sampled
+        return q * (1 - q) * (self.case**2 if sampled else self.case)
+
+    @cached_property
+    def seen(self) -> Array:
+        return np.asarray(self.cases.sides.at_limit == 0)
+
+    @cached_property
+    def excess(self) -> Array:
+        return self.cases.sides.below - self.cases.sides.q
+
+    @cached_property
+    def cells(self) -> list[Cells]:
+        q, variables = self.cases.sides.q, self.cases.variables
+        beyond = min(q, 1 - q) * q * (1 - q) * self.case.sum() ** 2 / self.squares.sum()
+        ranges = int(np.clip(beyond**0.4, _FEWEST_RANGES, _MOST_RANGES))
+        units = min(self.cases.dependence.clusters, key=np.max, default=None)
+        least, found = 1 if units is None else _LEAST_IN_LEVEL, [Cells.of_all(len(self.case))]
+        with progress(len(variables) - 1, "Sorting the variables") as report:
+            for variable in variables[1:]:
+                found.append(cut(variable.values, self.case, ranges, units, least))
+                report(1)
+        return found
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.cumsum([0, *(len(each.spans) for each in self.cells)])
+
+    @cached_property
+    def members(self) -> csc_array:
+        """A row for each cell, with ones at its cases."""
+        n, count = len(self.case), len(self.cells)
+        rows, present = np.empty((n, count), np.int32), np.empty((n, count))
+        for j, each in enumerate(self.cells):
+            rows[:, j], present[:, j] = self.starts[j] + np.maximum(each.codes, 0), each.codes >= 0
+        pointers = np.arange(n + 1, dtype=np.int32 if n * count < 2**31 else np.int64) * count
+        return csc_array((present.ravel(), rows.ravel(), pointers), (self.starts[-1], n))
+
+    def sums(self, rows: Array) -> Array:
+        """Return each cell's weight, variance and excess in the marked `rows`."""
+        parts = (self.case, self.squares, self.case * self.excess)
+        return np.array([self.members @ (values * rows) for values in parts])
+
+    def beyond_limits(self) -> Array:
+        """Return the `sums` of cases fitted at a limit, in the cells where too many leave it.
+
+        Such a fit only says that at most so many do.
+        """
+        at_limit, found = self.cases.sides.at_limit, np.zeros((3, self.starts[-1]))
+        for side in np.unique(at_limit[~self.seen]):
+            sums = self.sums(at_limit == side)
+            found += sums * (side * sums[2] > _PLAINLY * np.sqrt(sums[1]))
+        found[:, 0] = 0.0  # they lie at one end, so they do not speak for all cases
+        return found
+
+    def room_of_ties(self) -> tuple[Array, Array]:
+        """Return how far cases on the fit can lower and raise each cell's excess."""
+        sides = self.cases.sides
+        tied = sides.tied & self.seen
+        # Any fit passes through as many cases as it has coefficients.
+        free = self.case * tied * (tied.sum() > len(self.cases.fitted.fit.params))
+        return -(self.members @ (free * sides.below)), self.members @ (free * (1 - sides.below))
+
+    def by_chance(
+        self, tally: Tally, reps: int, rng: np.random.Generator
+    ) -> tuple[Array, Array | None]:
+        """Return `Excesses.drawn` and `Excesses.twice`."""
+        sides, q, n = self.cases.sides, self.cases.sides.q, len(self.case)
+        dependence, swelling = sides.for_drawing(self.cases.dependence)
+        excess = self.excess * self.seen * swelling
+        by_coin = sides.by_coin and dependence.is_absent
+        typical = np.sqrt(q * (1 - q)) * self.seen
+        pools = dependence.pools(typical if by_coin else excess, rng)
+        if pools is not None:
+            return simulate_pools(pools, tally, reps, rng), None
+        if by_coin:
+            return simulate(dependence.coins(q, self.seen, rng), tally, n, reps), None
+        drawn, overlap = (
+            simulate(dependence.multiples(excess, q, rng), tally, n, reps),
+            dependence.overlap,
+        )
+        if overlap is None:
+            return drawn, None
+        return drawn, simulate(overlap.multiples(excess, q, rng), tally, n, reps // 4)
+
+
+def check(cases: CasesToCheck, reps: int, rng: np.random.Generator) -> Checked:
+    count, sides = _Count(cases), cases.sides
+    density = sides.density(len(cases.fitted.fit.params))
+    tally = cases.tally(count.members, density * sides.rate)
+    drawn, twice = count.by_chance(tally, reps, rng)
+    if cases.error is not None:
+        drawn += cases.error(count.members, density, reps, rng)
+    beyond = count.beyond_limits()
+    weights, squares, counted = count.sums(count.seen) + beyond
+    observed = tally((count.case * count.excess * count.seen)[:, None])[:, 0] + beyond[2]
+    if not weights[0]:
+        raise ValueError(
+            "Every case is fitted at its limit. Pass data with some that are fitted inside it."
+        )
+    (least, most), each, spans = count.room_of_ties(), [], []
+    for cells, start in zip(count.cells, count.starts, strict=False):
+        used = np.flatnonzero(weights[start : start + len(cells.spans)])
+        rows = start + used
+        found = Excesses(
+            overall=start == 0,
+            ordered=cells.ordered,
+            are_new=cases.error is not None,
+            weights=weights[rows],
+            squares=squares[rows],
+            counted=counted[rows],
+            observed=observed[rows],
+            drawn=drawn[rows],
+            twice=None if twice is None else twice[rows],
+        )
+        each.append(found.with_ties(least[rows], most[rows]))
+        spans.append([cells.spans[j] for j in used])
+    return _record(count, each, spans, reps)
+
+
+def _record(count: _Count, each: Sequence[Excesses], spans: list[list[Any]], reps: int) -> Checked:
+    cases, q, total = count.cases, count.cases.sides.q, count.case.sum()
+    verdict, along = Verdict.of(each), []
+    blame = np.nan_to_num(verdict.scores, nan=-np.inf)
+    for j, (variable, found) in enumerate(zip(cases.variables, each, strict=True)):
+        tested = not np.isnan(verdict.alone[j])
+        if variable.role == "fitted" and blame[j] > 0:
+            blame[j] /= _LEAD_OF_FITTED
+        along.append(
+            Along(
+                name=variable.name,
+                role=variable.role,
+                ordered=found.ordered,
+                spans=spans[j],
+                weights=found.weights / total,
+                shares=np.clip(q + found.counted / found.weights, 0, 1),
+                reach=found.reach() if tested else np.zeros(len(found.weights)),
+                worst=found.worst() if tested else (0, 0),
+                pvalue=float(verdict.alone[j]),
+                pvalue_adjusted=float(verdict.among_all[j]),
+            )
+        )
+    # A fit with an intercept has the right share overall, which is not worth a row.
+    shown = [j for j in (-blame).argsort(kind="stable") if j or along[0].is_tested]
+    return Checked(
+        q=q,
+        response=cases.fitted.estimator.schema.response,
+        nobs=round(total),
+        is_backtest=cases.error is not None,
+        reps=reps,
+        share=float(along[0].shares[0]),
+        along=[along[j] for j in shown],
+        notes=[*_notes(count), *cases.notes],
+        doubt=_doubt(cases, along),
+    )
+
+
+def _notes(count: _Count) -> list[str]:
+    sides, total, notes = count.cases.sides, count.case.sum(), []
+    tied, hidden = count.case @ (sides.tied & count.seen), count.case @ ~count.seen
+    if tied > _MANY_TIES * total:
+        notes.append(
+            f"{tied / total:.0%} of the cases tie with the fit. They count as below or above it, "
+            "whichever suits the model, so the check is lenient."
+        )
+    if hidden:
+        notes.append(
+            f"{hidden / total:.0%} of the cases are fitted at a limit. They count only where too "
+            "many of them lie inside it."
+        )
+    units = count.cases.dependence.units
+    if units is not None:
+        notes.append(f"The p-values allow for dependence, from {counted(*units)}.")
+    return notes
+
+
+def _doubt(cases: CasesToCheck, along: Sequence[Along]) -> str | None:
+    units = cases.dependence.units
+    if not any(each.is_tested for each in along):
+        return (
+            "There is nothing to check, so the p-value is NaN: the fit has a coefficient for every "
+            "range or level, or too few clusters share them. Name other columns as variables, or "
+            "pass new cases as data."
+        )
+    if units is not None and units[0] < _FEW_CLUSTERS:
+        return (
+            f"With {counted(*units)} the check can hardly detect a miss, so a large p-value says "
+            "little. Judge by the size of the miss."
+        )
+    return None

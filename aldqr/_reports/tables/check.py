@@ -1,0 +1,158 @@
+"""The summary of a check of the model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from aldqr._base.options import listing, short
+from aldqr._core.check.record import Along, Checked
+
+from .layout import Summary, facts_table, numbered, table
+
+_MOST_ROWS = 15
+
+
+def check_summary(checked: Checked) -> Summary:
+    tested = [each for each in checked.along if each.is_tested]
+    left = {
+        "Dep. Variable": short(str(checked.response), 24),
+        "New Cases" if checked.is_backtest else "No. Observations": f"{checked.nobs:,}",
+        "P (all variables)": _p(checked.pvalue),
+    }
+    right = {"Should be below": target(checked.q)}
+    if tested:
+        right |= {"Below in worst range": _percent(tested[0].worst_share, checked.q)}
+    right |= {"Below overall": _percent(checked.share, checked.q)}
+    title = "Backtest of the Fit" if checked.is_backtest else "Check of the Fit"
+    tables, shown = [facts_table(left, right, title)], tested[:_MOST_ROWS]
+    if shown:
+        headers = ["worst range or level", "of cases", "below", "P", "P adj."]
+        lines = [
+            [
+                short(span_text(each), 26),
+                _percent(each.worst_weight),
+                _percent(each.worst_share, checked.q),
+                _p(each.pvalue),
+                _p(each.pvalue_adjusted),
+            ]
+            for each in shown
+        ]
+        tables.append(table(lines, headers, [short(str(each.name), 22) for each in shown], "", [0]))
+    verdict = " ".join(filter(None, [headline(checked), _advice(checked)]))
+    return Summary(tables, [verdict, "", *numbered(_notes(checked, len(tested)))])
+
+
+def headline(checked: Checked) -> str:
+    first, q = checked.along[0], checked.q
+    if not first.is_tested:
+        return "Nothing could be checked."
+    cases = "new cases" if checked.is_backtest else "cases"
+    share, p = _percent(first.worst_share, q), f"p = {_p(checked.pvalue)}"
+    miss = f"{_where(first)}, {share} of the {cases} lie below the fit, not {target(q)}"
+    if first.role != "all" and any(each.role == "all" for each in checked.along):
+        miss += f"; overall {_percent(checked.share, q)} do"
+    if checked.is_rejected:
+        return f"{miss[0].upper()}{miss[1:]} ({p})."
+    return f"No miss is beyond chance ({p}). The clearest: {miss}."
+
+
+def _where(along: Along) -> str:
+    if along.role == "all":
+        return "overall"
+    name = "the fitted value" if along.role == "fitted" else str(along.name)
+    low, high = along.worst_ends
+    if isinstance(low, str):
+        return f"where {name} is {low!r}"
+    return f"where {name} is {'from ' if along.ordered and low != high else ''}{span_text(along)}"
+
+
+def _advice(checked: Checked) -> str | None:
+    first = checked.along[0]
+    if not checked.is_rejected:
+        return None
+    if first.role == "all":
+        if checked.is_backtest:
+            return "The level of the response has shifted; fit again with recent cases."
+        return "Give the model an intercept."
+    if first.role == "fitted":
+        return "Try an interaction of the main predictors, or the logarithm of the response."
+    name = str(first.name)
+    is_code = name.isidentifier() or (first.role == "inside" and "(" in name)
+    code = name if is_code else f"Q({name!r})"
+    if not first.ordered:
+        if first.role == "inside" and checked.is_backtest:
+            return "That level has shifted; fit again with recent cases."
+        return f"Try C({code}) as a term of its own."
+    if not isinstance(first.spans[0][0], int | float):
+        return f"Try a spline of {name}, as a number such as days."
+    values = {value for span in first.spans for value in span}
+    if len(values) <= 5:
+        return f"Try C({code}){' in its place' if first.role == 'inside' else ''}."
+    if first.role == "outside":
+        return f"Try adding {code} to the model."
+    spline = f"cr({code}, df=4, constraints='center')"
+    return f"Try a spline in its place, such as {spline}; if it has one, raise its df."
+
+
+def _notes(checked: Checked, tested: int) -> list[str]:
+    notes = [] if checked.doubt is None else [checked.doubt]
+    if tested:
+        error = ", with the error of its coefficients" if checked.is_backtest else ""
+        notes.append(
+            f"P compares each variable with {checked.reps:,} simulations of a true model{error}. "
+            "P adj. allows for having looked at them all. On large data a small miss is "
+            "significant too, so judge it by its size."
+        )
+    if tested > 1 and any(each.role == "all" for each in checked.along):
+        notes.append("A miss that all cases share counts against that row alone.")
+    if checked.is_rejected and not checked.along[0].is_rejected:
+        notes.append(
+            f"The fitted value has the smallest P, but it may only follow "
+            f"{checked.along[0].name}, which misses nearly as clearly."
+        )
+    if tested > _MOST_ROWS:
+        notes.append(f"The table attribute has all {tested:,} variables.")
+    untested = [short(str(each.name)) for each in checked.along if not each.is_tested]
+    if untested and tested:
+        notes.append(
+            f"Not tested, as the fit has a coefficient for each level or few clusters share one: "
+            f"{listing(untested)}."
+        )
+    return [*notes, *checked.notes]
+
+
+def span_text(along: Along) -> str:
+    """Name the worst range or level."""
+    low, high = along.worst_ends
+    if along.role == "all":
+        return ""
+    if not along.ordered or low == high:
+        return value_text(low)
+    digits = 3
+    while digits < 17 and value_text(low, digits) == value_text(high, digits):
+        digits += 1
+    return f"{value_text(low, digits)} to {value_text(high, digits)}"
+
+
+def value_text(value: Any, digits: int = 4) -> str:
+    if isinstance(value, pd.Timestamp):
+        return f"{value:%Y-%m-%d}" if value == value.normalize() else f"{value:%Y-%m-%d %H:%M}"
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.0f}" if 10**digits <= abs(value) + 0.5 < 1e9 else f"{value + 0.0:.{digits}g}"
+
+
+def target(q: float) -> str:
+    return f"{100 * q:g}%"
+
+
+def _percent(share: float, q: float = 0.5) -> str:
+    """Show enough decimals to tell shares near `q` apart."""
+    return f"{share:.{max(1, int(np.ceil(-np.log10(min(q, 1 - q)) - 1.001)))}%}"
+
+
+def _p(value: float) -> str:
+    return f"{value:.3f}" if not value < 0.0005 else f"{value:.1g}"
