@@ -68,6 +68,11 @@ def influence(groups, model, options):
     return lambda: results.get_influence(groups=groups).summary()
 
 
+def check(model, options):
+    results = model.fit(Q, **options)
+    return lambda: results.check_fit(rng=0)
+
+
 def process(model, options):
     return lambda: model.fit_process(QS, **options).bse
 
@@ -78,6 +83,7 @@ TASKS = {  # each takes a model and its options, and returns the call to time
     "bootstrap": partial(with_errors, "bootstrap", {"reps": RESAMPLES, "rng": 0}),
     "influence": partial(influence, None),
     "influence by group": partial(influence, "firm"),
+    "check_fit": check,
     "process": process,
 }
 
