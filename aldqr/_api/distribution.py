@@ -63,9 +63,9 @@ def warn_unless_ald(fitted: Fitted) -> None:
         steady = estimator.nobs >= _CASES_PER_COEFFICIENT * estimator.rank
         along = {"the fitted value": estimator.fitted(fit)} if steady else {}
         along |= {repr(name): x for name, x in zip(columns, sample.cases.X.T, strict=True)}
+        if sample.weights.precision is not None:
+            along["the weight"] = sample.weights.precision
         found = contradiction(fit.q, estimator.resid(fit), sample.weights, estimator.rank, along)
-    elif estimator.has_cases and estimator.schema.weighting == "weights":
-        return  # whether the spread follows precision weights is not checked
     elif fitted.options.kind.trusts_ald:
         found = contradiction_in_misfit(fitted.misfit)
     elif estimator.has_cases:

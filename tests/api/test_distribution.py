@@ -83,6 +83,13 @@ def test_weights_that_undo_the_spread_end_the_warning():
     aldqr.quantreg("y ~ x", data, weights=1 / (0.1 + data.x)).fit().get_distribution()
 
 
+def test_weights_that_the_errors_do_not_follow_are_named():
+    data = with_errors(aldqr.ald(0.5).rvs(600, random_state=1))
+    res = aldqr.quantreg("y ~ x", data, weights=np.arange(600) % 3 + 1).fit()
+    with only_warning(aldqr.InferenceWarning, "where the weight is 3 as where it is 1"):
+        res.get_distribution()
+
+
 def test_the_wrong_shape_warns_with_a_true_figure():
     data = with_errors(np.random.default_rng(1).normal(size=3000))
     aldqr.quantreg("y ~ x", data).fit(0.5).get_distribution()  # near enough

@@ -19,6 +19,7 @@ def test_likelihood_is_that_of_scipys_density(model, frame):
     assert model.loglike(params) > max(model.loglike(params, s) for s in np.linspace(0.2, 2, 30))
 
 
+@pytest.mark.filterwarnings("ignore:get_distribution")  # the weights are arbitrary
 def test_fit_reports_the_maximum(model):
     res = model.fit(0.8)
     assert res.llf == pytest.approx(res.model.loglike(res.params))

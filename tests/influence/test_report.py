@@ -18,6 +18,7 @@ def listed(infl):
     return [row[0].data for row in infl.summary().tables[1][1:]]
 
 
+@pytest.mark.filterwarnings("ignore:get_distribution")  # the weights are arbitrary
 def test_exact_measures_follow_their_definitions(frame):
     model = aldqr.quantreg("y ~ x + z", frame, weights="w")
     res = model.fit(0.7, cov_type="nid")

@@ -339,6 +339,7 @@ def test_rows_in_which_a_term_is_undefined_are_not_dropped_in_silence():
         aldqr.quantreg(formula, frame, missing="raise")
 
 
+@pytest.mark.filterwarnings("ignore:get_distribution")  # the weights are arbitrary
 def test_the_distribution_does_not_ignore_weights():
     frame = dd.from_pandas(DATA, 2)
     ours, theirs = (aldqr.quantreg("y ~ x", each, weights="w").fit(Q) for each in (frame, DATA))
