@@ -17,7 +17,7 @@ from aldqr._base.options import check_count, check_fraction, listing
 from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._core.across import Across
 from aldqr._core.fitted import FittedProcess
-from aldqr._core.naming import choose
+from aldqr._core.naming import choose, choose_by_names
 from aldqr._core.scope import read_scope
 from aldqr._inference.hypotheses import critical_value, p_value
 from aldqr._input.labels import Table, Vector, label
@@ -453,12 +453,8 @@ class QuantileProcess(Saveable):
         Figure
         """
         process, schema = self._process, self._process.estimator.schema
-        if terms is None and not (names is None or isinstance(names, Mapping)):
-            terms, names = (
-                [schema.names[j] for j in schema.positions_in_order(names, "names")],
-                None,
-            )
-        shown = choose(schema, terms, names)
+        selects = terms is None and not isinstance(names, Mapping | None)
+        shown = choose_by_names(schema, names) if selects else choose(schema, terms, names)
         bounds = np.asarray(self.conf_int(alpha, uniform=uniform)).reshape(len(self), -1, 2)
         band = "uniform band" if uniform else f"band ({self.cov_type})"
         return plot_paths(process, shown, bounds, f"{100 * (1 - alpha):g}% {band}", ols, ax)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from itertools import permutations
 from typing import Any
@@ -66,11 +66,23 @@ def choose(schema: Schema, terms: Any, names: Any, *, intercept: bool = True) ->
     shown = [Shown(j, schema.names[j], parts.get(j, ())) for j in rows]
     if names is None:
         return shown
-    if isinstance(names, Mapping | pd.Series):
+    # A Series whose rows are merely numbered, such as a codebook's column, is a list.
+    keyed = isinstance(names, pd.Series) and not pd.api.types.is_integer_dtype(names.index)
+    if keyed or isinstance(names, Mapping):
         return _by_mapping(schema, shown, dict(names.items()), parts)
     if not pd.api.types.is_list_like(names) or len(names) != len(shown):
-        raise ValueError(f"names must be a dict, or a list of {counted(len(shown), 'name')}.")
+        error = ValueError if isinstance(names, Sized) else TypeError
+        raise error(f"names must be a dict, or a list of {counted(len(shown), 'name')}.")
     return [replace(each, given=name) for each, name in zip(shown, names, strict=True)]
+
+
+def choose_by_names(schema: Schema, names: Any) -> list[Shown]:
+    """Read a ``names=`` that selects, as a process's plot allows. A name may be repeated."""
+    listed = list(names) if pd.api.types.is_list_like(names) else [names]
+    if not listed:
+        raise ValueError("names must name at least one coefficient.")
+    every = choose(schema, None, None)
+    return [every[j] for name in listed for j in schema.positions_in_order(name, "names")]
 
 
 def _by_mapping(

@@ -100,3 +100,20 @@ def test_seven_rearranged_curves_are_named_apart(plt):
     assert sorted(boxes, key=lambda text: boxes[text].y0) == [f"q = {q}" for q in qs]
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes.values(), 2))
     assert all(ax.bbox.contains(*box.max) for box in boxes.values())
+
+
+def test_a_name_may_be_drawn_twice(plt, process):
+    assert titles(process.plot(["x", "x"], ax=plt.subplots(2)[1])) == ["x", "x"]
+    with pytest.raises(ValueError, match="names must name at least one"):
+        process.plot([])
+
+
+def test_a_series_of_names_is_a_list_unless_its_rows_are_named(process):
+    def table(names):
+        return str(process.summary(terms=["z", "x"], names=names))
+
+    expected = table(["Size", "Age"])
+    assert table(pd.Series(["Size", "Age"], [7, 3])) == expected
+    assert table(pd.Series({"x": "Age", "z": "Size"})) == expected
+    with pytest.raises(TypeError, match="a list of 2 names"):
+        table(3)
