@@ -304,7 +304,7 @@ def test_it_compiles_and_stays_on_the_page(frame, tmp_path, page):
         for qs in (QS, np.arange(1, 10) / 10):
             summaries.append(quietly(model.fit_process, qs, cov_type="nid").summary(stars=True))
     parts = [each.as_latex() for each in summaries]
-    parts += [summaries[-1].as_latex(caption=" ".join(AWKWARD[:-1]), label="tab:a_b")]
+    parts += [summaries[-1].as_latex(caption=" ".join(AWKWARD[:-1]), label="tab:größe_体")]
     head = rf"\documentclass[{page}]{{article}}\usepackage{{booktabs}}\begin{{document}}"
     source = "\n\\clearpage\n".join([head, *parts, r"\end{document}"])
     (tmp_path / "paper.tex").write_text(source, encoding="utf-8")
@@ -313,3 +313,8 @@ def test_it_compiles_and_stays_on_the_page(frame, tmp_path, page):
     log = (tmp_path / "paper.log").read_text(errors="replace")
     assert run.returncode == 0, log[-2000:]
     assert not re.findall("Overfull.*|Float too large.*|Missing character.*", log)
+
+
+@pytest.mark.parametrize("label", ["tab:größe", 1])
+def test_the_second_layout_takes_any_label_that_latex_does(process, label):
+    assert f"\\label{{{label}}}" in process[0.5].summary2().as_latex(label)

@@ -174,7 +174,7 @@ def read_caption(caption: str | None, label: str | None, title: str) -> str | No
     for name, value in (("caption", caption), ("label", label)):
         if not isinstance(value, str | None):
             raise TypeError(f"{name} must be text, not {value!r}.")
-    if label and re.search(r"[^ -~]|[\\{}%#~]", label):
+    if label and re.search(r"[^ -~\w]|[\\{}%#~]", label):
         raise ValueError(
             f"label={label!r} has characters that LaTeX cannot take in a label. Keep to letters, "
             'digits and plain punctuation, as in "tab:wages".'

@@ -173,4 +173,4 @@ class Summary2(summary2.Summary):
         return self._as_summary().as_html()
 
     def as_latex(self, label: str = "") -> str:
-        return self._as_summary().as_latex(caption=self.title or "", label=label)
+        return self._as_summary().as_latex(caption=self.title or "", label=str(label or ""))
