@@ -13,6 +13,7 @@ import pandas as pd
 from aldqr._base.options import counted, suggestion
 from aldqr._input.formulas.factors import open_engine
 from aldqr._input.formulas.terms import Factor, variable
+from aldqr._input.labels import case_text
 
 from .schema import Schema
 
@@ -137,7 +138,7 @@ def _parts(schema: Schema) -> dict[int, tuple[Part, ...]]:
     for name, columns in formula.term_columns().items():
         factors = by_name.get(name) or by_name.get(name.replace("`", ""), ())
         pattern = re.compile(":".join(f"{re.escape(factor.expr)}(.*?)" for factor in factors))
-        levels = [tuple(map(str, engine.levels(factor) or ())) for factor in factors]
+        levels = [engine.levels(factor) or () for factor in factors]
         matches = {j: pattern.fullmatch(schema.names[j]) for j in columns}
         suffixes = {j: match.groups() for j, match in matches.items() if match}
         by_factor = map(_factor_parts, factors, zip(*suffixes.values(), strict=True), levels)
@@ -145,14 +146,17 @@ def _parts(schema: Schema) -> dict[int, tuple[Part, ...]]:
     return found
 
 
-def _factor_parts(factor: Factor, suffixes: Sequence[str], levels: tuple[str, ...]) -> list[Part]:
+def _factor_parts(factor: Factor, suffixes: Sequence[str], values: Sequence[Any]) -> list[Part]:
     """Read what follows the factor's code in the name of each of a term's columns."""
     inner = getattr(factor.tree, "args", None) if factor.categorised else None
     name = factor.bare or (inner and variable(inner[0])) or factor.expr
-    compared = {f"[T.{level}]": level for level in levels}
-    plain = {f"[{level}]": level for level in levels}
-    left = [compared[key] for key in compared.keys() - set(suffixes)]
-    reference = left[0] if len(left) == 1 else None
+    levels = tuple(map(_level_text, values))
+    # patsy spells a level that is not text, such as an interval or a date, by its repr.
+    spelt = {spell(value): _level_text(value) for spell in (repr, str) for value in values}
+    compared = {f"[T.{code}]": level for code, level in spelt.items()}
+    plain = {f"[{code}]": level for code, level in spelt.items()}
+    left = set(levels) - {compared.get(suffix) for suffix in suffixes}
+    reference = left.pop() if len(left) == 1 else None
     parts = []
     for suffix in suffixes:
         if suffix in compared:
@@ -162,3 +166,8 @@ def _factor_parts(factor: Factor, suffixes: Sequence[str], levels: tuple[str, ..
         else:
             parts.append(Part(name, suffix=suffix))
     return parts
+
+
+def _level_text(value: Any) -> str:
+    """Whole numbers are often stored as floats, as periods are once one was missing."""
+    return str(value).removesuffix(".0") if isinstance(value, float) else case_text(value)

@@ -117,3 +117,20 @@ def test_a_series_of_names_is_a_list_unless_its_rows_are_named(process):
     assert table(pd.Series({"x": "Age", "z": "Size"})) == expected
     with pytest.raises(TypeError, match="a list of 2 names"):
         table(3)
+
+
+@pytest.mark.parametrize(
+    ("levels", "expected"),
+    [
+        ([-2.0, 0.5, 10.0], ["0.5", "10"]),
+        (["1", "1.0", "2.0"], ["1.0", "2.0"]),
+        (pd.cut([1, 15, 30], [0, 10, 20, 60]), ["(10, 20]", "(20, 60]"]),
+        (pd.date_range("2020-01-01", periods=3), ["2020-01-02", "2020-01-03"]),
+        (pd.period_range("2020Q1", periods=3, freq="Q"), ["2020Q2", "2020Q3"]),
+    ],
+)
+def test_levels_are_named_as_a_reader_writes_them(frame, levels, expected):
+    data = frame.assign(k=pd.Series(levels).take(np.arange(len(frame)) % 3).array)
+    process = aldqr.quantreg("y ~ C(k)", data).fit_process([0.5])
+    rows = process.summary(terms="k", names={"k": "Band"}).tables[1][1:5:2]
+    assert [row[0].data for row in rows] == [f"Band: {level}" for level in expected]
