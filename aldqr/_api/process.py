@@ -416,9 +416,7 @@ class QuantileProcess(Saveable):
         """
         shown = choose(self._process.estimator.schema, terms, names)
         digits = None if digits is None else check_count(digits, "digits", least=0)
-        rows, stubs = [each.position for each in shown], [each.renamed for each in shown]
-        style = Style(rows, stubs, digits, stars)
-        return process_summary(self, self._process, title, style)
+        return process_summary(self, self._process, title, Style(shown, digits, stars))
 
     def plot(
         self,

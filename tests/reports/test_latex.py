@@ -195,7 +195,8 @@ def test_a_table_longer_than_a_page_is_continued(frame):
     latex = process.summary().as_latex(caption="Long")
     assert latex.count(r"\begin{table}") == 1 + latex.count("(continued)") > 1
     assert latex.count("Notes:") == latex.count(r"\caption") == 1
-    assert [name for name, _ in rows(latex) if name][:-3] == list(process.params)
+    schools = [f"school: {school}" for school in sorted(set(frame.school))[1:]]
+    assert [name for name, _ in rows(latex) if name][:-3] == ["Intercept", *schools, "x"]
 
 
 DOUBTS = {  # a formula, options of the model and of the fit, and what the reader must learn
@@ -210,7 +211,7 @@ DOUBTS = {  # a formula, options of the model and of the fit, and what the reade
         "y ~ x + g",
         {},
         {"cov_type": "cluster", "cov_kwds": {"groups": "g"}},
-        "Single clusters determine Intercept, g[T.b] and g[T.c]",
+        "Single clusters determine Intercept, g: b and g: c",
     ),
     "few clusters": (
         "y ~ x + z + w",
@@ -318,3 +319,12 @@ def test_it_compiles_and_stays_on_the_page(frame, tmp_path, page):
 @pytest.mark.parametrize("label", ["tab:größe", 1])
 def test_the_second_layout_takes_any_label_that_latex_does(process, label):
     assert f"\\label{{{label}}}" in process[0.5].summary2().as_latex(label)
+
+
+def test_a_paper_names_coefficients_without_the_formulas_code(frame):
+    data = frame.assign(since=np.arange(len(frame)) % 3 - 2.0)
+    process = quietly(aldqr.quantreg("y ~ C(since, Treatment(-1)) + x:z", data).fit_process, QS)
+    summary = process.summary()
+    names = [name for name, _ in rows(summary.as_latex(stats=[])) if name]
+    assert names == ["Intercept", "since: $-$2", "since: 0", r"x $\times$ z"]
+    assert "C(since, Treatment(-1))[T.-2.0]" in str(summary)

@@ -11,6 +11,7 @@ import numpy as np
 from aldqr._base.options import listing
 from aldqr._base.progress import progress
 from aldqr._core.fitted import FittedProcess
+from aldqr._core.naming import Shown
 from aldqr._inference.misfit import Misfit
 
 from .fit import (
@@ -34,8 +35,7 @@ _MOST_DOUBTS = 4
 
 @dataclass(frozen=True)
 class Style:
-    rows: Sequence[int]  # the coefficients to show
-    names: Sequence[Any]
+    shown: Sequence[Shown]
     digits: int | None
     stars: bool
 
@@ -64,7 +64,7 @@ def process_summary(
     title = heading(first, "Process") if title is None else title
     tables = [facts_table(left, right, title)]
 
-    stubs = [stub for name in style.names for stub in (str(name), "")]
+    stubs = [stub for each in style.shown for stub in (str(each.renamed), "")]
     stubs += [scale_label(first), "Pseudo R-squared"]
     columns, misfits = [], []
     with progress(len(fits), "Summary") as report:
@@ -86,7 +86,7 @@ def process_summary(
     *coefficients, scales, prsquared = (
         [text.strip() for text in line] for line in zip(*columns, strict=True)
     )
-    shown = dict(zip(style.rows, map(str, style.names), strict=True))
+    shown = {each.position: each.label for each in style.shown}
     contents = Contents(
         title=title,
         qs=process.qs,
@@ -123,7 +123,7 @@ def _sizes(process: FittedProcess) -> list[Statistic]:
 
 def _column(res: Any, style: Style) -> list[str]:
     cells, estimates = [], np.column_stack([res.params, res.bse, res.pvalues])
-    for coef, se, p in estimates[list(style.rows)]:
+    for coef, se, p in estimates[[each.position for each in style.shown]]:
         stars = "*" * sum(p < level for level in STARS) if style.stars else ""
         cells.append(style.number(coef, se) + style.pad(stars))
         cells.append(f"({style.number(se)}{style.pad(')')}")
