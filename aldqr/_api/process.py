@@ -24,7 +24,7 @@ from aldqr._input.labels import Table, Vector, label
 from aldqr._input.numbers import is_dask
 from aldqr._reports.plots.fitted_lines import plot_fitted_lines
 from aldqr._reports.plots.process import plot_paths
-from aldqr._reports.tables.layout import Summary
+from aldqr._reports.tables.journal import ProcessSummary
 from aldqr._reports.tables.process import Style, process_summary
 
 from .centile import centiles
@@ -393,7 +393,7 @@ class QuantileProcess(Saveable):
         names: Mapping[Any, str] | Sequence[str] | None = None,
         digits: int | None = None,
         stars: bool = False,
-    ) -> Summary:
+    ) -> ProcessSummary:
         """Tabulate the coefficients and standard errors side by side.
 
         Parameters
@@ -411,8 +411,8 @@ class QuantileProcess(Saveable):
 
         Returns
         -------
-        Summary
-            Print it, or call ``as_html`` or ``as_latex``.
+        ProcessSummary
+            Print it, or call ``as_html``, or ``as_latex`` for a paper's table.
         """
         shown = choose(self._process.estimator.schema, terms, names)
         digits = None if digits is None else check_count(digits, "digits", least=0)

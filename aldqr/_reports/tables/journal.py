@@ -72,6 +72,7 @@ class ProcessSummary(Summary):
         r"""Return the table for a paper, which needs ``\usepackage{booktabs}``.
 
         All text is printed as it stands, so write Greek letters as such and not as commands.
+        The table is built from the results, so edits to ``tables`` do not reach it.
 
         Parameters
         ----------
