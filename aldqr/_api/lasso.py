@@ -58,6 +58,9 @@ class RegularizedResults(Saveable):
     def __getstate__(self) -> FittedLasso:
         return self._lasso
 
+    def __repr__(self) -> str:
+        return f"<RegularizedResults: {_describe(self._lasso)}>"
+
     @property
     def fittedvalues(self) -> Vector:
         """The fitted quantile of each case."""
@@ -137,6 +140,12 @@ class RegularizedPath(Loadable):
     def __getstate__(self) -> LassoPath:
         return self._path
 
+    def __repr__(self) -> str:
+        best = _describe(self._path.fits[self._path.chosen])
+        return (
+            f"<RegularizedPath: {best} at alpha={self.alpha:.3g}, the best of {len(self.alphas)}>"
+        )
+
     def plot(self, ax: Sequence[Axes] | None = None) -> Figure:
         """Plot the penalised coefficients and the held-out loss against the penalty.
 
@@ -152,3 +161,10 @@ class RegularizedPath(Loadable):
         Figure
         """
         return plot_lasso_path(self._path, ax)
+
+
+def _describe(lasso: FittedLasso) -> str:
+    return (
+        f"{lasso.estimator.schema.response} at q={lasso.q:g}, "
+        f"{np.count_nonzero(lasso.params)} of {len(lasso.params)} coefficients non-zero"
+    )

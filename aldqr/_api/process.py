@@ -40,6 +40,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_MOST_LISTED = 5  # quantiles in the repr
+
 
 class QuantileProcess(Saveable):
     """The results of `ALDQuantReg.fit_process`.
@@ -63,6 +65,16 @@ class QuantileProcess(Saveable):
 
     def __getstate__(self) -> FittedProcess:
         return self._process
+
+    def __repr__(self) -> str:
+        estimator, qs = self._process.estimator, self.qs
+        where = f"q={listing(f'{q:g}' for q in qs)}"
+        if len(qs) > _MOST_LISTED:
+            where = f"{len(qs):,} quantiles, q={qs[0]:g} to {qs[-1]:g}"
+        return (
+            f"<QuantileProcess: {estimator.schema.response} at {where}, "
+            f"from {estimator.nobs:,.0f} cases>"
+        )
 
     def __len__(self) -> int:
         return len(self.qs)
