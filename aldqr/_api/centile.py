@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from aldqr._base.linalg import Array
 from aldqr._base.warnings import DataWarning, warn
+from aldqr._core.estimator import Estimator
 from aldqr._core.fitted import FittedProcess
 from aldqr._core.schema import Schema
 from aldqr._input.arrays import as_frame
@@ -20,6 +21,10 @@ from aldqr._input.numbers import as_floats, computed, is_dask
 from aldqr._input.rows import Rows
 
 from .prediction import check_options
+
+# A predictor may pass the fitted cases by this share of their range. With less, ordinary new cases
+# would be warned of; with more, an age in the wrong unit might not be.
+_OVERHANG = 0.1
 
 
 def centiles(
@@ -52,9 +57,13 @@ def centiles(
     quantiles = np.broadcast_to(quantiles, (len(y), len(process.each)))
     spread = max(fit.scale for fit in process.fits)
     found, beyond = _interpolate(y, quantiles, np.array(process.qs), spread)
+    doubt = None if exog is None else _say_extrapolated(estimator, exog, new.X, transform)
+    doubts = [] if doubt is None else [doubt]
     if beyond.any():
         raw = endog is not None and _variables(schema) != [schema.response]
-        warn(_say_beyond(process, beyond, raw), DataWarning)
+        doubts.append(_say_beyond(process, beyond, raw))
+    if doubts:
+        warn(" ".join(doubts), DataWarning)
     return label(found, index, name="centile")
 
 
@@ -123,7 +132,8 @@ def _interpolate(y: Array, quantiles: Array, qs: Array, spread: float) -> tuple[
     z = ndtri(qs)
     found = np.where(lower == upper, qs[lower], ndtr(z[lower] + part * (z[upper] - z[lower])))
     known = ~(np.isnan(y) | np.isnan(quantiles).any(axis=1))
-    return np.where(known, found, np.nan), known * (1 * (below > last) - (reached == 0))
+    beyond = np.select([~known, reached == 0, below > last], [0, -1, 1])
+    return np.where(known, found, np.nan), beyond
 
 
 def _say_beyond(process: FittedProcess, beyond: Array, may_be_raw: bool) -> str:
@@ -141,3 +151,33 @@ def _say_beyond(process: FittedProcess, beyond: Array, may_be_raw: bool) -> str:
         response = process.estimator.schema.response
         text += f" Or is endog not on the scale of {response}? Raw values go in a column of exog."
     return text
+
+
+def _say_extrapolated(estimator: Estimator, exog: Any, X: Array, transform: bool) -> str | None:
+    """Name a predictor that lies well outside the fitted cases, if those are at hand."""
+    if estimator.data is None:
+        return None
+    schema, cases = estimator.schema, estimator.data.cases
+    if schema.formula is None or not transform:
+        fitted, new = (pd.DataFrame(each, columns=schema.columns) for each in (cases.X, X))
+    elif cases.rows.frame is not None:
+        names = schema.formula.variables
+        fitted = cases.rows.columns([name for name in names if name in cases.rows.frame], "centile")
+        new = as_frame(exog, names)[fitted.columns]
+    else:
+        return None
+    for j, (name, seen) in enumerate(fitted.items()):
+        if seen.dtype.kind not in "fiu":
+            continue
+        low, high = float(seen.min()), float(seen.max())
+        margin = _OVERHANG * (high - low)
+        x = pd.to_numeric(new.iloc[:, j], errors="coerce")
+        outside = x[(x < low - margin) | (x > high + margin)]
+        if len(outside):
+            which = "" if len(x) == 1 else f" in {len(outside):,} of {len(x):,} cases"
+            return (
+                f"The fit saw {name!r} from {low:g} to {high:g}, but exog goes well outside "
+                f"that{which} ({outside.iloc[0]:g}). Such a centile rests on extrapolated curves; "
+                "check the units."
+            )
+    return None

@@ -313,7 +313,8 @@ class QuantileProcess(Saveable):
 
         Between two quantiles it is interpolated on the normal scale. Beyond the outermost it is
         that quantile, with a warning. A response that equals several quantiles, as a count or
-        a censored value may, gets the middle of these.
+        a censored value may, gets the middle of these. While the fit holds its data, a predictor
+        well outside their range gets a warning too.
 
         Parameters
         ----------

@@ -147,3 +147,16 @@ def test_bad_input(chart):
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("by_formula", [True, False])
+def test_an_age_far_outside_the_data_is_warned_of(by_formula):
+    data = children().assign(one=1.0, y=lambda data: np.log(data.weight))
+    model = aldqr.ALDQuantReg(data.y, data[["one", "age"]])
+    process = (aldqr.quantreg("y ~ np.sqrt(age)", data) if by_formula else model).fit_process(QS)
+    new = pd.DataFrame({"one": 1.0, "age": [10.5, np.nan, 24]})
+    new["y"] = process.predict(new, rearrange=True)[0.5]
+    assert process.centile(new[:2])[0] == 0.5
+    seen = f"'age' from {data.age.min():g} to {data.age.max():g}"
+    with only_warning(aldqr.DataWarning, [seen, "1 of 3 cases (24)"]):
+        assert process.centile(new)[2] == 0.5
