@@ -87,25 +87,27 @@ def _scale(shown: Sequence[Shown]) -> _Scale | None:
     if all(isinstance(name, Real) for name in given):
         numbers = np.array(given, dtype=float)
         return _Scale(numbers) if _are_places(numbers) else None
-    variables = {tuple(part.variable for part in each.parts) for each in shown}
-    if len(variables) > 1 or any(name is not None for name in given):
+    return _scale_of_levels(shown) if all(name is None for name in given) else None
+
+
+def _scale_of_levels(shown: Sequence[Shown]) -> _Scale | None:
+    if len({tuple(part.variable for part in each.parts) for each in shown}) > 1:
         return None
     by_factor = zip(*(each.parts for each in shown), strict=True)
     varying = [parts for parts in by_factor if len(set(parts)) > 1]
     if len(varying) != 1:
         return None
-    (parts,), first = varying, varying[0][0]
+    parts = varying[0]
+    first = parts[0]
     try:
-        numbers, levels = (
-            np.array([float(str(level)) for level in each])
-            for each in ([part.level for part in parts], first.levels)
-        )
+        numbers = np.array([float(str(part.level)) for part in parts])
+        levels = np.array([float(level) for level in first.levels])
     except ValueError:  # the levels are words
         return None
     reordered = (np.diff([each.position for each in shown]) < 0).any()
     if not _are_places(levels) or (reordered and (np.diff(numbers) < 0).any()):
         return None
-    reference = float(str(first.reference)) if first.reference is not None else None
+    reference = float(first.reference) if first.reference is not None else None
     others = [str(part) for part in shown[0].parts if part is not first]
     title = first.variable + (f" (interacted with {', '.join(others)})" if others else "")
     return _Scale(numbers, title, reference)

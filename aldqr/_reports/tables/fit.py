@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -214,6 +214,11 @@ def widened(which: str, factors: Array) -> str:
         f"{each:,.{1 if each >= 0.1 else 2}f}" for each in (known.min(), known.max())
     )
     return f"{text}. They are {' to '.join(span)} times the plain sandwich's."
+
+
+def worst_misfit(each: Iterable[Array]) -> Array:
+    """Return the factors of the quantile at which a standard error is furthest off, either way."""
+    return max(each, key=lambda factors: np.nanmax(np.abs(np.log(factors))))
 
 
 def misfit(factors: Array, names: Sequence[Any]) -> str:

@@ -49,6 +49,10 @@ class Contents:
     notes: Notes
     stars: bool
 
+    def lines(self, statistics: Sequence[Statistic]) -> list[Sequence[str]]:
+        """Return the cells of every row of a table with these `statistics`."""
+        return [*self.estimates, *self.errors, *(each.cells for each in statistics)]
+
 
 class ProcessSummary(Summary):
     """The table of a process. Print it, or call ``as_html`` or ``as_latex``."""
@@ -173,8 +177,7 @@ def _note(
     own: bool,
 ) -> str:
     sentences = contents.notes.sentences(rename) if own else []
-    lines = [*contents.estimates, *contents.errors, *(each.cells for each in rows)]
-    if own and any(MISSING in text for line in lines for text in line):
+    if own and any(MISSING in text for line in contents.lines(rows) for text in line):
         sentences.append("A dash marks a value that cannot be estimated.")
     parts = [paragraph(text) for text in [*sentences, *added]]
     if own and contents.stars:
@@ -209,12 +212,8 @@ class _Grid:
         rename: Mapping[str, str],
         columns: int | None,
     ) -> _Grid:
-        named = []
-        for each in rows:
-            name = rename.get(each.name, each.name)
-            named.append((name + each.suffix, each))
-        lines = [*contents.estimates, *contents.errors, *(each.cells for each in rows)]
-        cell = max(latex.number_ems(column) for column in zip(*lines, strict=True))
+        named = [(rename.get(each.name, each.name) + each.suffix, each) for each in rows]
+        cell = max(latex.number_ems(column) for column in zip(*contents.lines(rows), strict=True))
         longest = max(map(length, [*contents.names, *(name for name, _ in named)]))
         count, step = len(contents.qs), cell + latex.LEAST_GAP_EMS
         if columns is None:

@@ -13,7 +13,7 @@ from aldqr._core.fitted import Fitted, FittedProcess
 from aldqr._inference.covariance import Doubt
 from aldqr._inference.doubts import thin_tail
 
-from .fit import FEW_DF, assumption, fewest_df, misfit
+from .fit import FEW_DF, assumption, fewest_df, misfit, worst_misfit
 
 FIGURE = re.compile(r"(?<![\w.])-?\d+(?:,\d{3})*(?:\.\d+)?")
 _SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z]|\w+\(\))")
@@ -245,7 +245,7 @@ def _misfit(process: FittedProcess, shown: Mapping[int, str]) -> list[str]:
                 off[fitted.fit.q] = factors
     if not off:
         return []
-    worst = max(off.values(), key=lambda factors: np.nanmax(np.abs(np.log(factors))))
+    worst = worst_misfit(off.values())
     lead = "The" if len(off) == len(process.each) else f"{_at(off, process.qs)}, the"
     return [
         f"{lead} residuals do not follow the asymmetric Laplace distribution: at worst, the "

@@ -25,6 +25,7 @@ from .fit import (
     misfit,
     scale_label,
     widened,
+    worst_misfit,
 )
 from .journal import MISSING, STARS, Contents, ProcessSummary, Statistic
 from .journal_notes import FIGURE, journal_notes
@@ -106,11 +107,8 @@ def process_summary(
 
 def _sizes(process: FittedProcess) -> list[Statistic]:
     """Return the rows of a paper's table that are the same at every quantile."""
-    estimator, settings, count = (
-        process.estimator,
-        process.each[0].options.settings,
-        len(process.qs),
-    )
+    estimator, count = process.estimator, len(process.qs)
+    settings = process.each[0].options.settings
     found = [
         Statistic("absorbed", str(levels.name), ["Yes"] * count, suffix=" fixed effects")
         for levels in estimator.schema.absorbed
@@ -185,7 +183,7 @@ def _notes(
             off[fitted.fit.q] = check.factors
         by_quantile.append(own)
     if off:
-        worst = max(off.values(), key=lambda factors: np.nanmax(np.abs(np.log(factors))))
+        worst = worst_misfit(off.values())
         found.append(
             f"The residuals do not follow the ALD at {where(off)}: at worst, "
             f"the standard errors are {misfit(worst, names)}. {SOUND_ERRORS}"
