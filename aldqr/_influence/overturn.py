@@ -33,6 +33,7 @@ _ALWAYS_PRUNED = 12  # units; so small a set is pruned to the end, whatever that
 _TOKEN_TRIALS = 3  # of the weakest units, in a set too large for that
 _RERANKINGS = 6  # at each smaller size
 _NEAR_MISSES = 300  # enumerated sets that may fail the exact refit, on a flat optimum
+_PATIENCE = 4  # sets on a path that an inexact probe passes in vain, before its batches double
 
 
 @dataclass(frozen=True)
@@ -116,9 +117,10 @@ def search(probe: Probe, confirm: Confirm, most: int, report: Report, prove: boo
     exact = probe.is_exact
     trials = probe.pruning // (probe.rows if exact else probe.refit_rows)
     probe = _Counted(probe.units, probe.column, probe.sign, probe.distance, probe, report)
-    paths = [descend(probe, confirm, most, exact=False)]
+    patience = math.inf if exact else _PATIENCE
+    paths = [descend(probe, confirm, most, exact=False, patience=patience)]
     if probe.rows <= _EXACT_RANKING:
-        paths.append(descend(probe, confirm, most, exact=True))
+        paths.append(descend(probe, confirm, most, exact=True, patience=patience))
     found = [_shrink(probe, confirm, path.units) for path in paths if path.found]
     if prove:  # otherwise the caller has a further test, and prunes by that
         found = [_pruned(probe, confirm, each, trials, exact) for each in found]
@@ -135,10 +137,16 @@ def search(probe: Probe, confirm: Confirm, most: int, report: Report, prove: boo
 
 
 def descend(
-    probe: Probe, confirm: Confirm, most: int, exact: bool, steps: int = _SINGLE_STEPS
+    probe: Probe,
+    confirm: Confirm,
+    most: int,
+    exact: bool,
+    steps: int = _SINGLE_STEPS,
+    patience: float = math.inf,
 ) -> Search:
     """Delete the hardest pullers, one by one or in batches, until the target is passed."""
     deleted, rounds = np.empty(0, int), max(steps // probe.rows // (5 if exact else 1), 4)
+    refused = 0
     while len(deleted) < most:
         scores, pull = probe.scores(deleted)
         scores[deleted] = -np.inf
@@ -151,9 +159,13 @@ def descend(
         # Batches shrink as the target nears; they grow again if it keeps receding.
         size = max(needed // 2 if needed > rounds else 1, len(deleted) // (5 * rounds), 1)
         size = min(size, max(needed // rounds * 4, 1)) if probe.rows < _EXACT_RANKING else size
+        # Once a censored quantile is hidden, every longer set fails too, each after a whole search.
+        size = max(size, int(2 ** (refused - patience)))
         deleted = np.append(deleted, order[:size])
-        if probe.excess([deleted])[0] <= 0 and confirm(deleted):
-            return Search(deleted, True)
+        if probe.excess([deleted])[0] <= 0:
+            if confirm(deleted):
+                return Search(deleted, True)
+            refused += 1
     return Search(deleted, False)
 
 
