@@ -328,3 +328,16 @@ def test_an_identity_among_nearly_collinear_columns_is_a_perfect_fit():
         with pytest.warns(aldqr.InferenceWarning, match="passes through every case"):
             res = CensoredQuantReg.from_formula(formula, rows, lower=limit).fit(0.9)
         assert res.scale == 0
+
+
+@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
+def test_a_censored_case_that_the_fit_meets_has_an_infinite_em_weight():
+    rng = np.random.default_rng(23)
+    x = rng.integers(0, 8, (60, 2))
+    y = np.clip(np.round(x[:, 0] - x[:, 1] + 3 + 2 * rng.normal(size=60)), 0, 7)
+    X = np.column_stack([np.ones(60), x])
+    res = CensoredQuantReg(y, X, lower=0, upper=7).fit(0.6)
+    latent = X @ res.params
+    assert (np.isclose(latent, y) & np.isin(y, [0, 7])).any()
+    on_fit = np.isclose(np.clip(latent, 0, 7), y)
+    assert (np.isinf(res.get_influence().em_weights) == on_fit).all()

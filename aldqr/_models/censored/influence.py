@@ -22,6 +22,8 @@ from aldqr._solvers.resolving.deletion import Deletions
 from .equations import CensoredEquations
 from .probe import CensoredProbe
 
+_ROUNDING = 1e-10  # of the scale: a smaller residual of a censored case is zero
+
 
 def _whitened_inside(design: Design, inside: Array) -> Design:
     """Whiten by the cases fitted inside their limits, which alone carry information."""
@@ -86,6 +88,13 @@ class CensoredMeasures(Measures):
     has_clean_count = False  # deletions change which cases are inside the limits, and so count
 
     equations: CensoredEquations
+
+    @cached_property
+    def resid(self) -> Array:
+        """A fit that meets a limit at a censored case may round to just inside it."""
+        resid = self.equations.resid
+        is_rounding = self.problem.censored & (np.abs(resid) <= _ROUNDING * self.scale)
+        return np.where(is_rounding, 0.0, resid)
 
     @cached_property
     def design(self) -> Design:
