@@ -12,6 +12,7 @@ from scipy.optimize import lsq_linear
 from aldqr._base.linalg import Array, gram
 
 LEVEL = 0.05  # of the band, and of a summary's verdict
+_WIDEST = 0.6  # of the cases: a wider range only mirrors a miss in the rest
 _SATURATED = 1e-9  # of a statistic's size before fitting: what the fit leaves is rounding error
 
 
@@ -108,7 +109,9 @@ class Excesses:
         variances = squares[stops + 1] - squares[starts]
         sizes = np.abs(sums[stops + 1] - sums[starts]) / np.sqrt(variances)
         # Narrow ranges are many, so chance favours one of them (Dümbgen and Spokoiny, 2001).
-        best = int((sizes - np.sqrt(2 * np.log(np.e * squares[-1] / variances))).argmax())
+        sizes -= np.sqrt(2 * np.log(np.e * squares[-1] / variances))
+        is_narrow = (starts == stops) | (variances <= _WIDEST * squares[-1])
+        best = int(np.where(is_narrow, sizes, -np.inf).argmax())
         return int(starts[best]), int(stops[best]) + 1
 
 
