@@ -131,6 +131,24 @@ def bootstrap(save):
     harness.publish("speed_bootstrap", save, harness.table(headers, rows))
 
 
+def model_check(save):
+    n, rows = 1_000_000, []
+    X, y = simulate(n, 10)
+    unit, weights = np.arange(n) // 10, np.random.default_rng(1).lognormal(0, 0.5, n)
+    for name, columns, options, cov_kwds, data in (
+        ("independent cases", X, {}, None, None),
+        ("sampling weights", X, {"sampling_weights": weights}, None, None),
+        ("100,000 clusters", X, {}, {"groups": unit}, None),
+        ("100,000 absorbed effects", X[:, 1:], {"absorb": unit}, None, None),
+        ("a backtest", X, {}, None, (y, X)),
+    ):
+        res = aldqr.ALDQuantReg(y, columns, **options).fit(Q, cov_kwds=cov_kwds)
+        run = partial(res.check_fit, data=data, rng=0)
+        rows.append([name, f"{peers.timed(run, 0)[0]:.1f}", f"{peak_megabytes(run):,.0f}"])
+    headers = ["`check_fit`, 1,000,000 × 10 (80 MB)", "seconds", "peak extra MB"]
+    harness.publish("speed_check", save, harness.table(headers, rows))
+
+
 def beyond_one_fit(save):
     def paper_measures(res):
         infl = res.get_influence()
@@ -247,6 +265,7 @@ SECTIONS = {
     "awkward": awkward,
     "bootstrap": bootstrap,
     "tasks": beyond_one_fit,
+    "check": model_check,
     "absorbed": panels.absorbed,
     "crossed": panels.crossed,
 }
