@@ -144,7 +144,7 @@ def model_check(save):
     ):
         res = aldqr.ALDQuantReg(y, columns, **options).fit(Q, cov_kwds=cov_kwds)
         run = partial(res.check_fit, data=data, rng=0)
-        rows.append([name, f"{peers.timed(run, 0)[0]:.1f}", f"{peak_megabytes(run):,.0f}"])
+        rows.append([name, f"{peers.timed(run)[0]:.1f}", f"{peak_megabytes(run):,.0f}"])
     headers = ["`check_fit`, 1,000,000 × 10 (80 MB)", "seconds", "peak extra MB"]
     harness.publish("speed_check", save, harness.table(headers, rows))
 
