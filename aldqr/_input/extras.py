@@ -67,11 +67,12 @@ def extra_of_new(extra: Extra, given: Any, exog: Any, rows: Rows) -> Array:
         except (TypeError, ValueError):
             raise ValueError(
                 f"The new cases have no column {given!r}. Add it, or pass {name}= to the results' "
-                "predict."
+                "predict or centile."
             ) from None
     if given is None:
         raise ValueError(
-            f"{name} differs between cases, so for new ones pass {name}= to the results' predict."
+            f"{name} differs between cases, so for new ones pass {name}= to the results' predict "
+            "or centile. Or fit with the name of a column, which new cases can then have."
         )
     if isinstance(exog, dict) and not any(isinstance(each, pd.Series) for each in exog.values()):
         rows = Rows(rows.count)  # plain arrays have no labels for a Series to be matched with
