@@ -40,6 +40,13 @@ def unequal_spread(rng, q, bend):
     return aldqr.quantreg(FORMULA, unequal(rng, bend)).fit(q)
 
 
+def skewed(rng, q, bend):
+    """The spread follows a predictor whose largest few values decide its slope."""
+    data, u = sample(rng, bend), rng.lognormal(0, 1.5, ROWS)
+    data = data.assign(y=data.y - data.u + u * rng.normal(1, 1, ROWS), u=u)
+    return aldqr.quantreg(FORMULA, data).fit(q)
+
+
 def precision(rng, q, bend):
     data = sample(rng, bend).assign(w=rng.lognormal(0, 0.7, ROWS))
     data["y"] += (rng.normal(size=ROWS) - stats.norm.ppf(q)) / data.w
@@ -74,12 +81,13 @@ def series(rng, q, bend):
     return aldqr.quantreg(FORMULA, data.assign(y=data.y + errors)).fit(q, cov_type="HAC")
 
 
-def panel(rng, q, bend, years, absorb=("g",)):
-    """The units differ in spread as well as in level."""
-    g, t = np.divmod(np.arange(ROWS), years)
+def panel(rng, q, bend, years, absorb=("g",), rows=ROWS, within=False):
+    """The units differ in spread as well as in level; `within` them, spread may follow u."""
+    g, t = np.divmod(np.arange(rows), years)
     effect = shared(rng, g)
-    data = sample(rng, bend, x=effect).assign(g=g, t=t)
-    data["y"] += effect + np.exp(shared(rng, g) / 2) * rng.normal(size=ROWS)
+    data = sample(rng, bend, rows, x=effect).assign(g=g, t=t)
+    spread = np.exp(shared(rng, g) / 2) * (0.5 + data.u if within else 1)
+    data["y"] += effect + spread * rng.normal(size=rows)
     data["y"] += shared(rng, t) if "t" in absorb else 0
     return aldqr.quantreg(FORMULA, data, absorb=list(absorb)).fit(q)
 
@@ -110,6 +118,7 @@ def counts(rng, q, bend):
 DESIGNS = {
     "normal errors": plain,
     "unequal spread": unequal_spread,
+    "the same, lognormal predictor": skewed,
     "precision weights": precision,
     "sampling weights": sampling,
     "50 clusters": partial(clustered, clusters=50),
@@ -118,6 +127,8 @@ DESIGNS = {
     "time series": series,
     "absorbed, 5 rows a unit": partial(panel, years=5),
     "two factors, 12 rows": partial(panel, years=12, absorb=("g", "t")),
+    "5 rows, unequal spread": partial(panel, years=5, within=True),
+    "the same, 3,000 rows": partial(panel, years=5, within=True, rows=3_000),
     "censored": censored,
     "counts": counts,
     "backtest": unequal_spread,

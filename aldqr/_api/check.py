@@ -100,6 +100,8 @@ def _worst(along: Along) -> Any:
     if not along.is_tested or along.role == "all":
         return np.nan
     low, high = along.worst_ends
+    if along.role == "fitted":  # rid of what rounding them in binary left
+        low, high = float(f"{low:.14g}"), float(f"{high:.14g}")
     return pd.Interval(low, high, "both") if along.ordered else low
 
 

@@ -262,6 +262,10 @@ class Estimator(ABC):
     def gradient(self, params: Array, new: NewCases) -> Array:
         """Return the derivative of the latent quantile in the coefficients, by case."""
 
+    def total_gradient(self, params: Array, new: NewCases) -> Array:
+        """Return the same, with whatever else the fit would move along with the coefficients."""
+        return self.gradient(params, new)
+
     def quantiles(self, fits: Sequence[Fit], new: NewCases) -> Array:
         return np.column_stack([self.quantile(fit.q, fit.params, new) for fit in fits])
 

@@ -46,7 +46,7 @@ def test_every_way_to_give_the_cases_agrees():
     for res, data in (
         (logged, (new.y[::-1], new[["u", "x"]])),
         (logged, new.to_dict("list")),
-        (named, new),
+        (named, (new.y, new)),
         (lazy, new),
         (bare, (new.y.to_numpy(), new[columns].to_numpy())),
     ):
@@ -88,6 +88,44 @@ def test_new_cases_have_their_clusters():
     assert given.table.equals(check.table)
 
 
+def test_new_clusters_are_nested_in_their_strata():
+    old, new = (each.assign(psu=each.firm % 2, stratum=each.firm // 2) for each in (OLD, NEW))
+    res = aldqr.quantreg(FORMULA, old).fit(cov_kwds={"groups": "psu", "strata": "stratum"})
+    assert "from 60 clusters" in words(res.check_fit(data=new, **QUICK).summary())
+
+
+def test_weights_that_two_columns_could_be_are_not_guessed():
+    res = aldqr.quantreg(FORMULA, OLD.assign(w=OLD.u), sampling_weights="w").fit()
+    with pytest.raises(ValueError, match="equal each of 'u', 'w', which differ"):
+        res.check_fit(data=NEW.assign(w=1.0))
+    assert res.check_fit(data=NEW.assign(w=1.0), weights="w", **QUICK).pvalue > 0.05
+
+
+@pytest.mark.parametrize("has_data", [True, False])
+def test_a_panels_backtest_does_not_depend_on_a_predictors_origin(has_data):
+    def table(origin):
+        old, new = (each.assign(u=each.u + origin) for each in (OLD, NEW.eval("y = y + 0.3")))
+        res = aldqr.quantreg(FORMULA, old, absorb="firm").fit()
+        if not has_data:
+            res.remove_data()
+        return res.check_fit(data=new, **QUICK).table.pvalue
+
+    assert table(2000)["all cases"] == 1 / 200
+    assert table(2000).equals(table(0))
+
+
+def test_the_range_that_is_named_misses_by_more_than_the_rest():
+    new = NEW.eval("y = y + 0.8 * (x < 0.7)")
+    table = aldqr.quantreg(FORMULA, OLD).fit().check_fit(data=new, **QUICK).table
+    assert table.share_below["x"] < table.share_below["all cases"] < 0.4
+
+
+def test_an_arrays_response_is_not_looked_up_by_its_name():
+    res = aldqr.ALDQuantReg(np.exp(OLD.y), OLD[["u", "x"]]).fit()
+    with pytest.raises(ValueError, match=r"pass data=\(endog, exog\)"):
+        res.check_fit(data=NEW)
+
+
 def test_new_cases_beyond_a_limit_count_as_censored():
     res = aldqr.CensoredQuantReg.from_formula(FORMULA, OLD.assign(y=OLD.y.clip(1)), lower=1).fit()
     raw, clipped = (res.check_fit(data=d, **QUICK) for d in (NEW, NEW.assign(y=NEW.y.clip(1))))
@@ -101,7 +139,7 @@ def test_new_cases_beyond_a_limit_count_as_censored():
     ("options", "match"),
     [
         ({"data": NEW.drop(columns="y")}, r"data lacks 'y'.*data=\(endog, exog\)"),
-        ({"data": NEW.to_numpy()}, "data must be a frame"),
+        ({"data": NEW.to_numpy()}, "one frame only for a model from a formula"),
         ({"data": NEW.assign(y=np.nan)}, "no row with a response"),
         ({"data": NEW.assign(y=np.inf)}, "infinite in rows 0, 1"),
         ({"data": dd.from_pandas(NEW, 2)}, "in memory"),

@@ -63,16 +63,19 @@ def test_the_chance_of_a_split_is_that_of_the_exact_law():
         (lambda d: 0.4 * d.x**2, "y ~ u + x", None, "x"),
         (lambda d: d.kind == "c", "y ~ u + x", ["kind", "x"], "kind"),
         (lambda d: 0.5 * d.z, "y ~ u + x", "z", "z"),
+        (lambda d: 0.5 * d["class"], "y ~ u + x", {"class", "u"}, "class"),
         (lambda d: d.step == 2, "y ~ u + x + step", None, "step"),
         (lambda d: 0.4 * d["odd name"] ** 2, "y ~ u + x + Q('odd name')", None, "odd name"),
     ],
 )
 def test_the_advised_term_ends_the_miss(change, formula, variables, blamed):
-    data = sample().assign(step=lambda d: d.firm % 4, **{"odd name": lambda d: d.z})
+    data = sample().assign(
+        step=lambda d: d.firm % 4, **dict.fromkeys(("odd name", "class"), lambda d: d.z)
+    )
     data["y"] += change(data)
     check = checked(formula, data, variables=variables)
     assert (check.table.index[0], check.pvalue) == (blamed, 1 / 200)
-    advised = re.search(r"(cr\(.*'center'\)|C\(\w+\)|(?<=adding )\w+)", words(check.summary()))[0]
+    advised = re.search(r"(cr\(.*'center'\)|C\(\w+\)|(?<=adding )\S+)", words(check.summary()))[0]
     if "in its place" in words(check.summary()):
         formula = formula.rpartition(" + ")[0]
     mended = aldqr.quantreg(f"{formula} + {advised}", data).fit(0.75)
@@ -83,7 +86,7 @@ def test_the_wrong_scale_of_the_response_is_blamed_on_the_fitted_value():
     data = sample(3000).eval("y = exp((y + z) / 2)")
     check = checked("y ~ x + z + u", data)
     assert check.table.index[0] == "fitted value"
-    assert "logarithm" in words(check.summary())
+    assert "another scale for the response" in words(check.summary())
     assert checked("np.log(y) ~ x + z + u", data).pvalue > 0.05
 
 
@@ -163,6 +166,7 @@ def test_missing_values_are_a_level_or_else_left_out():
     table = checked("y ~ u + x", data, variables=["kind", "z"]).table
     assert table.worst["kind"] == "(missing)"
     assert table.worst["z"].left > 0
+    assert "rows of z leave out" in words(checked("y ~ x", data, variables="z").summary())
 
 
 def test_a_saturated_model_has_nothing_to_check():
@@ -237,10 +241,60 @@ def test_pooling_many_units_changes_no_p_value(options, cov_kwds, monkeypatch):
     data = sample(4_500, seed=1).assign(copies=np.arange(4_500) % 2 + 1, pair=np.arange(4_500) // 3)
     res = aldqr.quantreg("y ~ u + x", data, **options).fit(0.6, cov_kwds=cov_kwds)
     drawn = res.check_fit(variables=["u", "x", "z"], reps=3_000, rng=0).table.pvalue
-    monkeypatch.setattr("aldqr._inference.check.chance._MANY_UNITS", 1_000)
+    monkeypatch.setattr("aldqr._inference.check.chance.MANY_UNITS", 1_000)
     pooled = res.check_fit(variables=["u", "x", "z"], reps=3_000, rng=0).table.pvalue
     assert not pooled.equals(drawn)
     assert_allclose(pooled[drawn.index], drawn, atol=0.05)
+
+
+@pytest.mark.parametrize("options", [{"sampling_weights": "w"}, {"absorb": "firm"}])
+def test_a_small_level_with_no_case_beyond_the_fit_is_no_miss(options):
+    """Of 20 cases, none lies above a true 95th percentile a third of the time."""
+    data = sample(1200).assign(w=np.linspace(0.9, 1.1, 1200))
+    res = aldqr.quantreg("y ~ u + x", data, **options).fit(0.95)
+    rare = data.index.isin(data.index[res.resid < 0][:20])
+    assert res.check_fit(variables={"rare": rare}, rng=0, reps=199).table.pvalue["rare"] > 0.1
+
+
+def test_a_spread_that_follows_a_skewed_predictor_is_no_miss():
+    def fit(rng):
+        a = rng.lognormal(0, 1.2, 300)
+        return aldqr.quantreg("y ~ a", {"a": a, "y": a * rng.normal(1, 1, 300)}).fit()
+
+    assert rejected(fit, 60) <= 0.12
+
+
+def test_a_panels_cases_count_by_their_precision_weights():
+    """Counted alike, the rows of a short level are off q by an amount that follows its effect."""
+    data = sample(9_000).assign(w=np.arange(9_000) % 2 + 1, unit=np.arange(9_000) // 3)
+    res = aldqr.quantreg("y ~ u + x", data, absorb="unit", weights="w").fit(0.6)
+    check = res.check_fit(rng=0, reps=99)
+    assert check.pvalue > 0.05
+    assert "Below overall: 60.0%" in words(check.summary())
+
+
+def test_a_short_panels_miss_comes_with_its_doubt():
+    data = sample(bend=0.5).assign(unit=np.arange(1500) // 5)
+    with only_warning(aldqr.InferenceWarning, "With 5 rows in an average level"):
+        check = aldqr.quantreg("y ~ u + x", data, absorb="unit").fit().check_fit(rng=0, reps=99)
+    assert "The effects put 20% of the cases on the fit" in words(check.summary())
+
+
+def test_too_few_cases_beyond_the_quantile_get_a_warning():
+    with only_warning(aldqr.InferenceWarning, "under 5 cases expected beyond"):
+        checked("y ~ x", sample(100), q=0.98)
+
+
+def test_an_exposure_to_blame_gets_advice_that_works():
+    rng, data = np.random.default_rng(0), sample().assign(years=lambda d: np.exp(d.z))
+    data["visits"] = rng.poisson(20 * np.sqrt(data.years) * np.exp(0.2 * data.u))
+
+    def check(formula):
+        model = aldqr.CountQuantReg.from_formula(formula, data, exposure="years")
+        return model.fit(reps=4, rng=0).check_fit(rng=0, reps=99)
+
+    assert "Try np.log(years) as a predictor" in words(check("visits ~ u").summary())
+    assert check("visits ~ u + np.log(years)").pvalue > 0.05
 
 
 def test_the_plot_shows_the_table(plt):

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.sparse import csc_array
 
 from aldqr._base.linalg import Array
-from aldqr._base.options import counted
+from aldqr._base.options import counted, listing
 from aldqr._base.weights import UNWEIGHTED, Weights
 from aldqr._inference.check.chance import Dependence, Tally, dense, pull_on
 from aldqr._input.arrays import as_frame
@@ -53,9 +53,10 @@ def new_cases(fitted: Fitted, data: Any, variables: Any, weights: Any, groups: A
             "The error in the absorbed effects counts as a miss. Effects from few rows put too "
             "many new cases beyond an outer quantile, even if the model is right."
         )
-    gradient = estimator.gradient(fitted.fit.params, new)
+    gradient = estimator.total_gradient(fitted.fit.params, new)
     return CasesToCheck(
         fitted=fitted,
+        rows=rows,
         sides=estimator.sides(fitted.fit, new, y, resid, given),
         dependence=_dependence(fitted, groups, given, new, rows),
         variables=read_variables(fitted, variables, new, rows),
@@ -70,18 +71,17 @@ def _read(estimator: Estimator, data: Any) -> tuple[Array, NewCases, Rows]:
     endog, exog = data if paired else (None, data)
     if is_dask(endog) or is_dask(exog):
         raise ValueError("data must be in memory. Take a sample of it, and call compute().")
-    named = schema.formula is not None or (schema.named and hasattr(exog, "keys"))
-    frame = as_frame(exog, ()) if named and not isinstance(exog, np.ndarray) else None
-    if not paired and (frame is None or (schema.formula is None and schema.response not in frame)):
+    has_frame = schema.formula is not None and not isinstance(exog, np.ndarray)
+    frame = as_frame(exog, ()) if has_frame or isinstance(exog, pd.DataFrame) else None
+    if not paired and (schema.formula is None or frame is None):
         raise ValueError(
-            f"data must be a frame with the predictors and the response {schema.response!r}. "
-            f"Or {_AS_PAIR}."
+            f"data can be one frame only for a model from a formula. Otherwise {_AS_PAIR}."
         )
     new = estimator.new_cases(exog if frame is None else frame)
     rows = Rows(len(new.X), new.index, frame)
-    if not paired and schema.formula is not None and frame is not None:
-        return new_response(schema.formula, frame, "data", _AS_PAIR), new, rows
-    return as_floats(rows.align(endog if paired else schema.response, "endog"), "endog"), new, rows
+    if paired or schema.formula is None or frame is None:
+        return as_floats(rows.align(endog, "endog"), "endog"), new, rows
+    return new_response(schema.formula, frame, "data", _AS_PAIR), new, rows
 
 
 def _case_weights(estimator: Estimator, given: Any, rows: Rows) -> Weights:
@@ -94,26 +94,35 @@ def _case_weights(estimator: Estimator, given: Any, rows: Rows) -> Weights:
                 "fit has neither. Leave it out."
             )
         return UNWEIGHTED
-    if given is None:
-        given = _column_of_weights(estimator)
-        if given is None or rows.frame is None or given not in rows.frame:
-            column = "" if given is None else f"add the column {given!r} to data, or "
-            raise ValueError(
-                f"The fit has {kind}, so new cases need theirs: {column}pass them as weights=."
-            )
-    return PerCase(given, kind).read_weights(rows)
+    if given is not None:
+        return PerCase(given, kind).read_weights(rows)
+    names = _columns_of_weights(estimator)
+    present = [name for name in names if rows.frame is not None and name in rows.frame]
+    if not present:
+        column = f"add the column {names[0]!r} to data, or " if names else ""
+        raise ValueError(
+            f"The fit has {kind}, so new cases need theirs: {column}pass them as weights=."
+        )
+    first, *others = (as_floats(rows.align(name, "data"), "data") for name in present)
+    if not all(np.array_equal(first, other, equal_nan=True) for other in others):
+        raise ValueError(
+            f"The fit's {kind} equal each of {listing(map(repr, present))}, which differ in data. "
+            "Name one as weights=."
+        )
+    return PerCase(present[0], kind).read_weights(rows)
 
 
-def _column_of_weights(estimator: Estimator) -> str | None:
+def _columns_of_weights(estimator: Estimator) -> list[str]:
     """A fit keeps the values of its weights, and not their name."""
     cases = None if estimator.data is None else estimator.data.cases
     if cases is None or cases.rows.frame is None:
-        return None
-    for name, column in cases.rows.frame.select_dtypes("number").items():
-        values = as_floats(column, "data")[cases.rows.positions]
-        if isinstance(name, str) and np.array_equal(values, np.asarray(cases.weights.case)):
-            return name
-    return None
+        return []
+    kept, weights = cases.rows.positions, np.asarray(cases.weights.case)
+    return [
+        name
+        for name, column in cases.rows.frame.select_dtypes("number").items()
+        if isinstance(name, str) and np.array_equal(as_floats(column, "data")[kept], weights)
+    ]
 
 
 def _dependence(
@@ -125,7 +134,7 @@ def _dependence(
         return _clustered(groups, weights, rows)
     with suppress(ValueError):  # data lacks the columns
         if "groups" in names:
-            return _clustered(names["groups"], weights, rows)
+            return _clustered(names["groups"], weights, rows, names.get("strata"))
         if "replicate_weights" in names and clusters is None:
             replicates = read_replicates(names["replicate_weights"], dict(options.settings), rows)
             return Dependence.of(replace(options, replicates=replicates), weights, rows.count)
@@ -133,8 +142,9 @@ def _dependence(
         # New cases share the error of their effect, whatever the fit's covariance.
         return Dependence(weights, (pd.factorize(new.codes[0])[0],))
     if clusters is not None or "n_replicates" in options.settings:
-        columns = names.get("groups", names.get("replicate_weights"))
-        add = "" if columns is None else f"give data all values of {columns!r}, or "
+        given = [names.get(option) for option in ("groups", "strata", "replicate_weights")]
+        columns = listing(map(repr, np.hstack([[], *filter(None, given)]).tolist()), 4)
+        add = f"give data all values of {columns}, or " if columns else ""
         raise ValueError(
             f"The fit allows for dependent cases, so new ones need clusters too: {add}pass groups=."
         )
@@ -143,13 +153,18 @@ def _dependence(
     return Dependence(weights)
 
 
-def _clustered(groups: Any, weights: Weights, rows: Rows) -> Dependence:
+def _clustered(groups: Any, weights: Weights, rows: Rows, strata: Any = None) -> Dependence:
+    """Clusters may be numbered afresh in each stratum."""
     factors = read_groupings(groups, rows, "groups")
     if len(factors) > 2:
         raise ValueError("groups may list two factors at most.")
-    for factor in factors:
+    nests = () if strata is None else read_groupings(strata, rows, "strata")
+    for factor in (*factors, *nests):
         require_levels(factor.codes < 0, rows, "groups")
-    return Dependence(weights, tuple(factor.codes for factor in factors))
+    clusters = [factor.codes for factor in factors]
+    for nest in nests:
+        clusters = [pd.factorize(each * len(nest.levels) + nest.codes)[0] for each in clusters]
+    return Dependence(weights, tuple(clusters))
 
 
 def _root(fitted: Fitted) -> tuple[Array, list[str]]:

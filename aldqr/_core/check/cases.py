@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.sparse import csc_array
 from aldqr._base.linalg import Array
 from aldqr._inference.check.chance import Dependence, Tally
 from aldqr._inference.check.sides import Sides
+from aldqr._input.rows import Rows
 
 from ..capabilities import Feature
 from ..fitted import Fitted
@@ -24,12 +26,18 @@ Error: TypeAlias = Callable[[csc_array, Array, int, np.random.Generator], Array]
 @dataclass(frozen=True, kw_only=True)
 class CasesToCheck:
     fitted: Fitted
+    rows: Rows
     sides: Sides
     dependence: Dependence
     variables: list[Variable]  # that of all cases first
     tally: Callable[[csc_array, Array], Tally]  # given the cells and the densities
     error: Error | None = None  # for new cases: what that of the coefficients adds
     notes: tuple[str, ...] = ()
+
+    @cached_property
+    def case(self) -> Array:
+        """Each row's case weight."""
+        return self.dependence.weights.apply(np.ones(self.rows.count))
 
 
 def own_cases(fitted: Fitted, variables: Any) -> CasesToCheck:
@@ -42,10 +50,12 @@ def own_cases(fitted: Fitted, variables: Any) -> CasesToCheck:
         )
     sample, new, equations = estimator.sample, estimator.new_cases(), fitted.equations
     sides = estimator.sides(fit, new, sample.cases.y, estimator.resid(fit), sample.weights)
+    sides = equations.own_sides(sides)
     return CasesToCheck(
         fitted=fitted,
-        sides=equations.own_sides(sides),
-        dependence=Dependence.of(fitted.options, sample.weights, len(new.X)),
+        rows=sample.cases.rows,
+        sides=sides,
+        dependence=Dependence.of(fitted.options, sides.counting(sample.weights), len(new.X)),
         variables=read_variables(fitted, variables, new, sample.cases.rows),
         tally=equations.tally,
     )

@@ -11,8 +11,8 @@ import numpy as np
 from aldqr._base.linalg import Array
 from aldqr._inference.check.verdict import LEVEL
 
-# All cases at once, the fitted value, a variable of the model, or one that it leaves out.
-Role = Literal["all", "fitted", "inside", "outside"]
+# All cases at once, the fitted value, a predictor, an exposure, or what the model leaves out.
+Role = Literal["all", "fitted", "inside", "extra", "outside"]
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,9 @@ class Checked:
     is_backtest: bool
     reps: int
     share: float  # below the fit, of all the cases that count
+    counts_all: bool  # false if limits hide some cases
     along: list[Along]  # the most to blame first
+    advice: str
     notes: list[str]
     doubt: str | None
 

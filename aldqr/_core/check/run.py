@@ -11,21 +11,22 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from aldqr._base.linalg import Array
-from aldqr._base.options import counted
 from aldqr._base.progress import progress
-from aldqr._inference.check.chance import Tally, simulate, simulate_pools
+from aldqr._inference.check.chance import MANY_UNITS, Tally, simulate, simulate_pools, some_coins
 from aldqr._inference.check.verdict import Excesses, Verdict
-from aldqr._input.cells import Cells, cut
+from aldqr._input.cells import Cells, Cutting, cut
 
 from .cases import CasesToCheck
 from .record import Along, Checked
+from .remarks import advice, doubt, notes
 
 # Of a variable. More would resolve finer bends, but leave too few cases beyond the fit in each.
 _FEWEST_RANGES, _MOST_RANGES = 6, 40
-_LEAST_IN_LEVEL = 5  # clusters: with fewer, a level's miss looks like their own dependence
-_FEW_CLUSTERS = 10  # with fewer, hardly any miss is significant
+_LEAST_CASES = 3  # in a level; on large data, whose draws are normal, so many beyond the fit
+_LEAST_CLUSTERS = 5  # in a level: with fewer, its miss looks like their own dependence
 _PLAINLY = 2.5  # deviations: so far must cases fitted at a limit contradict it, to be counted
-_MANY_TIES = 0.05  # of the cases, on the fit
+# A cell with under this part of the usual variance has hardly a case beyond the fit, by chance.
+_STARVED = 1 / 3
 # The fitted value follows the strongest predictor, so it takes the blame only with this lead.
 _LEAD_OF_FITTED = 1.5
 
@@ -36,9 +37,9 @@ class _Count:
 
     cases: CasesToCheck
 
-    @cached_property
+    @property
     def case(self) -> Array:
-        return self.cases.dependence.weights.apply(np.ones(len(self.cases.sides.resid)))
+        return self.cases.case
 
     @cached_property
     def squares(self) -> Array:
@@ -57,13 +58,22 @@ class _Count:
     @cached_property
     def cells(self) -> list[Cells]:
         q, variables = self.cases.sides.q, self.cases.variables
-        beyond = min(q, 1 - q) * q * (1 - q) * self.case.sum() ** 2 / self.squares.sum()
-        ranges = int(np.clip(beyond**0.4, _FEWEST_RANGES, _MOST_RANGES))
-        units = min(self.cases.dependence.clusters, key=np.max, default=None)
-        least, found = 1 if units is None else _LEAST_IN_LEVEL, [Cells.of_all(len(self.case))]
+        seen = self.case @ self.seen
+        beyond = min(q, 1 - q) * q * (1 - q) * seen**2 / (self.squares @ self.seen)
+        # Cases that are fitted at a limit get ranges on top of these.
+        ranges = int(min(max(beyond**0.4, _FEWEST_RANGES) * self.case.sum() / seen, _MOST_RANGES))
+        least = _LEAST_CASES / (min(q, 1 - q) if len(self.case) >= MANY_UNITS else 1)
+        cutting = Cutting(
+            weights=self.case,
+            ranges=ranges,
+            least_weight=least,
+            least_clusters=_LEAST_CLUSTERS,
+            clusters=min(self.cases.dependence.clusters, key=np.max, default=None),
+        )
+        found = [Cells.of_all(len(self.case))]
         with progress(len(variables) - 1, "Sorting the variables") as report:
             for variable in variables[1:]:
-                found.append(cut(variable.values, self.case, ranges, units, least))
+                found.append(cut(variable.values, cutting))
                 report(1)
         return found
 
@@ -106,32 +116,54 @@ class _Count:
         free = self.case * tied * (tied.sum() > len(self.cases.fitted.fit.params))
         return -(self.members @ (free * sides.below)), self.members @ (free * (1 - sides.below))
 
+    def lacking(self, excess: Array) -> Array:
+        """Return the deviation that each row needs, for no cell to be starved of variance.
+
+        Draws that multiply each case's own `excess` would take such a cell for a sure miss.
+        """
+        q, squares = self.cases.sides.q, self.squares * self.seen
+        relative = excess**2 / (q * (1 - q))
+        usual = 1.0 if self.cases.sides.by_coin else squares @ relative / squares.sum()
+        has, should = self.members @ (squares * relative), self.members @ squares * usual
+        # A large cell does not lack them by chance.
+        is_small = self.members @ (self.case * self.seen) * min(q, 1 - q) < 4 * _LEAST_CASES
+        starved = is_small & (has < _STARVED * should)
+        short = np.divide(should - has, should, out=np.zeros(len(has)), where=starved)
+        parts = np.zeros(len(squares))
+        for cells, start in zip(self.cells, self.starts, strict=False):
+            np.maximum(parts, short[start + cells.codes] * (cells.codes >= 0), out=parts)
+        return np.asarray(np.sqrt(parts * squares * usual))
+
     def by_chance(
         self, tally: Tally, reps: int, rng: np.random.Generator
     ) -> tuple[Array, Array | None]:
         """Return `Excesses.drawn` and `Excesses.twice`."""
         sides, q, n = self.cases.sides, self.cases.sides.q, len(self.case)
-        dependence, swelling = sides.for_drawing(self.cases.dependence)
-        excess = self.excess * self.seen * swelling
+        dependence, excess = sides.for_drawing(self.cases.dependence)
         by_coin = sides.by_coin and dependence.is_absent
-        typical = np.sqrt(q * (1 - q)) * self.seen
-        pools = dependence.pools(typical if by_coin else excess, rng)
+        pools = dependence.pools(np.sqrt(q * (1 - q)) * self.seen if by_coin else excess, rng)
         if pools is not None:
-            return simulate_pools(pools, tally, reps, rng), None
-        if by_coin:
-            return simulate(dependence.coins(q, self.seen, rng), tally, n, reps), None
-        drawn, overlap = (
-            simulate(dependence.multiples(excess, q, rng), tally, n, reps),
-            dependence.overlap,
-        )
+            drawn = simulate_pools(pools, tally, reps, rng)
+        elif by_coin:
+            drawn = simulate(dependence.coins(q, self.seen, rng), tally, n, reps)
+        else:
+            drawn = simulate(dependence.multiples(excess, q, rng), tally, n, reps)
+        if not by_coin and (sizes := self.lacking(excess)).any():
+            drawn += simulate(some_coins(q, sizes, rng), tally, n, reps)
+        overlap = dependence.overlap
         if overlap is None:
             return drawn, None
         return drawn, simulate(overlap.multiples(excess, q, rng), tally, n, reps // 4)
 
 
 def check(cases: CasesToCheck, reps: int, rng: np.random.Generator) -> Checked:
-    count, sides = _Count(cases), cases.sides
-    density = sides.density(len(cases.fitted.fit.params))
+    count, sides, are_new = _Count(cases), cases.sides, cases.error is not None
+    if not count.seen.any():
+        raise ValueError(
+            "Every case is fitted at its limit. Pass data with some that are fitted inside it."
+        )
+    scores = [each.scores for each in count.cells if each.scores is not None]
+    density = sides.density(len(cases.fitted.fit.params), scores)
     tally = cases.tally(count.members, density * sides.rate)
     drawn, twice = count.by_chance(tally, reps, rng)
     if cases.error is not None:
@@ -139,18 +171,14 @@ def check(cases: CasesToCheck, reps: int, rng: np.random.Generator) -> Checked:
     beyond = count.beyond_limits()
     weights, squares, counted = count.sums(count.seen) + beyond
     observed = tally((count.case * count.excess * count.seen)[:, None])[:, 0] + beyond[2]
-    if not weights[0]:
-        raise ValueError(
-            "Every case is fitted at its limit. Pass data with some that are fitted inside it."
-        )
     (least, most), each, spans = count.room_of_ties(), [], []
     for cells, start in zip(count.cells, count.starts, strict=False):
         used = np.flatnonzero(weights[start : start + len(cells.spans)])
         rows = start + used
         found = Excesses(
-            overall=start == 0,
+            overall=start == 0 and (are_new or not cases.fitted.estimator.k_constant),
             ordered=cells.ordered,
-            are_new=cases.error is not None,
+            are_new=are_new,
             weights=weights[rows],
             squares=squares[rows],
             counted=counted[rows],
@@ -186,7 +214,7 @@ def _record(count: _Count, each: Sequence[Excesses], spans: list[list[Any]], rep
             )
         )
     # A fit with an intercept has the right share overall, which is not worth a row.
-    shown = [j for j in (-blame).argsort(kind="stable") if j or along[0].is_tested]
+    shown = [along[j] for j in (-blame).argsort(kind="stable") if j or along[0].is_tested]
     return Checked(
         q=q,
         response=cases.fitted.estimator.schema.response,
@@ -194,42 +222,9 @@ def _record(count: _Count, each: Sequence[Excesses], spans: list[list[Any]], rep
         is_backtest=cases.error is not None,
         reps=reps,
         share=float(along[0].shares[0]),
-        along=[along[j] for j in shown],
-        notes=[*_notes(count), *cases.notes],
-        doubt=_doubt(cases, along),
+        counts_all=bool(count.seen.all()),
+        along=shown,
+        advice=advice(cases, shown) if any(each.is_rejected for each in shown) else "",
+        notes=notes(cases, shown),
+        doubt=doubt(cases, shown),
     )
-
-
-def _notes(count: _Count) -> list[str]:
-    sides, total, notes = count.cases.sides, count.case.sum(), []
-    tied, hidden = count.case @ (sides.tied & count.seen), count.case @ ~count.seen
-    if tied > _MANY_TIES * total:
-        notes.append(
-            f"{tied / total:.0%} of the cases tie with the fit. They count as below or above it, "
-            "whichever suits the model, so the check is lenient."
-        )
-    if hidden:
-        notes.append(
-            f"{hidden / total:.0%} of the cases are fitted at a limit. They count only where too "
-            "many of them lie inside it."
-        )
-    units = count.cases.dependence.units
-    if units is not None:
-        notes.append(f"The p-values allow for dependence, from {counted(*units)}.")
-    return notes
-
-
-def _doubt(cases: CasesToCheck, along: Sequence[Along]) -> str | None:
-    units = cases.dependence.units
-    if not any(each.is_tested for each in along):
-        return (
-            "There is nothing to check, so the p-value is NaN: the fit has a coefficient for every "
-            "range or level, or too few clusters share them. Name other columns as variables, or "
-            "pass new cases as data."
-        )
-    if units is not None and units[0] < _FEW_CLUSTERS:
-        return (
-            f"With {counted(*units)} the check can hardly detect a miss, so a large p-value says "
-            "little. Judge by the size of the miss."
-        )
-    return None

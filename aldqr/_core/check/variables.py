@@ -33,11 +33,9 @@ class Variable:
 def read_variables(fitted: Fitted, given: Any, new: NewCases, rows: Rows) -> list[Variable]:
     """Return all cases as one, their fitted value, and the `given` variables or the model's."""
     own = _of_model(fitted.estimator, new, rows)
-    chosen = (
-        [Variable(name, "inside", values) for name, values in own.items()]
-        if given is None
-        else [_read(fitted.estimator, name, values, own, rows) for name, values in _named(given)]
-    )
+    chosen = list(own.values())
+    if given is not None:
+        chosen = [_read(fitted.estimator, *part, own, rows) for part in _named(given, rows)]
     names = [each.name for each in chosen]
     if len(set(names)) < len(names):
         raise ValueError("variables repeats a name. Give each variable once, under its own name.")
@@ -53,20 +51,23 @@ def _rounded(values: Array) -> pd.Series:
     return pd.Series(np.round(values / unit) * unit)
 
 
-def _named(given: Any) -> list[tuple[Hashable, Any]]:
-    parts = [(name, name) for name in given] if are_names(given) else several(given)
+def _named(given: Any, rows: Rows) -> list[tuple[Hashable, Any]]:
+    given = sorted(given) if isinstance(given, set) else given
+    # As many texts as rows are labels, if they repeat.
+    if are_names(given) and (len(set(given)) == len(given) or len(given) < rows.count):
+        return [(name, name) for name in given]
     return [
         (f"variable {i}" if name is None else name, values)
-        for i, (name, values) in enumerate(parts, 1)
+        for i, (name, values) in enumerate(several(given), 1)
     ]
 
 
 def _read(
-    estimator: Estimator, name: Hashable, given: Any, own: dict[Any, pd.Series], rows: Rows
+    estimator: Estimator, name: Hashable, given: Any, own: dict[Any, Variable], rows: Rows
 ) -> Variable:
     schema = estimator.schema
     if isinstance(given, str) and given in own:
-        return Variable(name, "inside", own[given])
+        return own[given]
     responses = [] if schema.formula is None else response_variables(schema.formula)
     if name not in own and name in (schema.response, *responses):
         raise ValueError(
@@ -76,19 +77,19 @@ def _read(
     values = series_of(rows.align(given, "variables"))
     if values.isna().all():
         raise ValueError(f"variables has {name!r}, which is missing in every case. Leave it out.")
-    return Variable(name, "inside" if name in own else "outside", values)
+    return Variable(name, own[name].role if name in own else "outside", values)
 
 
-def _of_model(estimator: Estimator, new: NewCases, rows: Rows) -> dict[Any, pd.Series]:
+def _of_model(estimator: Estimator, new: NewCases, rows: Rows) -> dict[Any, Variable]:
     """Return its predictors, and any exposure, if they vary."""
     schema = estimator.schema
     if schema.formula is None:
         found = {name: pd.Series(x) for name, x in zip(schema.columns, new.X.T, strict=True)}
     else:
         found = predictors(schema.formula, rows, new.X)
+    own = {name: Variable(name, "inside", values) for name, values in found.items()}
     for extra in (each for each in estimator.extras if each.in_latent):
         origin = schema.extras[extra.name]
-        found.setdefault(
-            origin if isinstance(origin, str) else extra.name, pd.Series(new.extras[extra.name])
-        )
-    return {name: values for name, values in found.items() if values.nunique() > 1}
+        name = origin if isinstance(origin, str) else extra.name
+        own.setdefault(name, Variable(name, "extra", pd.Series(new.extras[extra.name])))
+    return {name: each for name, each in own.items() if each.values.nunique() > 1}

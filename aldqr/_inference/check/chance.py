@@ -17,7 +17,7 @@ from aldqr._solvers.design import Design
 from ..covariance import CovOptions
 
 # Returns so many columns, each with every row's excess in one draw, times its case weight.
-Draw: TypeAlias = Callable[[int], Array]
+Draw: TypeAlias = "Callable[[int], Array | csc_array]"
 # From such columns to the cells' excesses, once the coefficients have had their say.
 Tally: TypeAlias = "Callable[[Array | csc_array], Array]"
 
@@ -25,7 +25,7 @@ _LABEL = "Simulating true models"
 _BATCH_VALUES, _LEAST_BATCH = 500_000, 8
 # From so many independent units, sums are normal. The units are then dealt into pools, whose
 # number leaves an error in a p-value about like that of 1,000 draws.
-_MANY_UNITS, _POOLS = 20_000, 1_000
+MANY_UNITS, _POOLS = 20_000, 1_000
 
 
 @dataclass(frozen=True)
@@ -50,12 +50,12 @@ class Dependence:
         totals = replicates.sum(axis=1, keepdims=True)
         rescaled = replicates * (case.sum() / np.where(totals > 0, totals, np.inf))
         root = np.sqrt(np.reshape(options.settings["scale"], (-1, 1))) * (totals > 0)
-        return cls(weights, deviations=(rescaled - case) * root)
+        return cls(weights, deviations=(rescaled - case) * root, noun="replicate")
 
     @classmethod
     def in_time(cls, weights: Weights, n: int, lags: int) -> Dependence:
         """Blocks of consecutive rows stand in for clusters."""
-        return cls(weights, (np.arange(n) // max(lags + 1, round(n**0.5)),), noun="period")
+        return cls(weights, (np.arange(n) // max(lags + 1, round(n**0.5)),), noun="block")
 
     @property
     def is_absent(self) -> bool:
@@ -63,13 +63,11 @@ class Dependence:
         return not (self.clusters or self.weights.sampled or self.deviations is not None)
 
     @property
-    def units(self) -> tuple[int, str] | None:
-        """The number of clusters or replicates, and their name."""
+    def units(self) -> int | None:
+        """The number of clusters or replicates."""
         if self.deviations is not None:
-            return len(self.deviations), "replicate"
-        if not self.clusters:
-            return None
-        return min(int(codes.max()) + 1 for codes in self.clusters), self.noun
+            return len(self.deviations)
+        return min((int(codes.max()) + 1 for codes in self.clusters), default=None)
 
     def coins(self, q: float, seen: Array, rng: np.random.Generator) -> Draw:
         """Put each of the `seen` cases below the fit with chance q."""
@@ -104,7 +102,7 @@ class Dependence:
         n = len(excess)
         codes = self.clusters[0] if self.clusters else np.arange(n)
         units = codes.max() + 1
-        if units < _MANY_UNITS or len(self.clusters) > 1 or self.deviations is not None:
+        if units < MANY_UNITS or len(self.clusters) > 1 or self.deviations is not None:
             return None
         values = self._of_rows(excess) * rng.choice([-1, 1], units)[codes]
         columns = (rng.permutation(units) % _POOLS).astype(np.int32)[codes]
@@ -118,6 +116,18 @@ class Dependence:
         first, second = self.clusters
         pairs = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
         return Dependence(self.weights, (pairs,))
+
+
+def some_coins(q: float, sizes: Array, rng: np.random.Generator) -> Draw:
+    """Draw like `Dependence.coins` in the few rows that have `sizes`, as standard deviations."""
+    rows = np.flatnonzero(sizes)
+
+    def draw(count: int) -> csc_array:
+        values = ((rng.random((count, len(rows))) < q) - q) * sizes[rows] / np.sqrt(q * (1 - q))
+        starts = np.arange(count + 1) * len(rows)
+        return csc_array((values.ravel(), np.tile(rows, count), starts), (len(sizes), count))
+
+    return draw
 
 
 def _factors(units: int, count: int, q: float, rng: np.random.Generator) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -9,10 +10,12 @@ from typing import ClassVar
 import numpy as np
 
 from aldqr._base.linalg import Array, order_statistic
+from aldqr._base.weights import Weights
 from aldqr._solvers.solution import Solution
 
 from ..density import bell
 from .chance import Dependence
+from .spread import relative_spread
 
 # Times n ** (-1/5), the share of the cases in the density's window. A narrow one is noisy, which
 # makes the check lenient; a wide one hides unequal spread, which makes it strict.
@@ -60,22 +63,43 @@ class Sides:
         """Is -1 or 1 where a lower or an upper limit hides the quantile, and otherwise 0."""
         return np.zeros(len(self.resid), np.int8)
 
-    def for_drawing(self, dependence: Dependence) -> tuple[Dependence, Array | float]:
-        """Add any dependence that fitting made; also return what restores each row's variance."""
-        return dependence, 1.0
+    def counting(self, weights: Weights) -> Weights:
+        """Return the weights, of which the case weights say how much each row counts."""
+        return weights
 
-    def kernel(self, width: float) -> Array:
+    def for_drawing(self, dependence: Dependence) -> tuple[Dependence, Array]:
+        """Return it with any that fitting made, and each excess as large as before fitting."""
+        excess = (self.below - self.q) * (self.at_limit == 0)
+        forced = (self.resid == 0) & (self.at_limit == 0)
+        if self.by_coin and not dependence.clusters:
+            excess[forced] = np.sqrt(self.q * (1 - self.q))
+        return dependence, excess
+
+    def notes(self, case_weights: Array) -> list[str]:
+        """Say how the shares differ from a plain count of the responses under their fit."""
+        return []
+
+    def doubt_of_a_miss(self) -> str | None:
+        """Say why a true model might be rejected."""
+        return None
+
+    def kernel(self, width: Array) -> Array:
         """Return a rough estimate of how fast each part below grows with the fit."""
         return bell(self.resid / width) / (2 * width)
 
-    def density(self, coefficients: int) -> Array:
-        """Return the kernels of a suitable width, drawn towards their mean if they are few."""
+    def density(self, coefficients: int, scores: Sequence[Array]) -> Array:
+        """Return kernels of a suitable width, drawn towards their mean if they are few.
+
+        `scores` are those of variables that the spread may follow.
+        """
         seen = self.at_limit == 0
-        sizes = np.abs(self.resid[seen & (self.resid != 0)])
-        if not len(sizes):
+        free = seen & (self.resid != 0)
+        if not free.any():
             return 1.0 * seen
-        share = _WINDOW * len(sizes) ** -0.2 * (4 * self.q * (1 - self.q)) ** 0.5
-        density = self.kernel(order_statistic(sizes, share)) * seen
-        prior = _CASES_PER_COEFFICIENT * coefficients
-        trust = share * len(sizes) / (share * len(sizes) + prior)
-        return trust * density + (1 - trust) * density[seen].mean() * seen
+        spread, count = relative_spread(self.resid, free, scores), free.sum()
+        share = _WINDOW * count**-0.2 * (4 * self.q * (1 - self.q)) ** 0.5
+        width = order_statistic(np.abs(self.resid[free]) / spread[free], share)
+        kernel = self.kernel(width * spread) * spread
+        # The fit's own cases on it are there by force, and say nothing of their density.
+        trust = free * share * count / (share * count + _CASES_PER_COEFFICIENT * coefficients)
+        return np.asarray((trust * kernel + (1 - trust) * kernel[free].mean()) * seen / spread)

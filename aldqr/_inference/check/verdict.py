@@ -20,7 +20,7 @@ _SATURATED = 1e-9  # of a statistic's size before fitting: what the fit leaves i
 class Excesses:
     """Those of one variable's cells, all of which have some weight."""
 
-    overall: bool  # whether its one cell holds all cases
+    overall: bool  # whether to test the share in its one cell, which holds all cases
     ordered: bool
     are_new: bool  # whether the fit never saw the cases
     weights: Array
@@ -103,14 +103,17 @@ class Excesses:
     def worst(self) -> tuple[int, int]:
         """Return the start and stop of the level, or run of cells, with the clearest excess."""
         count = len(self.weights)
-        excess = self.counted - self.weights * self.counted.sum() / self.weights.sum()
         starts, stops = np.triu_indices(count) if self.ordered else np.diag_indices(count)
-        sums, squares = (np.append(0, each.cumsum()) for each in (excess, self.squares))
-        variances = squares[stops + 1] - squares[starts]
-        sizes = np.abs(sums[stops + 1] - sums[starts]) / np.sqrt(variances)
+        running = np.pad(np.cumsum([self.counted, self.weights, self.squares], 1), [(0, 0), (1, 0)])
+        excess, weights, variances = running[:, stops + 1] - running[:, starts]
+        total, weight, variance = running[:, -1]
+        # Where all cases miss, a range counts only as far as it is off both their share and q.
+        own = np.clip(
+            excess - weights * total / weight, np.minimum(excess, 0), np.maximum(excess, 0)
+        )
         # Narrow ranges are many, so chance favours one of them (Dümbgen and Spokoiny, 2001).
-        sizes -= np.sqrt(2 * np.log(np.e * squares[-1] / variances))
-        is_narrow = (starts == stops) | (variances <= _WIDEST * squares[-1])
+        sizes = np.abs(own) / np.sqrt(variances) - np.sqrt(2 * np.log(np.e * variance / variances))
+        is_narrow = (starts == stops) | (weights <= _WIDEST * weight)
         best = int(np.where(is_narrow, sizes, -np.inf).argmax())
         return int(starts[best]), int(stops[best]) + 1
 

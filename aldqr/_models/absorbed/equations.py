@@ -199,10 +199,11 @@ class AbsorbedEquations(Equations):
             levels=levels,
             sizes=(levels.sizes if copies is None else levels.sum(copies))[levels.codes],
             widths=width_by_level(levels, sides.resid, copies),
+            precision=self.design.weights.precision,
         )
 
     def tally(self, cells: csc_array, density: Array) -> Tally:
-        return tally_within(self.panel.matrix, self.design.weights, cells, density)
+        return tally_within(self.panel.matrix, cells, self.absorbed.loss_weights * density)
 
     def heavily_tied(self, count: int) -> bool:
         """Every effect puts a row on the fit, so only the rows beyond those count."""

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import CollinearityWarning
 
-from aldqr._base.linalg import Array
+from aldqr._base.linalg import Array, group_sums
 from aldqr._base.options import column_listing, counted, listing, short
 from aldqr._base.progress import progress
 from aldqr._base.warnings import DataWarning, warn
@@ -34,11 +34,8 @@ from aldqr._solvers.design import Design
 
 from .equations import AbsorbedEquations, keyed_vertex
 from .influence import AbsorbedMeasures
+from .short import least_beyond, may_bias, too_short
 
-# With fewer rows of a level beyond the quantile, slopes are biased if the spread varies with x.
-_ROWS_BEYOND, _ROWS_BEYOND_MEDIAN = 5, 4
-# A share of the rows. With more in levels too short to tell quantiles apart, their test misleads.
-_MOSTLY = 0.75
 _UNMOVED = 1e-6  # rounding error, in a sum of changes that are each of order one
 _AS_DUMMIES = "Write the factor as C(g)."
 
@@ -169,12 +166,26 @@ class AbsorbedEstimator(IndexEstimator):
     def equations(self, fit: Fit, options: CovOptions) -> AbsorbedEquations:
         return AbsorbedEquations(self, fit, options, self.absorbed)
 
+    def total_gradient(self, params: Array, new: NewCases) -> Array:
+        """Effects follow the slopes, about as those of least squares do.
+
+        Without the fit's own rows, the new ones stand in for them.
+        """
+        if self.data is None:
+            codes = pd.factorize(new.codes[0])[0]
+            return new.X - (group_sums(new.X, codes) / np.bincount(codes)[:, None])[codes]
+        gradient = new.X.copy()
+        for column, own in zip(gradient.T, self.sample.cases.X.T, strict=True):
+            for effects, codes in zip(self.absorbed.split(own), new.codes, strict=True):
+                column -= effects[codes]
+        return gradient
+
     def slopes(self, fit: Fit) -> Array:
         return self.design.params_to_whitened
 
     def alike_quantiles(self, qs: Sequence[float]) -> list[int]:
         cases = self.sample.distinct.sample.cases
-        marks = [_too_short(qs, factor.codes, cases.weights.values) for factor in cases.absorbed]
+        marks = [too_short(qs, factor.codes, cases.weights.values) for factor in cases.absorbed]
         return np.flatnonzero(np.any(marks, axis=0)).tolist()
 
     def effects(self, fit: Fit) -> dict[Hashable, pd.Series]:
@@ -196,13 +207,12 @@ class AbsorbedEstimator(IndexEstimator):
         found, levels = [], max(self.schema.absorbed, key=len)
         if fit.lost is not None:
             found.append(f"{self._determined(fit.lost)}.")
-        least = _ROWS_BEYOND_MEDIAN if fit.q == 0.5 else _ROWS_BEYOND
-        if self.nobs / len(levels) * min(fit.q, 1 - fit.q) < least - 1e-9:
+        if may_bias(self.nobs / len(levels), fit.q):
             found.append(
                 f"With {self.nobs / len(levels):.3g} rows in an average level of {levels.name}, "
-                f"too few (under {least}) lie beyond the quantile. Slopes are then biased "
-                "if the spread varies with a predictor, and the intervals do not allow for that. "
-                "Use a q nearer the median, or longer panels."
+                f"too few (under {least_beyond(fit.q)}) lie beyond the quantile. Slopes are then "
+                "biased if the spread varies with a predictor, and the intervals do not allow for "
+                "that. Use a q nearer the median, or longer panels."
             )
         return found
 
@@ -274,22 +284,6 @@ class AbsorbedEstimator(IndexEstimator):
             )
         predicted[apart] = np.nan
         return predicted
-
-
-def _too_short(qs: Sequence[float], codes: Array, weights: Array | None) -> Array:
-    """Mark the neighbouring quantiles that most levels of a factor are too short to tell apart.
-
-    A level's effect follows its lowest row for every q up to that row's share, and likewise at
-    the top. Its loss is then the same up to a factor, as that of two rows is at any q.
-    """
-    weights = np.ones(len(codes)) if weights is None else weights
-    sizes, totals = np.bincount(codes), np.bincount(codes, weights)
-    least = np.ones(len(sizes))
-    np.minimum.at(least, codes, weights / totals[codes])
-    reach = np.minimum(qs[1:], 1 - np.asarray(qs[:-1]))[:, None]
-    short = (sizes == 2) | (reach <= least + 1e-12)
-    totals[sizes == 1] = 0.0  # these say nothing about slopes
-    return short @ totals > _MOSTLY * totals.sum()
 
 
 def _matched(absorb: Any, names: list[Hashable], exog: Any) -> list[Any]:

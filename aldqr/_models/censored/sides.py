@@ -44,7 +44,15 @@ class CensoredSides(Sides):
         inside = np.where(self.resid == 0, self.q, self.resid < 0)
         return np.where(self.censored & (self.resid == 0), self.at_limit < 0, inside)
 
-    def kernel(self, width: float) -> Array:
+    def notes(self, case_weights: Array) -> list[str]:
+        hidden = case_weights @ (self.at_limit != 0)
+        text = (
+            f"Of {case_weights.sum():,.0f} cases, {hidden:,.0f} are fitted at a limit. They are "
+            "counted only in a range where too many of them leave it."
+        )
+        return [text] if hidden else []
+
+    def kernel(self, width: Array) -> Array:
         """The kernel is cut off at the limits, and made up for that."""
         within = sum(erf(np.pi**0.5 / 2 * np.maximum(room, 0) / width) for room in self.room) / 2
         return np.asarray(super().kernel(width) * ~self.censored / np.maximum(within, 1e-3))

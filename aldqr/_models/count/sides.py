@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -45,12 +46,15 @@ class CountSides(Sides):
     def rate(self) -> Array:
         return self.excess
 
-    def kernel(self, width: float) -> Array:
+    def notes(self, case_weights: Array) -> list[str]:
+        return ["The shares are those of the jittered counts, so a count can lie below in part."]
+
+    def kernel(self, width: Array) -> Array:
         """Its window stops at zero."""
         up = width * self.unit
         down = np.minimum(up, self.excess + self.q)
         overlap = np.clip(self.gap + up, 0, 1) - np.clip(self.gap - down, 0, 1)
         return np.asarray(self.unit * overlap / (up + down))
 
-    def density(self, coefficients: int) -> Array:
-        return np.asarray(super().density(coefficients) / self.unit)
+    def density(self, coefficients: int, scores: Sequence[Array]) -> Array:
+        return np.asarray(super().density(coefficients, scores) / self.unit)

@@ -41,7 +41,7 @@ def check_summary(checked: Checked) -> Summary:
             for each in shown
         ]
         tables.append(table(lines, headers, [short(str(each.name), 22) for each in shown], "", [0]))
-    verdict = " ".join(filter(None, [headline(checked), _advice(checked)]))
+    verdict = f"{headline(checked)} {checked.advice}".rstrip()
     return Summary(tables, [verdict, "", *numbered(_notes(checked, len(tested)))])
 
 
@@ -50,6 +50,7 @@ def headline(checked: Checked) -> str:
     if not first.is_tested:
         return "Nothing could be checked."
     cases = "new cases" if checked.is_backtest else "cases"
+    cases = cases if checked.counts_all else f"counted {cases}"
     share, p = _percent(first.worst_share, q), f"p = {_p(checked.pvalue)}"
     miss = f"{_where(first)}, {share} of the {cases} lie below the fit, not {target(q)}"
     if first.role != "all" and any(each.role == "all" for each in checked.along):
@@ -67,34 +68,6 @@ def _where(along: Along) -> str:
     if isinstance(low, str):
         return f"where {name} is {low!r}"
     return f"where {name} is {'from ' if along.ordered and low != high else ''}{span_text(along)}"
-
-
-def _advice(checked: Checked) -> str | None:
-    first = checked.along[0]
-    if not checked.is_rejected:
-        return None
-    if first.role == "all":
-        if checked.is_backtest:
-            return "The level of the response has shifted; fit again with recent cases."
-        return "Give the model an intercept."
-    if first.role == "fitted":
-        return "Try an interaction of the main predictors, or the logarithm of the response."
-    name = str(first.name)
-    is_code = name.isidentifier() or (first.role == "inside" and "(" in name)
-    code = name if is_code else f"Q({name!r})"
-    if not first.ordered:
-        if first.role == "inside" and checked.is_backtest:
-            return "That level has shifted; fit again with recent cases."
-        return f"Try C({code}) as a term of its own."
-    if not isinstance(first.spans[0][0], int | float):
-        return f"Try a spline of {name}, as a number such as days."
-    values = {value for span in first.spans for value in span}
-    if len(values) <= 5:
-        return f"Try C({code}){' in its place' if first.role == 'inside' else ''}."
-    if first.role == "outside":
-        return f"Try adding {code} to the model."
-    spline = f"cr({code}, df=4, constraints='center')"
-    return f"Try a spline in its place, such as {spline}; if it has one, raise its df."
 
 
 def _notes(checked: Checked, tested: int) -> list[str]:
@@ -115,10 +88,14 @@ def _notes(checked: Checked, tested: int) -> list[str]:
         )
     if tested > _MOST_ROWS:
         notes.append(f"The table attribute has all {tested:,} variables.")
-    untested = [short(str(each.name)) for each in checked.along if not each.is_tested]
+    untested = [
+        short(str(each.name))
+        for each in checked.along
+        if not each.is_tested and each.role != "fitted"
+    ]
     if untested and tested:
         notes.append(
-            f"Not tested, as the fit has a coefficient for each level or few clusters share one: "
+            "Not tested, as the fit has a coefficient for each level, or the levels are too small: "
             f"{listing(untested)}."
         )
     return [*notes, *checked.notes]
@@ -140,6 +117,8 @@ def span_text(along: Along) -> str:
 def value_text(value: Any, digits: int = 4) -> str:
     if isinstance(value, pd.Timestamp):
         return f"{value:%Y-%m-%d}" if value == value.normalize() else f"{value:%Y-%m-%d %H:%M}"
+    if isinstance(value, pd.Timedelta):
+        return str(value).removesuffix(" 00:00:00").removeprefix("0 days ")
     if not isinstance(value, float):
         return str(value)
     return f"{value:.0f}" if 10**digits <= abs(value) + 0.5 < 1e9 else f"{value + 0.0:.{digits}g}"

@@ -80,17 +80,17 @@ class AbsorbedDesign:
 
     def effects(self, params: Array, resid: Array) -> list[Array]:
         """Return each factor's effects. The first level of every factor but the first has none."""
-        return self._split(self.within.response - resid - self.X @ params)
+        return self.split(self.within.response - resid - self.X @ params)
 
     def free_effects(self) -> list[Array]:
         """Return a random change of the effects that leaves every row's fit as it is."""
         rng = np.random.default_rng(0)
         drawn = [rng.standard_normal(codes.max() + 1) for codes in self.factors]
         sums = np.sum([each[codes] for each, codes in zip(drawn, self.factors, strict=True)], 0)
-        return [one - other for one, other in zip(drawn, self._split(sums), strict=True)]
+        return [one - other for one, other in zip(drawn, self.split(sums), strict=True)]
 
-    def _split(self, fitted: Array) -> list[Array]:
-        """Return effects that add up to `fitted`."""
+    def split(self, fitted: Array) -> list[Array]:
+        """Return effects that add up to `fitted`, or come nearest to it."""
         coef = self.matrix.without_slopes().project(fitted[:, None], np.ones(len(fitted)))[1][:, 0]
         main, minor = np.split(coef, [self.matrix.levels.count])
         counts = np.delete([codes.max() + 1 for codes in self.factors], self.main)
