@@ -1,6 +1,6 @@
 """How often check_fit rejects true and bent models: python -m benchmarks.model_check [--save]"""
 
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -99,10 +99,9 @@ def censored(rng, q, bend):
     return aldqr.CensoredQuantReg.from_formula(FORMULA, data, lower=1.6).fit(q)
 
 
-@cache
 def poisson_quantiles(q):
     """Return the jittered count's quantile at each of many means, and those means."""
-    means = np.geomspace(1e-3, 1e4, 5_000)
+    means = np.geomspace(1e-3, 1e4, 1_000)
     whole = stats.poisson.ppf(q, means)
     return whole + (q - stats.poisson.cdf(whole - 1, means)) / stats.poisson.pmf(
         whole, means
