@@ -1,6 +1,8 @@
 """The check of a model's shape, on its own cases. `tests/contract` tries it on every model."""
 
+import pickle
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -325,6 +327,14 @@ def test_the_plot_shows_the_table(plt):
 def test_bad_options_are_named(options, match):
     with pytest.raises(ValueError, match=match):
         aldqr.quantreg("y ~ x", sample(100)).fit().check_fit(**options)
+
+
+def test_a_saved_check_opens_whole(plt):
+    path = Path(__file__).parents[1] / "reference" / "saved_v4_check.pickle"
+    check, table = pickle.loads(path.read_bytes())
+    assert check.table.astype({"worst": str}).to_dict() == table
+    assert "Try adding LBM" in words(check.summary())
+    assert len(check.plot().axes) == 4
 
 
 def rejected(make, count):
