@@ -189,6 +189,9 @@ def as_frame(data: Any, columns: Sequence[Any]) -> pd.DataFrame:
         return data.to_frame().T.infer_objects()
     if isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
         return pd.DataFrame([dict(data)])
+    if np.isscalar(data):
+        example = {columns[0] if len(columns) else "x": data}
+        raise ValueError(f"The data need the names of their columns, as in {example}.")
     if is_dask(data):
         raise ValueError("Of new cases, only predict() takes Dask data. Call compute() first.")
     if hasattr(data, "collect"):  # a Polars LazyFrame

@@ -206,3 +206,10 @@ def test_errors_name_their_cause(frame, formula, options, message):
     frame = frame.assign(day=pd.date_range("2020", periods=121), empty=np.nan, **{"Solar.R": 1})
     with pytest.raises(ValueError, match=message):
         aldqr.quantreg(formula, frame, **options)
+
+
+def test_a_bare_number_is_told_to_bring_its_name():
+    res = aldqr.quantreg("BMI ~ LBM", aldqr.datasets.load_ais()).fit()
+    with pytest.raises(ValueError, match=r"as in \{'LBM': 70\}"):
+        res.predict(70)
+    assert res.predict({"LBM": 70})[0] == pytest.approx(res.params @ [1, 70])
