@@ -123,7 +123,9 @@ class _Count:
         """
         q, squares = self.cases.sides.q, self.squares * self.seen
         relative = excess**2 / (q * (1 - q))
-        usual = 1.0 if self.cases.sides.by_coin else squares @ relative / squares.sum()
+        # New cases may lack any beyond the fit altogether, and so not show what is usual.
+        is_known = self.cases.sides.by_coin and self.cases.error is not None
+        usual = 1.0 if is_known else squares @ relative / squares.sum()
         has, should = self.members @ (squares * relative), self.members @ squares * usual
         # A large cell does not lack them by chance.
         is_small = self.members @ (self.case * self.seen) * min(q, 1 - q) < 4 * _LEAST_CASES

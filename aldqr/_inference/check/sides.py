@@ -71,8 +71,9 @@ class Sides:
         """Return it with any that fitting made, and each excess as large as before fitting."""
         excess = (self.below - self.q) * (self.at_limit == 0)
         forced = (self.resid == 0) & (self.at_limit == 0)
-        if self.by_coin and not dependence.clusters:
-            excess[forced] = np.sqrt(self.q * (1 - self.q))
+        if self.by_coin and not dependence.clusters:  # those on the fit get the usual size
+            case = dependence.weights.apply(1.0 * ~forced * (self.at_limit == 0))
+            excess[forced] = np.linalg.norm(case * excess) / (np.linalg.norm(case) or 1.0)
         return dependence, excess
 
     def notes(self, case_weights: Array) -> list[str]:
