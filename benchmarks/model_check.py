@@ -156,8 +156,8 @@ if __name__ == "__main__":
     results = harness.replicate(verdicts, designs, args)
     headers = ["design", *(f"{kind}, q={q}" for kind in ("true", "bent") for q in QS), "blames x"]
     caption = (
-        f"Percent of {args.reps:,} samples of about {ROWS} rows that are rejected at 5%, and "
-        "percent of the bent models' rejections that name x first."
+        f"Percent of {args.reps:,} samples that are rejected at 5%, and percent "
+        "of the bent models' rejections that name x first."
     )
     rows = [row(name, results) for name in args.names]
     harness.publish("model_check", args.save, harness.table(headers, rows), caption)
