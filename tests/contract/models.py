@@ -11,6 +11,7 @@ from pathlib import Path
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
@@ -80,6 +81,12 @@ MODELS = {
     "calibration": Model(CalibrationQuantReg, "y ~ 0 + x + z"),
 }
 WEIGHTED = [(name, weighting) for name, model in MODELS.items() for weighting in model.weights]
+
+
+def weights_in_thorough(cases):
+    """Mark the cases of a model and its weights that only the thorough run takes."""
+    slow = pytest.mark.thorough
+    return [case if case[1] == "none" else pytest.param(*case, marks=slow) for case in cases]
 
 
 def panel(firms=8, years=9, seed=0):

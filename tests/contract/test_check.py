@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.contract.models import MODELS, WEIGHTED, Q, panel, reloaded
+from tests.contract.models import MODELS, WEIGHTED, Q, panel, reloaded, weights_in_thorough
 from tests.oracles import thorough, words
 
 pytestmark = pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
@@ -19,13 +19,7 @@ def with_bend(seed):
 BENT, NEW = with_bend(0), with_bend(1)
 
 
-@pytest.mark.parametrize(
-    ("name", "weighting"),
-    [
-        case if case[1] == "none" else pytest.param(*case, marks=pytest.mark.thorough)
-        for case in WEIGHTED
-    ],
-)
+@pytest.mark.parametrize(("name", "weighting"), weights_in_thorough(WEIGHTED))
 def test_a_bend_is_found_in_own_and_new_cases(name, weighting):
     res = MODELS[name].fit(BENT, weighting)
     new = NEW.assign(y=NEW.visits) if name == "count" else NEW

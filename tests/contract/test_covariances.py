@@ -21,6 +21,7 @@ from tests.contract.models import (
     outcome,
     panel,
     reloaded,
+    weights_in_thorough,
 )
 
 
@@ -37,7 +38,7 @@ def declared(name, weighting, covariance):
 
 
 @pytest.mark.parametrize("covariance", COVARIANCES)
-@pytest.mark.parametrize(("name", "weighting"), WEIGHTED)
+@pytest.mark.parametrize(("name", "weighting"), weights_in_thorough(WEIGHTED))
 def test_a_covariance_is_given_if_declared(name, weighting, covariance):
     model, options = built(name, weighting), MODELS[name].options(covariance)
     if not declared(name, weighting, covariance):

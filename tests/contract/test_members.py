@@ -21,7 +21,9 @@ from tests.contract.models import (
     estimator_of,
     outcome,
     reloaded,
+    weights_in_thorough,
 )
+from tests.oracles import thorough
 
 NEW = DATA[:5]
 # statsmodels' own, which say nothing of the fit, and the ways in and out that other tests take.
@@ -186,7 +188,7 @@ def test_results_and_their_model(name, weighting):
 
 
 @pytest.mark.filterwarnings("ignore:.*There the centile is")
-@pytest.mark.parametrize(("name", "weighting"), WEIGHTED)
+@pytest.mark.parametrize(("name", "weighting"), weights_in_thorough(WEIGHTED))
 def test_a_process(name, weighting):
     process = built(name, weighting).fit_process([0.4, Q], **MODELS[name].fit_options)
     check(PROCESS, process.model, *three_states(process))
@@ -196,7 +198,9 @@ def has_full_influence(name):
     return estimator_of(built(name)).offers(Feature.FULL_INFLUENCE)
 
 
-@pytest.mark.parametrize(("name", "weighting"), [c for c in WEIGHTED if has_full_influence(c[0])])
+@pytest.mark.parametrize(
+    ("name", "weighting"), weights_in_thorough(c for c in WEIGHTED if has_full_influence(c[0]))
+)
 def test_influence_by_group(name, weighting):
     """By group, there are few deletions to solve. Those of cases are among the refits' tests."""
     res = built(name, weighting).fit(Q, **MODELS[name].fit_options)
@@ -204,7 +208,7 @@ def test_influence_by_group(name, weighting):
     check(INFLUENCE, res.model, influence, reloaded(influence))
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", ["plain", *thorough(*list(MODELS)[1:])])
 def test_plots_and_other_slow_members(name, plt):
     process = built(name).fit_process([0.4, Q], **MODELS[name].fit_options)
     check(SLOW["process"], process.model, process)

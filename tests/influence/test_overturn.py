@@ -64,7 +64,7 @@ def test_small_problems_reach_the_brute_force_minimum(seed):
     assert found.found or "every one was tried" in words(found.summary())
 
 
-@pytest.mark.parametrize("cov_type", ["empirical", "nid", "cluster", *thorough("bootstrap")])
+@pytest.mark.parametrize("cov_type", ["nid", *thorough("empirical", "cluster", "bootstrap")])
 @pytest.mark.parametrize(
     ("z", "target"), [(4, "significance"), (0.3, "significance"), (1, "reversal")]
 )

@@ -78,7 +78,7 @@ def test_the_loss_is_that_of_the_dummies(shape, response, seed, q):
     assert res.nobs - res.df_resid == np.linalg.matrix_rank(dummies)
 
 
-@pytest.mark.parametrize("shape", [*SHAPES[:3], *thorough(*SHAPES[3:-1]), SHAPES[-1]])
+@pytest.mark.parametrize("shape", [SHAPES[0], *thorough(*SHAPES[1:-1]), SHAPES[-1]])
 @pytest.mark.parametrize(
     ("response", "q"), [("continuous", 0.5), ("continuous", 0.77), ("rounded", 0.5)]
 )

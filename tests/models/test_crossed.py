@@ -129,6 +129,7 @@ def test_the_order_of_the_rows_changes_nothing(as_if_large):
     assert_allclose(other.bse, one.bse)
 
 
+@pytest.mark.thorough
 def test_what_a_refusal_of_leverage_offers_works(monkeypatch):
     monkeypatch.setattr(influence, "_MOST_EFFECTS", 10)
     X, y, factors = market("open", workers=60, firms=20)
@@ -173,7 +174,7 @@ def test_unequal_weights_do_not_hide_what_the_factors_determine(kind, mixed):
     assert loss(w * res.resid, 0.5) == pytest.approx(best_loss(X, y, factors, 0.5, w), rel=1e-9)
 
 
-@pytest.mark.parametrize("own", [1e-15, 1e-14, 1e-13, 1e-9])
+@pytest.mark.parametrize("own", [1e-14, *thorough(1e-15, 1e-13, 1e-9)])
 def test_a_column_all_but_within_the_factors_never_gives_a_wrong_certificate(own):
     x, _, y, factors, w = rotating(2)
     X = np.column_stack([x, np.sin(99 * x)])

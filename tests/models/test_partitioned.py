@@ -27,7 +27,7 @@ from aldqr._base.weights import UNWEIGHTED
 from aldqr._input.formulas.terms import PARSING
 from aldqr._models.partitioned import frames, near, scheduling
 from aldqr._solvers.partitioned import bands, blocks, gathering, scanning, search
-from tests.oracles import KINDS, linear, problem, words
+from tests.oracles import KINDS, linear, problem, thorough, words
 
 FORMULA = "y ~ np.log(x) + z + g + I(z.fillna(0) > 1)"
 N = 24_000
@@ -70,7 +70,9 @@ def counted(frame, reads):
     return dd.from_map(read, cuts[:-1], cuts[1:], args=[uuid4().hex], meta=frame[:0])
 
 
-@pytest.mark.parametrize("weighting", [None, "weights", "freq_weights", "sampling_weights"])
+@pytest.mark.parametrize(
+    "weighting", [None, *thorough("weights", "freq_weights", "sampling_weights")]
+)
 @pytest.mark.parametrize("options", [{}, {"cov_type": "nid"}, {"cov_kwds": {"groups": "firm"}}])
 def test_a_process_equals_that_in_memory(data, weighting, options):
     weights = {weighting: "w"} if weighting else {}
@@ -191,7 +193,9 @@ def curved():
     return pd.DataFrame({"x": x, "y": x**3 + rng.normal(size=N), **columns})
 
 
-@pytest.mark.parametrize("weighting", [None, "weights", "freq_weights", "sampling_weights"])
+@pytest.mark.parametrize(
+    "weighting", [None, *thorough("weights", "freq_weights", "sampling_weights")]
+)
 @pytest.mark.parametrize("options", [{"cov_type": "nid"}, {"cov_kwds": {"groups": "firm"}}])
 @pytest.mark.parametrize("cells", [24_000, 1_000_000], ids=["sampled", "whole"])
 def test_errors_are_widened_as_in_memory(curved, monkeypatch, weighting, options, cells):
@@ -327,6 +331,7 @@ def test_each_pass_fills_a_bar(data, bars):
     assert bars == [("Reading", 1, 1), ("Scanning", 4, 4), *[("Gathering the band", 4, 4)] * 2]
 
 
+@pytest.mark.thorough
 def test_a_cluster_of_processes(data, bars):
     with (
         dask.config.set(scheduler=None),
