@@ -121,7 +121,7 @@ def _needed(frame: Any, schema: Schema, formula: Formula | None) -> list[Any]:
     wanted = schema.columns if formula is None else formula.variables
     if not set(wanted) <= set(frame.columns):
         return list(frame.columns)
-    wanted = [*wanted, *(levels.name for levels in schema.absorbed)]
+    wanted = [*wanted, *(levels.name for levels in schema.groupings)]
     wanted += [] if formula is None else list(formula.namespace)
     return [name for name in frame.columns if name in wanted] or [frame.columns[0]]
 

@@ -34,14 +34,14 @@ def check_options(estimator: Estimator, exog: Any, which: str, absorb: Any, **ex
         raise ValueError(f"{unknown[0]} does not apply to {estimator.name}. Leave it out.")
     if absorb is None:
         return
-    if not estimator.schema.absorbed:
+    if not estimator.schema.groupings:
         raise ValueError(
             "absorb gives the levels of new cases, for a model that has them. Leave it out."
         )
     if exog is None:
         raise ValueError("absorb gives the levels of new cases. Pass exog too, or leave it out.")
     if is_dask(exog):
-        names = listing(repr(levels.name) for levels in estimator.schema.absorbed)
+        names = listing(repr(levels.name) for levels in estimator.schema.groupings)
         raise ValueError(f"absorb is not for Dask data. Give exog the columns {names} instead.")
 
 

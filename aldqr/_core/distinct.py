@@ -25,7 +25,7 @@ def equal_rows(cases: Cases) -> tuple[Array, Array]:
     weights = cases.weights
     keys = [cases.y, *cases.X.T, *cases.extras.values()]
     keys += [] if weights.precision is None else [weights.precision]
-    order, starts = sorted_runs(keys + [factor.codes for factor in cases.absorbed])
+    order, starts = sorted_runs(keys + [factor.codes for factor in cases.groupings])
     of_row = np.empty(len(order), np.intp)
     of_row[order] = starts.cumsum() - 1
     return order[starts], of_row
@@ -39,7 +39,7 @@ def merge_rows(cases: Cases, first: Array, of_row: Array) -> Cases:
     return replace(
         merged,
         weights=replace(merged.weights, case=None if plain else case),
-        absorbed=tuple(map(_by_appearance, merged.absorbed)),
+        groupings=tuple(map(_by_appearance, merged.groupings)),
     )
 
 

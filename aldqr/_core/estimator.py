@@ -61,7 +61,7 @@ class Controls:
 class NewCases:
     X: Array
     index: pd.Index | None = None
-    codes: Sequence[Array] = ()  # in each absorbed factor; -1 for a level without an effect
+    codes: Sequence[Array] = ()  # in each grouping; -1 for a level without an effect
     extras: Mapping[str, Array] = field(default_factory=dict)
     latent: bool = False  # whether to predict the quantile before censoring or rounding
 
@@ -107,7 +107,7 @@ class Estimator(ABC):
             hasconst=hasconst,
             formula=formula,
             weighting=cases.weights.kind,
-            absorbed=tuple(each.levels for each in cases.absorbed),
+            groupings=tuple(each.levels for each in cases.groupings),
             extras={extra.name: extra.origin(given.get(extra.name)) for extra in cls.extras},
         )
         return cls(schema, sample)
@@ -363,8 +363,8 @@ class Estimator(ABC):
 
     def on_rows(self: _E, fit: Fit, rows: Array, sample: Sample) -> _E:
         """Return the estimator that repeats `fit` on `sample`, which holds these `rows`."""
-        levels = tuple(factor.levels for factor in sample.cases.absorbed)
-        return replace(self, schema=replace(self.schema, absorbed=levels), data=sample)
+        levels = tuple(factor.levels for factor in sample.cases.groupings)
+        return replace(self, schema=replace(self.schema, groupings=levels), data=sample)
 
     def solve_from(self, fit: Fit) -> Fit:
         """Fit these data, which are those of `fit` under other case weights."""

@@ -31,7 +31,7 @@ class Schema:
     hasconst: bool | None
     formula: Formula | None
     weighting: Weighting | None = None
-    absorbed: tuple[pd.Index, ...] = ()  # each factor's levels, under its name
+    groupings: tuple[pd.Index, ...] = ()  # each factor's levels, under its name
     extras: Mapping[str, Origin] = field(default_factory=dict)  # where new cases get theirs
 
     def design(self, exog: Any, transform: bool) -> tuple[Array, pd.Index | None]:

@@ -34,7 +34,7 @@ class Cases:
     response: Hashable | None
     columns: list[Any] | None  # None if the user gave no names
     cross: Array | None = None  # X'X, a by-product of the check for NaN
-    absorbed: tuple[Grouping, ...] = ()
+    groupings: tuple[Grouping, ...] = ()
     extras: Mapping[str, Array] = field(default_factory=dict)  # limits, or the exposure
 
     def keep(self, positions: Array) -> Cases:
@@ -45,7 +45,7 @@ class Cases:
             weights=self.weights.take(positions),
             rows=self.rows.keep(positions),
             cross=None,
-            absorbed=tuple(factor.keep(positions) for factor in self.absorbed),
+            groupings=tuple(factor.keep(positions) for factor in self.groupings),
             extras={name: values[positions] for name, values in self.extras.items()},
         )
 
@@ -92,9 +92,9 @@ def read_arrays(endog: Any, exog: Any, options: PerCase, missing: str) -> Cases:
     elif hasattr(exog, "design_info"):
         columns = list(exog.design_info.column_names)
     rows = Rows(len(y), indexes[0] if indexes else None)
-    weights, absorbed = options.read_weights(rows), options.read_absorbed(rows)
-    cases = Cases(y, X, weights, rows, response, columns, absorbed=absorbed)
-    return complete_cases(cases, missing)
+    weights, groupings = options.read_weights(rows), options.read_factors(rows)
+    cases = Cases(y, X, weights, rows, response, columns, groupings=groupings)
+    return complete_cases(cases, missing, options.argument)
 
 
 def column_names(frame: pd.DataFrame) -> list[Any]:
@@ -104,17 +104,20 @@ def column_names(frame: pd.DataFrame) -> list[Any]:
     return list(frame.columns)
 
 
-def complete_cases(cases: Cases, missing: str) -> Cases:
-    """Drop rows of zero weight, treat NaN as `missing` says, and refuse inf."""
+def complete_cases(cases: Cases, missing: str, argument: str = "absorb") -> Cases:
+    """Drop rows of zero weight, treat NaN as `missing` says, and refuse inf.
+
+    `argument` is the option that gave the groupings.
+    """
     check_choice(missing, "missing", MISSING_CHOICES)
     weights = cases.weights.values
     if weights is not None and not weights.all():
-        return complete_cases(cases.keep(np.flatnonzero(weights)), missing)
-    for factor in cases.absorbed:
+        return complete_cases(cases.keep(np.flatnonzero(weights)), missing, argument)
+    for factor in cases.groupings:
         if factor.codes.min(initial=0) < 0:
             if missing != "drop":
-                raise missing_error(f"absorb ({factor.name!r})", cases.rows, factor.codes < 0)
-            return complete_cases(cases.keep(np.flatnonzero(factor.codes >= 0)), missing)
+                raise missing_error(f"{argument} ({factor.name!r})", cases.rows, factor.codes < 0)
+            return complete_cases(cases.keep(np.flatnonzero(factor.codes >= 0)), missing, argument)
     n, k = cases.X.shape
     if n == 0:
         raise ValueError(
@@ -148,7 +151,7 @@ def complete_cases(cases: Cases, missing: str) -> Cases:
                 "Correct these values or drop the rows."
             )
     if incomplete.any():
-        return complete_cases(cases.keep(np.flatnonzero(~incomplete)), missing)
+        return complete_cases(cases.keep(np.flatnonzero(~incomplete)), missing, argument)
     with np.errstate(all="ignore"):  # finite values whose squares overflowed
         _check_magnitudes(cases, cross)
     return cases

@@ -40,7 +40,9 @@ class PerCase:
 
     weights: Any = None
     weighting: Weighting = "weights"
-    absorb: Any = None
+    factors: Any = None  # those whose levels have effects
+    argument: str = "absorb"  # the option that gave them
+    replaces_intercept: bool = True  # whether their effects do
 
     @classmethod
     def of(cls, weights: Any, freq_weights: Any, sampling_weights: Any, absorb: Any) -> PerCase:
@@ -76,8 +78,8 @@ class PerCase:
             )
         return Weights.of(name, values)
 
-    def read_absorbed(self, rows: Rows) -> tuple[Grouping, ...]:
-        return () if self.absorb is None else read_groupings(self.absorb, rows, "absorb")
+    def read_factors(self, rows: Rows) -> tuple[Grouping, ...]:
+        return () if self.factors is None else read_groupings(self.factors, rows, self.argument)
 
 
 def are_names(value: Any) -> bool:

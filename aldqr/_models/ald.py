@@ -431,7 +431,7 @@ class ALDQuantReg(QuantileModel):
 
 
 def _in_memory(cases: Cases, hasconst: bool | None, formula: Formula | None) -> Estimator:
-    kind = AbsorbedEstimator if cases.absorbed else LinearEstimator
+    kind = AbsorbedEstimator if cases.groupings else LinearEstimator
     return kind.of(cases, hasconst, formula)
 
 

@@ -32,10 +32,7 @@ from .formula import dump_formula, load_formula
 from .migrations import State
 
 # The fields are listed, so that the format changes only when these lists do.
-_SCHEMA = (
-    "response", "names", "columns", "named", "pandas", "hasconst", "weighting", "absorbed",
-    "extras",
-)  # fmt: skip
+_SCHEMA = ("response", "names", "columns", "named", "pandas", "hasconst", "weighting", "extras")
 _ROWS = ("labels", "frame", "stages", "chosen")
 _FIT = (
     "q", "params", "loss", "scale", "llf", "method", "converged", "unique", "iterations", "history",
@@ -59,13 +56,14 @@ def dump_model(estimator: Estimator, q: float) -> State:
         "settings": _pick(estimator, [each.name for each in own]),
         "q": q,
         "formula": schema.formula and dump_formula(schema.formula),
+        "absorbed": schema.groupings,  # whether they are absorbed or not
     }
     if estimator.data is None:
         return state | {"counts": asdict(estimator.sizes)}
     cases = estimator.data.cases
     return state | {
         "cases": _pick(cases, ("y", "X", "extras")) | {"weights": cases.weights.values},
-        "codes": [factor.codes for factor in cases.absorbed],
+        "codes": [factor.codes for factor in cases.groupings],
         "rows": _pick(cases.rows, _ROWS),
     }
 
@@ -77,7 +75,9 @@ def load_model(state: State) -> QuantileModel:
         Estimator, name, lambda each: getattr(each, "name", "") == name and each.variant == variant
     )
     formula = state["formula"] and load_formula(state["formula"])
-    schema = Schema(formula=formula, **{field: state[field] for field in _SCHEMA})
+    schema = Schema(
+        formula=formula, groupings=state["absorbed"], **{field: state[field] for field in _SCHEMA}
+    )
     if "cases" in state:
         estimator = kind(schema, Sample(_load_cases(state)), **state["settings"])
     else:
@@ -106,7 +106,7 @@ def _load_cases(state: State) -> Cases:
         rows=Rows(len(saved["y"]), **state["rows"]),
         response=state["response"],
         columns=state["columns"],
-        absorbed=tuple(Grouping(levels.name, codes, levels) for levels, codes in factors),
+        groupings=tuple(Grouping(levels.name, codes, levels) for levels, codes in factors),
         extras=saved["extras"],
     )
 

@@ -48,7 +48,7 @@ def new_cases(fitted: Fitted, data: Any, variables: Any, weights: Any, groups: A
     if not complete.all():
         lacking = counted(int((~complete).sum()), "row")
         notes.append(f"It leaves out {lacking} without a response, a prediction or a weight.")
-    if estimator.schema.absorbed:
+    if estimator.schema.groupings:
         notes.append(
             "The error in the absorbed effects counts as a miss. Effects from few rows put too "
             "many new cases beyond an outer quantile, even if the model is right."
@@ -128,7 +128,7 @@ def _columns_of_weights(estimator: Estimator) -> list[str]:
 def _dependence(
     fitted: Fitted, groups: Any, weights: Weights, new: NewCases, rows: Rows
 ) -> Dependence:
-    options, absorbed = fitted.options, fitted.estimator.schema.absorbed
+    options, absorbed = fitted.options, fitted.estimator.schema.groupings
     names, clusters = options.names, options.settings.get("n_groups")
     if groups is not None:
         return _clustered(groups, weights, rows)

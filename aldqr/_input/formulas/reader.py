@@ -102,8 +102,8 @@ def read_formula(call: FormulaCall, options: PerCase) -> tuple[Cases, Formula]:
         chosen = _subset_positions(call.subset, rows)
         rows, source = replace(rows.keep(chosen), chosen=chosen), Source(given, chosen)
 
-    weights, absorbed = options.read_weights(rows), options.read_absorbed(rows)
-    gaps = find_gaps(terms, source, weights, absorbed)
+    weights, groupings = options.read_weights(rows), options.read_factors(rows)
+    gaps = find_gaps(terms, source, weights, groupings)
     complete = complete_rows(gaps, weights, rows, missing)
     if not len(complete):
         empty = listing(repr(name) for name, absent in gaps.items() if len(absent) and absent.all())
@@ -119,7 +119,7 @@ def read_formula(call: FormulaCall, options: PerCase) -> tuple[Cases, Formula]:
     values, kept = complete_values(values, complete)
     if len(kept) < rows.count:
         rows, weights = rows.keep(kept), weights.take(kept)
-        absorbed = tuple(each.keep(kept) for each in absorbed)
+        groupings = tuple(each.keep(kept) for each in groupings)
 
     response = ":".join(factor.bare or factor.code for factor in terms.response)
     y = response_of(terms.response, values)
@@ -135,12 +135,14 @@ def read_formula(call: FormulaCall, options: PerCase) -> tuple[Cases, Formula]:
     if X.shape[1] == 0:
         raise ValueError(f"formula has no predictors, not even an intercept: {text!r}.")
     columns = list(engine.spec.column_names)
-    if absorbed and columns[0] == "Intercept":  # the effects take its place
+    if (
+        groupings and options.replaces_intercept and columns[0] == "Intercept"
+    ):  # the effects take its place
         if len(columns) == 1:
             raise ValueError(f"With absorb, the formula needs a predictor, but is {text!r}.")
         engine.drop_intercept()
         X, columns = X[:, 1:], columns[1:]
-    cases = Cases(y, X, weights, rows, response, columns, absorbed=absorbed)
+    cases = Cases(y, X, weights, rows, response, columns, groupings=groupings)
 
     names = terms.names(response=False)
     variables = tuple(name for name in names if name in given.arrays)
@@ -149,7 +151,7 @@ def read_formula(call: FormulaCall, options: PerCase) -> tuple[Cases, Formula]:
     )
     used = {name: value for name, value in namespace.items() if name in names}
     formula = Formula(text, formula_engine(), engine.spec, variables, used, seen)
-    return complete_cases(cases, missing), formula
+    return complete_cases(cases, missing, options.argument), formula
 
 
 def _gather(
@@ -202,10 +204,10 @@ def _subset_positions(subset: Any, rows: Rows) -> Array:
 
 
 def find_gaps(
-    terms: Terms, source: Source, weights: Weights, absorbed: Sequence[Grouping] = ()
+    terms: Terms, source: Source, weights: Weights, groupings: Sequence[Grouping] = ()
 ) -> dict[str, Array]:
     """Mark the missing values of everything whose gaps leave a row out."""
-    gaps = source.gaps(terms.factors()) | {str(each.name): each.codes < 0 for each in absorbed}
+    gaps = source.gaps(terms.factors()) | {str(each.name): each.codes < 0 for each in groupings}
     if weights.precision is not None:
         gaps["weights"] = np.isnan(weights.precision)
     return gaps

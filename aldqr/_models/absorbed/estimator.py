@@ -102,7 +102,7 @@ class AbsorbedEstimator(IndexEstimator):
 
     @property
     def default_groups(self) -> Grouping:
-        return self.sample.cases.absorbed[0]
+        return self.sample.cases.groupings[0]
 
     @cached_property
     def _parts(self) -> list[tuple[int, int, Array, Array]]:
@@ -111,7 +111,7 @@ class AbsorbedEstimator(IndexEstimator):
         For each pair that has several: the factors' places, and the part that each level is in.
         """
         found = []
-        pairs = itertools.combinations(enumerate(self.sample.cases.absorbed), 2)
+        pairs = itertools.combinations(enumerate(self.sample.cases.groupings), 2)
         for (i, one), (j, other) in pairs:
             count, *part = parts(one.codes, other.codes)
             if count > 1:
@@ -121,7 +121,7 @@ class AbsorbedEstimator(IndexEstimator):
     @cached_property
     def _free(self) -> dict[str, list[Array]]:
         """Three factors can hide what no pair of them does, as age, period and cohort do."""
-        return {"free": self.absorbed.free_effects()} if len(self.schema.absorbed) > 2 else {}
+        return {"free": self.absorbed.free_effects()} if len(self.schema.groupings) > 2 else {}
 
     def _determined(self, directions: Array) -> str:
         names = column_listing(itertools.compress(self.schema.names, moved(directions)))
@@ -185,13 +185,13 @@ class AbsorbedEstimator(IndexEstimator):
 
     def alike_quantiles(self, qs: Sequence[float]) -> list[int]:
         cases = self.sample.distinct.sample.cases
-        marks = [too_short(qs, factor.codes, cases.weights.values) for factor in cases.absorbed]
+        marks = [too_short(qs, factor.codes, cases.weights.values) for factor in cases.groupings]
         return np.flatnonzero(np.any(marks, axis=0)).tolist()
 
     def effects(self, fit: Fit) -> dict[Hashable, pd.Series]:
         return {
             levels.name: pd.Series(values, levels, name="effect", copy=True)
-            for levels, values in zip(self.schema.absorbed, fit.own["effects"], strict=True)
+            for levels, values in zip(self.schema.groupings, fit.own["effects"], strict=True)
         }
 
     def optimum_row(self, fit: Fit) -> dict[str, str]:
@@ -200,11 +200,11 @@ class AbsorbedEstimator(IndexEstimator):
     def summary_rows(self) -> dict[str, str]:
         return {
             f"Absorbed {short(str(levels.name), 20)}": counted(len(levels), "level")
-            for levels in self.schema.absorbed
+            for levels in self.schema.groupings
         }
 
     def remarks(self, fit: Fit) -> list[str]:
-        found, levels = [], max(self.schema.absorbed, key=len)
+        found, levels = [], max(self.schema.groupings, key=len)
         if fit.lost is not None:
             found.append(f"{self._determined(fit.lost)}.")
         if may_bias(self.nobs / len(levels), fit.q):
@@ -221,12 +221,12 @@ class AbsorbedEstimator(IndexEstimator):
     ) -> NewCases:
         new = super().new_cases(exog, transform)
         if exog is None:
-            return replace(new, codes=[factor.codes for factor in self.sample.cases.absorbed])
+            return replace(new, codes=[factor.codes for factor in self.sample.cases.groupings])
         return replace(new, codes=self._codes(exog, given.get("absorb"), len(new.X)))
 
     def _codes(self, exog: Any, absorb: Any, count: int) -> list[Array]:
         """Read the levels of `count` new cases."""
-        known = self.schema.absorbed
+        known = self.schema.groupings
         if absorb is None:
             frame = pd.DataFrame() if isinstance(exog, np.ndarray) else as_frame(exog, ())
             named = [name for name in frame.index.names if name is not None]
@@ -304,5 +304,5 @@ def _matched(absorb: Any, names: list[Hashable], exog: Any) -> list[Any]:
 
 def _prepared(sample: Sample) -> AbsorbedDesign:
     cases = sample.cases
-    factors = [factor.codes for factor in cases.absorbed]
+    factors = [factor.codes for factor in cases.groupings]
     return prepare_absorbed(cases.X, cases.y, factors, sample.weights)

@@ -192,7 +192,7 @@ class PartitionedEstimator(IndexEstimator):
 
     @classmethod
     def _refuse(cls, options: PerCase, subset: Any) -> None:
-        for feature, given in ((Feature.SUBSET, subset), (Feature.ABSORB, options.absorb)):
+        for feature, given in ((Feature.SUBSET, subset), (Feature.ABSORB, options.factors)):
             if given is not None:
                 raise ValueError(cls.capabilities.refusal(feature, cls.name, None))
 

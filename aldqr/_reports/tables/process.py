@@ -111,7 +111,7 @@ def _sizes(process: FittedProcess) -> list[Statistic]:
     settings = process.each[0].options.settings
     found = [
         Statistic("absorbed", str(levels.name), ["Yes"] * count, suffix=" fixed effects")
-        for levels in estimator.schema.absorbed
+        for levels in estimator.schema.groupings
     ]
     found.append(Statistic("nobs", "Observations", [f"{estimator.nobs:,.0f}"] * count))
     if "n_groups" in settings and not settings.get("two_way"):
