@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -24,9 +23,8 @@ from aldqr._core.sample import Sample
 from aldqr._inference import kinds
 from aldqr._inference.covariance import CovOptions, Doubt, moved
 from aldqr._inference.fit import Fit
-from aldqr._input.arrays import as_frame
-from aldqr._input.per_case import Grouping, several
-from aldqr._input.rows import Rows
+from aldqr._input.levels import level_codes, matched, named_columns
+from aldqr._input.per_case import Grouping
 from aldqr._solvers.absorbed.design import AbsorbedDesign, prepare_absorbed
 from aldqr._solvers.absorbed.network import parts
 from aldqr._solvers.absorbed.solve import for_copies, settle_slopes, solve_panel
@@ -228,11 +226,7 @@ class AbsorbedEstimator(IndexEstimator):
         """Read the levels of `count` new cases."""
         known = self.schema.groupings
         if absorb is None:
-            frame = pd.DataFrame() if isinstance(exog, np.ndarray) else as_frame(exog, ())
-            named = [name for name in frame.index.names if name is not None]
-            frame = {name: frame.index.get_level_values(name) for name in named} | dict(
-                frame.items()
-            )
+            frame = named_columns(exog)
             absent = [repr(levels.name) for levels in known if levels.name not in frame]
             if absent:
                 raise ValueError(
@@ -240,28 +234,21 @@ class AbsorbedEstimator(IndexEstimator):
                 )
             absorb = [frame[levels.name] for levels in known]
         else:
-            absorb = _matched(absorb, [levels.name for levels in known], exog)
+            absorb = matched(absorb, [levels.name for levels in known], exog)
         given = [pd.Series(values, dtype=object) for values in absorb]
         if [len(values) for values in given] != [count] * len(known):
             raise ValueError(
                 f"absorb must hold {counted(len(known), 'factor')}, with a level for each row of "
                 "exog."
             )
-        codes = [
-            levels.astype(object).get_indexer(values)
-            for levels, values in zip(known, given, strict=True)
-        ]
-        unseen = [
-            f"{levels.name} = {listing(map(repr, values[odd].unique()), 4)}"
-            for levels, values, found in zip(known, given, codes, strict=True)
-            if (odd := (found < 0) & values.notna()).any()
-        ]
+        found = [level_codes(*each) for each in zip(known, given, strict=True)]
+        unseen = [text for _, text in found if text]
         if unseen:
             warn(
                 f"The fit has no effect for {'; '.join(unseen)}, so these predictions are NaN.",
                 DataWarning,
             )
-        return codes
+        return [codes for codes, _ in found]
 
     def predict(self, fits: Sequence[Fit], new: NewCases) -> Array:
         predicted = self.quantiles(fits, new)
@@ -284,22 +271,6 @@ class AbsorbedEstimator(IndexEstimator):
             )
         predicted[apart] = np.nan
         return predicted
-
-
-def _matched(absorb: Any, names: list[Hashable], exog: Any) -> list[Any]:
-    """Return each factor's new levels, matched by name and by index where those agree."""
-    parts = several(absorb)
-    if len(names) == 1 and all(isinstance(values, str) for _, values in parts):
-        return [[values for _, values in parts]]  # a few levels, which look like column names
-    if len(parts) == len(names) and set(dict(parts)) == set(names):
-        parts.sort(key=lambda part: names.index(part[0]))
-    factors = [values for _, values in parts]
-    if isinstance(exog, pd.DataFrame):
-        for i, values in enumerate(factors):
-            with suppress(ValueError):  # under other labels, the order counts
-                if isinstance(values, pd.Series):
-                    factors[i] = Rows(len(exog), exog.index).align(values, "absorb")
-    return factors
 
 
 def _prepared(sample: Sample) -> AbsorbedDesign:
