@@ -35,7 +35,7 @@ class Cases:
     columns: list[Any] | None  # None if the user gave no names
     cross: Array | None = None  # X'X, a by-product of the check for NaN
     groupings: tuple[Grouping, ...] = ()
-    extras: Mapping[str, Array] = field(default_factory=dict)  # limits, or the exposure
+    extras: Mapping[str, Array] = field(default_factory=dict)  # such as limits, or the exposure
 
     def keep(self, positions: Array) -> Cases:
         return replace(
@@ -55,8 +55,14 @@ def require_memory(*data: Any) -> None:
         raise ValueError("Only ALDQuantReg takes Dask data. Call compute() on them first.")
 
 
-def read_arrays(endog: Any, exog: Any, options: PerCase, missing: str) -> Cases:
-    """Read a response and a design matrix, from pandas or anything array-like."""
+def read_arrays(
+    endog: Any, exog: Any, options: PerCase, missing: str, more: Mapping[str, Any] | None = None
+) -> Cases:
+    """Read a response and a design matrix, from pandas or anything array-like.
+
+    `more` are columns whose gaps count like those of `exog`, by their names in messages. They
+    become the extras.
+    """
     require_memory(endog, exog)
     if exog is None:
         raise ValueError("exog is required. For an intercept alone, pass a column of ones.")
@@ -93,7 +99,11 @@ def read_arrays(endog: Any, exog: Any, options: PerCase, missing: str) -> Cases:
         columns = list(exog.design_info.column_names)
     rows = Rows(len(y), indexes[0] if indexes else None)
     weights, groupings = options.read_weights(rows), options.read_factors(rows)
-    cases = Cases(y, X, weights, rows, response, columns, groupings=groupings)
+    extras = {
+        name: as_floats(rows.align(values, name), name).copy()
+        for name, values in (more or {}).items()
+    }
+    cases = Cases(y, X, weights, rows, response, columns, groupings=groupings, extras=extras)
     return complete_cases(cases, missing, options.argument)
 
 
@@ -127,6 +137,7 @@ def complete_cases(cases: Cases, missing: str, argument: str = "absorb") -> Case
         cross = gram(cases.X) if n > k else None
         # Any NaN or inf reaches these sums, which spares a search of clean data.
         total = cases.y.sum() + (cases.X.sum() if cross is None else cross.trace())
+        total += sum(values.sum() for values in cases.extras.values())
         if np.isfinite(total if weights is None else total + weights.sum()):
             _check_magnitudes(cases, cross)
             return replace(cases, cross=cross)
@@ -171,6 +182,7 @@ def _named_columns(cases: Cases) -> list[tuple[str, Array]]:
     labels = cases.columns or range(cases.X.shape[1])
     named = [("endog" if cases.response is None else f"The response {cases.response!r}", cases.y)]
     named += [(f"exog column {j!r}", x) for j, x in zip(labels, cases.X.T, strict=True)]
+    named += cases.extras.items()
     weights = cases.weights.values
     return named if weights is None else [*named, (str(cases.weights.kind), weights)]
 

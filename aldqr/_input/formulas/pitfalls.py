@@ -133,8 +133,10 @@ def check_bit_operators(factor: Factor, given: Columns, namespace: Mapping[str, 
         if isinstance(node.op, ast.BitXor):
             advice = f"For a power, write I({left} ** {right})."
         else:
-            advice = f"There are no random effects; for a dummy for each level, write + C({right})"
-            advice += f" or pass absorb={right!r}."
+            advice = (
+                f"For random effects, use MixedQuantReg with groups={right!r}; for a dummy for "
+                f"each level, write + C({right}) or pass absorb={right!r}."
+            )
         warn(f"{factor.code} combines integers bit by bit. {advice}", DataWarning)
         return
 

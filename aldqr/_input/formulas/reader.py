@@ -88,22 +88,30 @@ def _variables_in_reach(eval_env: Any, caller: FrameType | None) -> Mapping[str,
 
 def read_formula(call: FormulaCall, options: PerCase) -> tuple[Cases, Formula]:
     """Evaluate a formula, and keep the rows of the data in which it has a value."""
+    cases, (formula,) = read_formulas(call, options, {})
+    return cases, formula
+
+
+def read_formulas(
+    call: FormulaCall, options: PerCase, more: Mapping[str, str]
+) -> tuple[Cases, list[Formula]]:
+    """Do the same together with `more` right sides, by argument. Their columns are the extras."""
     require_memory(call.data)
     text, missing = call.text, call.missing
     data = private_copy(as_frame(call.data, ()))
-    with formula_faults(formula_engine()):
-        check_quoting(text, data.columns)
-    namespace: dict[str, Any] = {}
-    engine = open_engine(formula_engine(), text, namespace)
-    terms = engine.parse()
-    given = _gather(terms, data, call.reach, namespace)
-    rows, source = Rows(len(data), data.index, data), Source(given)
+    main = _Reading.of(text, data, call.reach)
+    # The engines parse only whole formulas; this response is never evaluated.
+    others = [_Reading.of(f"_ ~ {side}", data, call.reach, False) for side in more.values()]
+    readings, rows = [main, *others], Rows(len(data), data.index, data)
     if call.subset is not None:
         chosen = _subset_positions(call.subset, rows)
-        rows, source = replace(rows.keep(chosen), chosen=chosen), Source(given, chosen)
+        rows = replace(rows.keep(chosen), chosen=chosen)
+    sources = [Source(each.given, rows.chosen) for each in readings]
 
     weights, groupings = options.read_weights(rows), options.read_factors(rows)
-    gaps = find_gaps(terms, source, weights, groupings)
+    gaps: dict[str, Array] = {}
+    for each, source in zip(readings, sources, strict=True):
+        gaps |= find_gaps(each.terms, source, weights, groupings)
     complete = complete_rows(gaps, weights, rows, missing)
     if not len(complete):
         empty = listing(repr(name) for name, absent in gaps.items() if len(absent) and absent.all())
@@ -111,47 +119,89 @@ def read_formula(call: FormulaCall, options: PerCase) -> tuple[Cases, Formula]:
             "data has no rows left after subset, missing values and zero weights."
             + (f" Always missing: {empty}." if empty else "")
         )
-    with formula_faults(formula_engine()):
-        values = {factor: evaluate(engine, factor, source, complete) for factor in terms.factors()}
-    for factor, value in values.items():
-        check_bit_operators(factor, given, namespace)
-        _explain_gaps(factor, value, rows, complete, missing)
+    values: dict[Factor, Value] = {}
+    for each, source in zip(readings, sources, strict=True):
+        values |= each.evaluate(source, rows, complete, missing)
     values, kept = complete_values(values, complete)
     if len(kept) < rows.count:
         rows, weights = rows.keep(kept), weights.take(kept)
         groupings = tuple(each.keep(kept) for each in groupings)
 
-    response = ":".join(factor.bare or factor.code for factor in terms.response)
-    y = response_of(terms.response, values)
-    predictors = {factor: values[factor] for factor in terms.factors(response=False)}
-    for factor, value in predictors.items():
-        if value.categorical:
-            check_levels(factor, value)
+    response = ":".join(factor.bare or factor.code for factor in main.terms.response)
+    y = response_of(main.terms.response, values)
     limit = call.max_design_gb or _DESIGN_GB
-    check_size(terms, predictors, rows.count, limit, "For fixed effects, pass it as absorb=")
-    check_dummies(terms, predictors, rows.count)
-    with np.errstate(all="ignore"):
-        X = engine.encode(predictors, rows.count)
+    X = main.encode(values, rows.count, limit)
     if X.shape[1] == 0:
         raise ValueError(f"formula has no predictors, not even an intercept: {text!r}.")
-    columns = list(engine.spec.column_names)
-    if (
-        groupings and options.replaces_intercept and columns[0] == "Intercept"
-    ):  # the effects take its place
+    columns = list(main.engine.spec.column_names)
+    if groupings and options.replaces_intercept and columns[0] == "Intercept":
         if len(columns) == 1:
             raise ValueError(f"With absorb, the formula needs a predictor, but is {text!r}.")
-        engine.drop_intercept()
+        main.engine.drop_intercept()
         X, columns = X[:, 1:], columns[1:]
-    cases = Cases(y, X, weights, rows, response, columns, groupings=groupings)
+    extras = {}
+    for argument, each in zip(more, others, strict=True):
+        matrix = each.encode(values, rows.count, limit)
+        for name, column in zip(each.engine.spec.column_names, matrix.T, strict=True):
+            extras[f"{argument} column {name!r}"] = column
+    cases = Cases(y, X, weights, rows, response, columns, groupings=groupings, extras=extras)
+    formulas = [each.formula(values, rows.chosen, complete, kept) for each in readings]
+    return complete_cases(cases, missing, options.argument), formulas
 
-    names = terms.names(response=False)
-    variables = tuple(name for name in names if name in given.arrays)
-    seen = _remember(
-        engine, predictors, Source(given.only(variables), source.chosen), complete, kept
-    )
-    used = {name: value for name, value in namespace.items() if name in names}
-    formula = Formula(text, formula_engine(), engine.spec, variables, used, seen)
-    return complete_cases(cases, missing, options.argument), formula
+
+@dataclass(frozen=True)
+class _Reading:
+    """One formula on its way from text to a design."""
+
+    text: str
+    engine: Engine
+    terms: Terms
+    given: Columns
+    namespace: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls, text: str, data: pd.DataFrame, reach: Mapping[str, Any], response: bool = True
+    ) -> _Reading:
+        with formula_faults(formula_engine()):
+            check_quoting(text, data.columns)
+        namespace: dict[str, Any] = {}
+        engine = open_engine(formula_engine(), text, namespace)
+        terms = engine.parse() if response else replace(engine.parse(), response=())
+        return cls(text, engine, terms, _gather(terms, data, reach, namespace), namespace)
+
+    def evaluate(
+        self, source: Source, rows: Rows, complete: Array, missing: str
+    ) -> dict[Factor, Value]:
+        with formula_faults(formula_engine()):
+            values = {f: evaluate(self.engine, f, source, complete) for f in self.terms.factors()}
+        for factor, value in values.items():
+            check_bit_operators(factor, self.given, self.namespace)
+            _explain_gaps(factor, value, rows, complete, missing)
+        return values
+
+    def _predictors(self, values: Mapping[Factor, Value]) -> dict[Factor, Value]:
+        return {factor: values[factor] for factor in self.terms.factors(response=False)}
+
+    def encode(self, values: Mapping[Factor, Value], count: int, limit: float) -> Array:
+        predictors = self._predictors(values)
+        for factor, value in predictors.items():
+            if value.categorical:
+                check_levels(factor, value)
+        check_size(self.terms, predictors, count, limit, "For fixed effects, pass it as absorb=")
+        check_dummies(self.terms, predictors, count)
+        with np.errstate(all="ignore"):
+            return self.engine.encode(predictors, count)
+
+    def formula(
+        self, values: Mapping[Factor, Value], chosen: Array | None, complete: Array, kept: Array
+    ) -> Formula:
+        names = self.terms.names(response=False)
+        variables = tuple(name for name in names if name in self.given.arrays)
+        source = Source(self.given.only(variables), chosen)
+        seen = _remember(self.engine, self._predictors(values), source, complete, kept)
+        used = {name: value for name, value in self.namespace.items() if name in names}
+        return Formula(self.text, formula_engine(), self.engine.spec, variables, used, seen)
 
 
 def _gather(

@@ -17,7 +17,10 @@ BASES = {"bs", "cr", "cs", "cc", "te", "poly"}
 LEARNERS = {"center", "standardize", "scale", *BASES}
 # Dask's threads evaluate formulas, and `ast.parse` is not thread-safe in CPython 3.11.
 PARSING = threading.RLock()
-FIXED_EFFECTS = 'There are no random effects; write C(g) for fixed ones, or pass absorb="g".'
+FIXED_EFFECTS = (
+    'A formula has no random effects; write C(g) for fixed ones or pass absorb="g", or use '
+    'MixedQuantReg with groups="g".'
+)
 # Loops repeat a formula, so what follows from its text is kept. Nothing that is kept may hold
 # the caller's variables or anything learned from data, and nothing may edit it.
 by_text = lru_cache(maxsize=256)
