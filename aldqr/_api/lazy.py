@@ -80,7 +80,7 @@ def predict_lazily(
     predict = partial(_predict, estimator.without_data(), slim, transform, columns)
     if hasattr(exog, "map_partitions"):
         frame = exog if exog.ndim == 2 else _as_column(exog, schema, formula)
-        return map_columns(predict, frame, _needed(frame, schema, formula), columns)
+        return map_columns(predict, frame, _needed(frame, estimator, formula), columns)
     if exog.ndim == 1 and len(schema.columns) == 1:
         exog = exog[:, None]
     elif exog.shape == (len(schema.columns),):  # one case, as in memory
@@ -116,12 +116,14 @@ def _as_column(series: Any, schema: Schema, formula: Formula | None) -> Any:
     return series.to_frame(names[0])
 
 
-def _needed(frame: Any, schema: Schema, formula: Formula | None) -> list[Any]:
+def _needed(frame: Any, estimator: Estimator, formula: Formula | None) -> list[Any]:
     """Return the columns to read; all of them if they are not matched by name."""
+    schema = estimator.schema
     wanted = schema.columns if formula is None else formula.variables
     if not set(wanted) <= set(frame.columns):
         return list(frame.columns)
-    wanted = [*wanted, *(levels.name for levels in schema.groupings)]
+    absorbed = () if estimator.capabilities.random_effects else schema.groupings
+    wanted = [*wanted, *(levels.name for levels in absorbed)]
     wanted += [] if formula is None else list(formula.namespace)
     return [name for name in frame.columns if name in wanted] or [frame.columns[0]]
 

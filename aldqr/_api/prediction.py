@@ -20,20 +20,37 @@ from aldqr._input.labels import Table, Vector, label
 from aldqr._input.numbers import is_dask
 
 
-def check_options(estimator: Estimator, exog: Any, which: str, absorb: Any, **extras: Any) -> None:
+def check_options(
+    estimator: Estimator,
+    exog: Any,
+    which: str,
+    absorb: Any,
+    groups: Any,
+    exog_re: Any,
+    **extras: Any,
+) -> None:
     """Refuse the options of ``predict`` that have no part in this model, or for these cases."""
     if is_dask(exog):
         estimator.require(Feature.DASK_PREDICTION)
     given = [name for name, values in extras.items() if values is not None]
     unknown = [name for name in given if name not in estimator.schema.extras]
+    random = estimator.capabilities.random_effects
+    grouped = [name for name, it in (("groups", groups), ("exog_re", exog_re)) if it is not None]
+    unknown += [] if random else grouped
     if estimator.capabilities.latent:
         check_choice(which, "which", ("observed", "latent"))
     elif which != "observed":
         unknown.append("which")
     if unknown:
         raise ValueError(f"{unknown[0]} does not apply to {estimator.name}. Leave it out.")
+    if grouped == ["exog_re"]:
+        raise ValueError("exog_re multiplies the effects of known groups. Pass groups too.")
+    if grouped and is_dask(exog):
+        raise ValueError("groups is not for Dask data. Call compute() on exog first.")
     if absorb is None:
         return
+    if random:
+        raise ValueError(f"absorb does not apply to {estimator.name}. Pass the levels as groups.")
     if not estimator.schema.groupings:
         raise ValueError(
             "absorb gives the levels of new cases, for a model that has them. Leave it out."

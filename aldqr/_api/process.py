@@ -261,6 +261,8 @@ class QuantileProcess(Saveable):
         *,
         transform: bool = True,
         absorb: Any = None,
+        groups: Any = None,
+        exog_re: Any = None,
         which: Literal["observed", "latent"] = "observed",
         lower: Any = None,
         upper: Any = None,
@@ -270,7 +272,7 @@ class QuantileProcess(Saveable):
 
         Parameters
         ----------
-        exog, transform, absorb, which, lower, upper, exposure
+        exog, transform, absorb, groups, exog_re, which, lower, upper, exposure
             As in `ALDQuantRegResults.predict`.
         rearrange : bool, default False
             Whether to sort each case's predictions, which repairs `crossings`
@@ -282,8 +284,9 @@ class QuantileProcess(Saveable):
             A row for each case and a column for each quantile.
         """
         extras = {"lower": lower, "upper": upper, "exposure": exposure}
+        given = {"absorb": absorb, "groups": groups, "exog_re": exog_re} | extras
         estimator = self._process.estimator
-        check_options(estimator, exog, which, absorb, **extras)
+        check_options(estimator, exog, which, **given)
         if is_dask(exog):
             if rearrange:
                 raise ValueError(
@@ -292,7 +295,7 @@ class QuantileProcess(Saveable):
             fits, columns = self._process.fits, pd.Index(self.qs, name="q")
             return predict_lazily(estimator, fits, exog, transform, columns)
         latent = which == "latent"
-        new = estimator.new_cases(exog, transform, latent=latent, absorb=absorb, **extras)
+        new = estimator.new_cases(exog, transform, latent=latent, **given)
         predicted = self._process.predict(new)
         if rearrange:
             predicted.sort(axis=1)
@@ -305,6 +308,8 @@ class QuantileProcess(Saveable):
         *,
         transform: bool = True,
         absorb: Any = None,
+        groups: Any = None,
+        exog_re: Any = None,
         lower: Any = None,
         upper: Any = None,
         exposure: Any = None,
@@ -324,7 +329,7 @@ class QuantileProcess(Saveable):
             formula says. A table in this place is taken for `exog`.
         exog : DataFrame, mapping or array_like, optional
             The cases; by default the fit's own. One case may have several responses.
-        transform, absorb, lower, upper, exposure
+        transform, absorb, groups, exog_re, lower, upper, exposure
             As in `ALDQuantRegResults.predict`.
 
         Returns
@@ -333,7 +338,8 @@ class QuantileProcess(Saveable):
             NaN where the response or a predictor is missing.
         """
         extras = {"lower": lower, "upper": upper, "exposure": exposure}
-        return centiles(self._process, endog, exog, transform, absorb=absorb, **extras)
+        given = {"absorb": absorb, "groups": groups, "exog_re": exog_re} | extras
+        return centiles(self._process, endog, exog, transform, **given)
 
     def get_prediction(self, exog: Any = None, transform: bool = True) -> PredictionResults:
         """Predict every quantile, with standard errors and confidence intervals.

@@ -6,7 +6,7 @@ from abc import ABCMeta
 from collections.abc import Hashable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -19,6 +19,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import Seed, listing
+from aldqr._base.progress import progress
 from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._core.capabilities import Feature
 from aldqr._core.fitted import Fitted
@@ -47,7 +48,7 @@ if TYPE_CHECKING:
 
 
 class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
-    """The results of `ALDQuantReg.fit`, and of the censored and count models' fits.
+    """The results of `ALDQuantReg.fit`, and of the other models' fits.
 
     statsmodels' ``t_test``, ``f_test``, ``wald_test_terms``, ``t_test_pairwise``,
     ``save`` and ``load`` work as on any of its results.
@@ -138,13 +139,17 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, counting the coefficients but not sigma, as OLS and R do."""
-        return -2 * self.llf + 2 * (self.nobs - self.df_resid)
+        """Akaike's criterion, counting all parameters but sigma, as OLS and R do."""
+        return -2 * self.llf + 2 * self._parameters
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, counting the coefficients but not sigma."""
-        return -2 * self.llf + float(np.log(self.nobs)) * (self.nobs - self.df_resid)
+        """Schwarz's criterion, counting all parameters but sigma."""
+        return -2 * self.llf + float(np.log(self.nobs)) * self._parameters
+
+    @property
+    def _parameters(self) -> float:
+        return self.nobs - self.df_resid + self._fitted.estimator.variance_parameters
 
     @property
     def prsquared(self) -> float:
@@ -165,11 +170,29 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
 
     @property
     def effects(self) -> dict[Hashable, pd.Series]:
-        """Each absorbed factor's effects by level; empty without ``absorb``.
+        """Each absorbed factor's effects by level, or each random effect by group; else empty.
 
-        The first factor's include the intercept. The others' are zero at their first level.
+        The first absorbed factor's include the intercept. The others' are zero at their first
+        level.
         """
         return self._fitted.estimator.effects(self._fitted.fit)
+
+    @property
+    def cov_re(self) -> Table:
+        """The covariance of a group's random effects; empty unless the model is mixed."""
+        estimator = self._fitted.estimator
+        names = estimator.effect_names
+        return estimator.labels.attach(estimator.cov_re(self._fitted.fit), names, names)
+
+    @cached_property
+    def random_effects(self) -> dict[Hashable, pd.Series]:
+        """The posterior means of each group's effects, by its label; empty unless mixed."""
+        table, found = self._fitted.estimator.random_effects(self._fitted.fit), {}
+        with progress(len(table), "Random effects") as report:
+            for group, row in zip(table.index, table.to_numpy(), strict=True):
+                found[group] = pd.Series(row, table.columns.view(), copy=True)
+                report(1)
+        return found
 
     @property
     def empirical_information(self) -> Table:
@@ -386,6 +409,8 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         transform: bool = True,
         *,
         absorb: Any = None,
+        groups: Any = None,
+        exog_re: Any = None,
         which: Literal["observed", "latent"] = "observed",
         lower: Any = None,
         upper: Any = None,
@@ -403,6 +428,12 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         absorb : array_like, or a list or table of them, optional
             The new cases' levels of the absorbed factors, unless `exog` has them as
             columns. A level that the fit did not see gives NaN, with a warning.
+        groups : str, label or array_like, optional
+            For a mixed model, whose prediction is otherwise for a typical group: the groups whose
+            effects to add. A column of `exog`, a label for each case, or one for all. A group
+            that the fit did not see counts as typical, with a warning; a missing one gives NaN.
+        exog_re : array_like, optional
+            With `groups`, the columns that the effects multiply, unless they follow from `exog`.
         which : {"observed", "latent"}, default "observed"
             For censored and count models. "latent" is the quantile before censoring, or
             that of the jittered count. "observed" is clipped, or a whole number.
@@ -414,14 +445,15 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         Series or ndarray
         """
         extras = {"lower": lower, "upper": upper, "exposure": exposure}
+        given = {"absorb": absorb, "groups": groups, "exog_re": exog_re} | extras
         estimator, fit = self._fitted.estimator, self._fitted.fit
-        check_options(estimator, exog, which, absorb, **extras)
+        check_options(estimator, exog, which, **given)
         if exog is None and estimator.capabilities.lazy:
             return estimator.fitted(fit)
         if is_dask(exog):
             return predict_lazily(estimator, [fit], exog, transform, None)
         latent = which == "latent"
-        new = estimator.new_cases(exog, transform, latent=latent, absorb=absorb, **extras)
+        new = estimator.new_cases(exog, transform, latent=latent, **given)
         return label(self._fitted.predict(new), new.index)
 
     def get_prediction(self, exog: Any = None, transform: bool = True) -> PredictionResults:

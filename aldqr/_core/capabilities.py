@@ -120,6 +120,7 @@ class Capabilities:
     methods: tuple[str, ...] = ("auto",)  # those that need no SOLVER_CONTROLS
     likelihood: bool = True
     latent: bool = False  # whether predict takes which="latent"
+    random_effects: bool = False  # whether its groupings' effects are random, not absorbed
     like_least_squares: bool = True  # whether the coefficients can be drawn beside those
     lazy: bool = False  # whether per-case outputs are Dask collections
 

@@ -171,8 +171,8 @@ class Estimator(ABC):
             sizes = self.sizes
         except ValueError:  # a lasso's design may have more columns than rows
             sizes = Sizes.of(self.nobs, np.nan, self.k_constant)
-        if self.schema.formula is not None:
-            self.schema.formula.seen.hashed()  # its fingerprints let go of their rows
+        for formula in filter(None, (self.schema.formula, self.schema.re_formula)):
+            formula.seen.hashed()  # its fingerprints let go of their rows
         return replace(self, data=None, kept_sizes=sizes)
 
     # What it can do
@@ -405,6 +405,25 @@ class Estimator(ABC):
 
     def effects(self, fit: Fit) -> dict[Hashable, pd.Series]:
         return {}
+
+    @property
+    def effect_names(self) -> list[Any]:
+        """The names of a group's random effects."""
+        return []
+
+    def cov_re(self, fit: Fit) -> Array:
+        """Return their covariance."""
+        return np.empty((0, 0))
+
+    def random_effects(self, fit: Fit) -> pd.DataFrame:
+        """Return their predictions, with a row for each group."""
+        return pd.DataFrame()
+
+    @property
+    def variance_parameters(self) -> int:
+        """The number of parameters that information criteria count beyond the `rank`."""
+        count = len(self.effect_names)
+        return count * (count + 1) // 2
 
     def optimum_row(self, fit: Fit) -> dict[str, str]:
         """Return the summary's row on what kind of optimum the fit is."""

@@ -32,6 +32,7 @@ class Schema:
     formula: Formula | None
     weighting: Weighting | None = None
     groupings: tuple[pd.Index, ...] = ()  # each factor's levels, under its name
+    re_formula: Formula | None = None  # of the columns that random effects multiply
     extras: Mapping[str, Origin] = field(default_factory=dict)  # where new cases get theirs
 
     def design(self, exog: Any, transform: bool) -> tuple[Array, pd.Index | None]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, fields
+from inspect import isabstract
 from itertools import starmap
 from typing import Any
 
@@ -58,6 +59,8 @@ def dump_model(estimator: Estimator, q: float) -> State:
         "formula": schema.formula and dump_formula(schema.formula),
         "absorbed": schema.groupings,  # whether they are absorbed or not
     }
+    if schema.re_formula is not None:
+        state["re_formula"] = dump_formula(schema.re_formula)
     if estimator.data is None:
         return state | {"counts": asdict(estimator.sizes)}
     cases = estimator.data.cases
@@ -74,9 +77,11 @@ def load_model(state: State) -> QuantileModel:
     kind = _subclass(
         Estimator, name, lambda each: getattr(each, "name", "") == name and each.variant == variant
     )
-    formula = state["formula"] and load_formula(state["formula"])
     schema = Schema(
-        formula=formula, groupings=state["absorbed"], **{field: state[field] for field in _SCHEMA}
+        formula=state["formula"] and load_formula(state["formula"]),
+        re_formula=load_formula(state["re_formula"]) if "re_formula" in state else None,
+        groupings=state["absorbed"],
+        **{field: state[field] for field in _SCHEMA},
     )
     if "cases" in state:
         estimator = kind(schema, Sample(_load_cases(state)), **state["settings"])
@@ -91,7 +96,7 @@ def _subclass(base: Any, name: str, wanted: Callable[[Any], bool]) -> Any:
     """Find the class that was saved, as near to `base` as there is one."""
     classes = base.__subclasses__()
     for each in classes:
-        if wanted(each):
+        if wanted(each) and not isabstract(each):
             return each
         classes += each.__subclasses__()
     raise ValueError(f"These are results of {name}. Import the module that defines it first.")

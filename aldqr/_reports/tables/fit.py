@@ -16,6 +16,7 @@ from aldqr._core.fitted import Fitted
 from aldqr._core.lasso import FittedLasso
 from aldqr._inference.kinds import SANDWICH
 
+from .effects import effects_cells, effects_tables
 from .layout import Summary, Summary2, facts_table, number, numbered, table
 
 _TWO_WAY = "allow for correlation within two factors, of {n_groups:,} clusters or more"
@@ -62,7 +63,8 @@ def fit_summary(
             [*row, f"{own:.1f}"] for row, own in zip(rows, _where_tested(fitted, df), strict=True)
         ]
     coefficients = table(rows, headers, _names(res, xname))
-    return Summary([top, coefficients], numbered(_notes(fitted, df, res.model.exog_names)))
+    tables = [top, coefficients, *effects_tables(fitted)]
+    return Summary(tables, numbered(_notes(fitted, df, res.model.exog_names)))
 
 
 def fit_summary2(
@@ -82,6 +84,8 @@ def fit_summary2(
     summary.add_title(heading(fitted, "Regression") if title is None else title)
     summary.add_dict({f"{k}:": v for facts in _facts(res, fitted, yname) for k, v in facts.items()})
     summary.add_df(pd.DataFrame(values, _names(res, xname), headers), float_format=float_format)
+    if fitted.estimator.effect_names:
+        summary.add_df(effects_cells(fitted))
     for paragraph in numbered(_notes(fitted, df, res.model.exog_names)):
         summary.add_text(paragraph)
     return summary

@@ -13,10 +13,9 @@ from aldqr._base.options import check_choice, check_count, listing, suggestion
 from . import latex
 from .journal_notes import Notes
 from .latex_text import length, paragraph
-from .layout import Summary, Table
+from .layout import MISSING, Summary, Table
 
 STARS = (0.1, 0.05, 0.01)
-MISSING = "n/a"
 _DASH = "\N{EM DASH}"
 _SHORTEST_WRAP, _LONGEST_WRAP = 20, 44  # characters on a line of a name
 _NARROWEST_EMS, _WIDEST_GAP_EMS = 30.0, 6.0  # a narrow table is spread, for its notes' sake
@@ -83,10 +82,11 @@ class ProcessSummary(Summary):
         caption, label : str, optional
             With either, the table is a numbered float. The caption is by default the title.
         stats : list of str, optional
-            The rows under the coefficients, in this order: any of "absorbed", "nobs",
-            "clusters", "prsquared" and "scale". By default, all that the model has.
+            The rows under the coefficients, in this order: any of "variances", "groups",
+            "absorbed", "nobs", "clusters", "prsquared" and "scale". By default, all that the
+            model has.
         rename : dict, optional
-            New names for the response, absorbed factors, variables that define clusters,
+            New names for the response, factors with effects, variables that define clusters,
             and rows such as "Observations". Coefficients are renamed by ``summary(names=)``.
         notes : bool, default True
             Whether to explain the standard errors and stars, and tell of any doubts.

@@ -17,6 +17,7 @@ from . import latex, latex_text
 from .latex_reports import table_pieces
 
 WIDTH = 78
+MISSING = "n/a"
 
 
 def _html(text: str) -> str:

@@ -14,6 +14,7 @@ from aldqr._core.fitted import FittedProcess
 from aldqr._core.naming import Shown
 from aldqr._inference.misfit import Misfit
 
+from .effects import CORRELATION, spread_of_effects
 from .fit import (
     SOUND_ERRORS,
     TIED,
@@ -27,9 +28,9 @@ from .fit import (
     widened,
     worst_misfit,
 )
-from .journal import MISSING, STARS, Contents, ProcessSummary, Statistic
+from .journal import STARS, Contents, ProcessSummary, Statistic
 from .journal_notes import FIGURE, journal_notes
-from .layout import WIDTH, facts_table, number, numbered, table
+from .layout import MISSING, WIDTH, facts_table, number, numbered, table
 
 _MOST_DOUBTS = 4
 
@@ -66,13 +67,20 @@ def process_summary(
     tables = [facts_table(left, right, title)]
 
     stubs = [stub for each in style.shown for stub in (str(each.renamed), "")]
-    stubs += [scale_label(first), "Pseudo R-squared"]
+    spreads = _spreads(process, style)
+    stubs += [*(each.name + each.suffix for each in spreads), scale_label(first)]
+    stubs.append("Pseudo R-squared")
     columns, misfits = [], []
     with progress(len(fits), "Summary") as report:
         for res, fitted in zip(fits, process.each, strict=True):
             columns.append(_column(res, style))
             misfits.append(fitted.misfit)
             report(1)
+    *coefficients, scales, prsquared = (
+        [text.strip() for text in line] for line in zip(*columns, strict=True)
+    )
+    for i, column in enumerate(columns):
+        column[-2:-2] = [each.cells[i] + style.pad() for each in spreads]
     cell = max(len(text) for column in columns for text in column) + 2
     # Many quantiles continue in further blocks, rather than run off the page.
     blocks = -(-len(fits) // max((WIDTH - max(map(len, stubs))) // cell, 5))
@@ -84,9 +92,6 @@ def process_summary(
     if style.stars:
         notes[0] += " " + ", ".join(f"{'*' * i} p<{p}" for i, p in enumerate(STARS, 1)) + "."
 
-    *coefficients, scales, prsquared = (
-        [text.strip() for text in line] for line in zip(*columns, strict=True)
-    )
     shown = {each.position: each.label for each in style.shown}
     contents = Contents(
         title=title,
@@ -95,6 +100,7 @@ def process_summary(
         estimates=coefficients[::2],
         errors=coefficients[1::2],
         statistics=[
+            *spreads,
             *_sizes(process),
             Statistic("prsquared", "Pseudo R\N{SUPERSCRIPT TWO}", prsquared),
             Statistic("scale", scale_label(first).replace("sigma", "\u03c3"), scales),
@@ -105,15 +111,36 @@ def process_summary(
     return ProcessSummary(tables, numbered(notes), contents)
 
 
+def _spreads(process: FittedProcess, style: Style) -> list[Statistic]:
+    """Return the rows of the random effects' variances and correlation."""
+    if not process.estimator.effect_names:
+        return []
+    tables = [spread_of_effects(fitted) for fitted in process.each]
+    variances = np.transpose([each["Variance"] for each in tables])
+    found = [
+        Statistic("variances", name, [*map(style.number, row)], suffix=" variance")
+        for name, row in zip(tables[0].index, variances, strict=True)
+    ]
+    if CORRELATION in tables[0]:
+        cells = [style.number(each[CORRELATION].iloc[1]) for each in tables]
+        found.append(Statistic("variances", "Correlation of effects", cells))
+    return found
+
+
 def _sizes(process: FittedProcess) -> list[Statistic]:
     """Return the rows of a paper's table that are the same at every quantile."""
     estimator, count = process.estimator, len(process.qs)
     settings = process.each[0].options.settings
+    random = estimator.capabilities.random_effects
+    key, suffix = ("groups", " random effects") if random else ("absorbed", " fixed effects")
     found = [
-        Statistic("absorbed", str(levels.name), ["Yes"] * count, suffix=" fixed effects")
+        Statistic(key, str(levels.name), ["Yes"] * count, suffix=suffix)
         for levels in estimator.schema.groupings
     ]
     found.append(Statistic("nobs", "Observations", [f"{estimator.nobs:,.0f}"] * count))
+    groups = len(estimator.schema.groupings[0]) if random else None
+    if groups and (settings.get("n_groups") != groups or settings.get("two_way")):
+        found.append(Statistic("groups", "Groups", [f"{groups:,}"] * count))
     if "n_groups" in settings and not settings.get("two_way"):
         found.append(Statistic("clusters", "Clusters", [f"{settings['n_groups']:,}"] * count))
     return found
