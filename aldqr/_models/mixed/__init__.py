@@ -1,0 +1,1 @@
+"""The linear model with random effects by group."""
