@@ -121,7 +121,12 @@ def read_formulas(
         )
     values: dict[Factor, Value] = {}
     for each, source in zip(readings, sources, strict=True):
-        values |= each.evaluate(source, rows, complete, missing)
+        told = {factor.code for factor in values}
+        for factor, value in each.evaluate(source, complete).items():
+            values[factor] = value
+            if factor.code not in told:
+                check_bit_operators(factor, each.given, each.namespace)
+                _explain_gaps(factor, value, rows, complete, missing)
     values, kept = complete_values(values, complete)
     if len(kept) < rows.count:
         rows, weights = rows.keep(kept), weights.take(kept)
@@ -170,15 +175,9 @@ class _Reading:
         terms = engine.parse() if response else replace(engine.parse(), response=())
         return cls(text, engine, terms, _gather(terms, data, reach, namespace), namespace)
 
-    def evaluate(
-        self, source: Source, rows: Rows, complete: Array, missing: str
-    ) -> dict[Factor, Value]:
+    def evaluate(self, source: Source, complete: Array) -> dict[Factor, Value]:
         with formula_faults(formula_engine()):
-            values = {f: evaluate(self.engine, f, source, complete) for f in self.terms.factors()}
-        for factor, value in values.items():
-            check_bit_operators(factor, self.given, self.namespace)
-            _explain_gaps(factor, value, rows, complete, missing)
-        return values
+            return {f: evaluate(self.engine, f, source, complete) for f in self.terms.factors()}
 
     def _predictors(self, values: Mapping[Factor, Value]) -> dict[Factor, Value]:
         return {factor: values[factor] for factor in self.terms.factors(response=False)}
