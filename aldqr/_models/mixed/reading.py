@@ -55,7 +55,7 @@ def effect_columns(exog_re: Any) -> list[tuple[Hashable, Any]]:
             return [(name, column.array) for name, column in exog_re.items()]
         return [(exog_re.name or "x_re1", exog_re.array)]
     if isinstance(exog_re, dict):
-        return list(exog_re.items())
+        return [(name, z if np.ndim(z) else [z]) for name, z in exog_re.items()]
     if isinstance(exog_re, pd.Series):
         return [("x_re1" if exog_re.name is None else exog_re.name, exog_re)]
     if isinstance(exog_re, pd.DataFrame):
