@@ -65,7 +65,7 @@ OWN = {"needs": (Feature.OWN_CASES,), "data": True}
 RESULTS = [
     *read("q params bse tvalues pvalues scale bse_scale llf aic bic prsquared nobs k_constant"),
     *read("df_model df_resid df_resid_inference converged is_unique method iterations history"),
-    *read("cov_type use_t cov_params_default effects"),
+    *read("cov_type use_t cov_params_default effects cov_re random_effects"),
     *read("resid fittedvalues", data=True),
     *read("empirical_information", needs=(Feature.EMPIRICAL_INFORMATION,)),
     *called("conf_int cov_params summary summary2"),
