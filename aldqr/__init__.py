@@ -17,6 +17,7 @@ from ._base.warnings import DataWarning, InferenceWarning
 from ._models.ald import ALDQuantReg
 from ._models.censored.model import CensoredQuantReg
 from ._models.count.model import CountQuantReg
+from ._models.mixed.model import MixedQuantReg
 from ._models.partitioned.influence import PartitionedInfluence
 
 quantreg = ALDQuantReg.from_formula
@@ -36,6 +37,7 @@ __all__ = [
     "FitCheck",
     "InferenceWarning",
     "IntervalResults",
+    "MixedQuantReg",
     "OverturnResults",
     "PartitionedInfluence",
     "PredictionResults",

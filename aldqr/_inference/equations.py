@@ -242,10 +242,14 @@ class Equations:
 
     def step_under(self, case_weights: Array) -> tuple[Fit, Array, Array | None]:
         """Refit; also return the step there, and any directions that the rows left do not see."""
-        design, refit = self.design, self.estimator.refit(self.fit, case_weights)[1]
-        step = design.params_to_whitened @ (refit.params - self.fit.params)
-        unseen = null_space(gram(design.whitened_rows(np.flatnonzero(case_weights))))[1]
-        return refit, step - unseen @ (step @ unseen), unseen if unseen.size else None
+        refit = self.estimator.refit(self.fit, case_weights)[1]
+        return refit, *self.step_to(refit, np.flatnonzero(case_weights))
+
+    def step_to(self, refit: Fit, rows: Array) -> tuple[Array, Array | None]:
+        """Return the last two for a `refit` to these `rows`."""
+        step = self.design.params_to_whitened @ (refit.params - self.fit.params)
+        unseen = null_space(gram(self.design.whitened_rows(rows)))[1]
+        return step - unseen @ (step @ unseen), unseen if unseen.size else None
 
     def resampler(self) -> Resampler:
         """Return what refits the resamples. It may be sent to other processes."""

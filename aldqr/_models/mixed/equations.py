@@ -1,0 +1,162 @@
+"""The scores of the mixed model. Groups are its independent units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from aldqr._base.linalg import Array, gram, group_sums, inverse_root, null_space
+from aldqr._inference.covariance import variance_of_units
+from aldqr._inference.equations import (
+    Bread,
+    Draw,
+    Equations,
+    Refits,
+    Refittable,
+    Resampler,
+    TooLittleLeftError,
+)
+from aldqr._inference.fit import Fit
+from aldqr._inference.ties import Ties
+from aldqr._solvers.design import Design
+from aldqr._solvers.mixed.conditional import Conditional
+from aldqr._solvers.mixed.grouped import Grouped
+from aldqr._solvers.mixed.marginal import Marginal, Point
+from aldqr._solvers.mixed.newton import free_directions
+from aldqr._solvers.mixed.normal import Normal
+from aldqr._solvers.mixed.working import Working
+
+from ..linear import LinearEquations
+
+_SETTLINGS = 3  # evaluations that bring a slope's nodes back to where the fit left them
+
+
+class Mixed(Refittable, Protocol):
+    @property
+    def working(self) -> Working: ...
+    def point_of(self, fit: Fit) -> Point: ...
+    def refit_groups(self, fit: Fit, factors: Array) -> Fit: ...
+
+
+@dataclass(frozen=True)
+class ByGroup(Equations):
+    """What holds whether or not the groups vary."""
+
+    estimator: Mixed
+
+    @property
+    def data(self) -> Grouped:
+        return self.estimator.working.data
+
+    def resampler(self) -> Resampler:
+        return partial(_refit_groups, self.anew())
+
+
+def _refit_groups(equations: ByGroup, draw: Draw, seeds: Sequence[Any]) -> Refits:
+    """A resample with one group, or with none that has any spread, determines nothing."""
+    design, fit = equations.design, equations.fit
+    steps = np.zeros((len(seeds), design.rank))
+    lost: list[Array | None] = [np.eye(design.rank)] * len(seeds)
+    for place, factors in enumerate(map(draw, seeds)):
+        try:
+            refit = equations.estimator.refit_groups(fit, factors)
+        except TooLittleLeftError:
+            continue
+        steps[place], lost[place] = equations.step_to(refit, np.flatnonzero(factors))
+    return steps, lost
+
+
+@dataclass(frozen=True)
+class WithoutEffects(ByGroup, LinearEquations):
+    """Those of the plain fit, which this is if the groups do not vary."""
+
+    estimator: Mixed
+
+
+@dataclass(frozen=True)
+class MixedEquations(ByGroup):
+    """The scores are those of the coefficients, with sigma and the variances following them."""
+
+    refit_cost = 20
+
+    @cached_property
+    def marginal(self) -> Marginal:
+        if isinstance(self.fit.scratch, Marginal):
+            return self.fit.scratch
+        found = Marginal.at(self.estimator.point_of(self.fit), self.data, self.q)
+        for _ in range(_SETTLINGS if self.data.effects == 2 else 0):
+            found = Marginal.at(found.point, self.data, self.q)
+        return found
+
+    @cached_property
+    def conditional(self) -> Conditional:
+        return Conditional.at(self.marginal.point, self.data, self.q)
+
+    @cached_property
+    def _inverse(self) -> tuple[Array, Array]:
+        """From a score to the step in the whitened coefficients and sigma; and their variance."""
+        point, hessian = self.marginal.point, self.marginal.hessian
+        free, p = free_directions(point), len(point.linear)
+        inverse = np.linalg.solve(-free.T @ hessian @ free, free.T)[:p]
+        jacobian = self.estimator.working.jacobian(point)
+        return jacobian @ inverse, jacobian @ inverse[:, :p] @ jacobian.T
+
+    @cached_property
+    def pulls(self) -> Array:
+        """By how much each group raises the whitened coefficients and, last, sigma."""
+        return self.marginal.scores @ self._inverse[0].T
+
+    @cached_property
+    def inverse_slope(self) -> Array:
+        """The inverse derivative of the summed score."""
+        return self._inverse[1][:-1, :-1] / self.fit.scale
+
+    @cached_property
+    def group_scores(self) -> Array:
+        return np.linalg.solve(self.inverse_slope, self.pulls[:, :-1].T).T
+
+    @cached_property
+    def psi(self) -> Array:
+        return self.conditional.psi
+
+    @property
+    def on_fit(self) -> Array:
+        return np.empty(0, int)
+
+    def scores(self, rows: slice = slice(None)) -> Array:
+        """The cases of a group share its score equally."""
+        codes = self.data.codes[rows]
+        return self.group_scores[codes] / self.data.sizes[codes, None]
+
+    @cached_property
+    def bearing(self) -> Design:
+        """The rows of generalised least squares, for errors with the ALD's information."""
+        design, root = self.design, self.marginal.point.root * np.sqrt(self.q * (1 - self.q))
+        X = Normal(self.data, root).decorrelated()[:, :-1] / design.n**0.5
+        cross = gram(X * np.sqrt(self.data.case)[:, None])
+        fields = {"X": X, "gram": cross, "whiten": inverse_root(cross)}
+        return replace(design, to_params=design.whitened_to_params, **fields)
+
+    def bread(self) -> Bread:
+        return Bread.of(self.design, self.inverse_slope, np.empty((self.design.rank, 0)))
+
+    def _variance(self, by_group: Array) -> Array:
+        clusters = np.empty(len(by_group), int)
+        clusters[self.data.codes] = self.options.groups
+        sums = group_sums(by_group * self.data.weights[:, None], clusters)
+        return variance_of_units(sums, self.options)
+
+    def meat(self, each: Sequence[Any]) -> Array:
+        if len(each) > 1 or self.options.second is not None:
+            return super().meat(each)
+        return self._variance(self.group_scores)
+
+    def scale_se(self) -> float:
+        return float(np.sqrt(max(self._variance(self.pulls[:, -1:])[0, 0], 0)))
+
+    def ties(self) -> Ties | None:
+        return None

@@ -1,0 +1,149 @@
+"""The fit of the mixed model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from aldqr._base.linalg import Array
+from aldqr._base.progress import progress
+from aldqr._core.capabilities import COMMON, Capabilities, Feature
+from aldqr._core.estimator import Controls
+from aldqr._core.sample import Sample
+from aldqr._inference import kinds
+from aldqr._inference.covariance import CovOptions
+from aldqr._inference.equations import Equations, TooLittleLeftError
+from aldqr._inference.fit import Fit
+from aldqr._solvers.mixed.marginal import Point
+from aldqr._solvers.mixed.newton import Climb, Floor, Peak
+from aldqr._solvers.mixed.normal import NoSpreadError, starting_point
+from aldqr._solvers.mixed.working import Working
+from aldqr._solvers.solution import Solved
+from aldqr._solvers.solve import solve
+
+from .equations import MixedEquations, WithoutEffects
+from .grouped import GroupedEstimator
+
+_BY_GROUP = replace(kinds.CLUSTER, defaults={"groups": None, **dict.fromkeys(kinds.SURVEY_OPTIONS)})
+
+
+@dataclass(frozen=True)
+class MixedEstimator(GroupedEstimator):
+    """A fit also has the ``root`` of ``cov_re``, the ``nodes`` of a slope and their ``error``.
+
+    If the groups do not vary it is the plain fit, and only then has a vertex.
+    """
+
+    capabilities = Capabilities(
+        covariances=kinds.by_name(_BY_GROUP, kinds.BOOTSTRAP, kinds.REPLICATE, nid=_BY_GROUP),
+        features=COMMON - {Feature.LOGLIKE, Feature.SCORE},
+        other_covariances="is not available for MixedQuantReg, whose groups are the units",
+        random_effects=True,
+    )
+    same_rows = False
+
+    draws: Array | None = None  # in a resample: how often each row's group was drawn
+
+    @cached_property
+    def working(self) -> Working:
+        design, codes, weights = (
+            self.design,
+            self.grouping.codes,
+            np.ones(len(self.grouping.levels)),
+        )
+        if design.weights.sampling is not None:
+            weights[codes] = design.weights.sampling
+        elif self.draws is not None:
+            weights[codes] = self.draws
+        return Working.of(design, self.Z, codes, weights)
+
+    def solve(self, q: float, controls: Controls) -> Fit:
+        return self._climb(q, None)
+
+    def solve_from(self, fit: Fit) -> Fit:
+        return self._climb(fit.q, None if fit.vertex is not None else self.point_of(fit))
+
+    def point_of(self, fit: Fit) -> Point:
+        """Return the solver's parameters for a fit with effects, to these data or to others."""
+        point = self.working.point(self.sample.coef_of(fit.params), fit.scale, fit.own["root"])
+        return replace(point, count=fit.own["nodes"])
+
+    def _climb(self, q: float, start: Point | None) -> Fit:
+        plain = solve(self.design, q)
+        floor = self._without_effects(plain)
+        if floor.loss == 0:
+            return floor
+        with progress(None, f"Fitting q={q:g}") as report:
+            climb = Climb(self.working.data, q, self._floor(floor, plain), report)
+            try:
+                peak = None if start is None else climb.peak(start)
+                if peak is None or not peak.converged:
+                    peak = climb.peak(starting_point(climb.data, q))
+            except NoSpreadError:
+                raise TooLittleLeftError(
+                    "The predictors and the groups' effects fit every row, so there is no spread "
+                    "within groups to take a quantile of. If the response is the same throughout "
+                    "each group, keep one row of each and use ALDQuantReg."
+                ) from None
+        if peak is None or (peak.converged and peak.value <= climb.floor.value):
+            return floor
+        return self._with_effects(q, peak)
+
+    @property
+    def _constant(self) -> float:
+        """What the log-likelihood has beyond the solver's."""
+        return self.log_jacobian - self.working.data.n * float(np.log(self.working.unit))
+
+    def _floor(self, fit: Fit, plain: Solved) -> Floor:
+        """The loss is convex, so the psi that certifies the plain fit bounds what effects gain."""
+        data, psi = self.working.data, fit.q - (plain.resid < 0)
+        psi[fit.at_vertex.interpolated] = fit.q - fit.at_vertex.dual
+        sums = np.array([np.bincount(data.codes, data.copies * psi * z) for z in data.z.T])
+        return Floor(fit.llf - self._constant, float((sums**2 @ data.weights).sum() / 2))
+
+    def _without_effects(self, plain: Solved) -> Fit:
+        d, groups = self.Z.shape[1], len(self.grouping.levels)
+        zeros = {name: np.zeros((d, d)) for name in ("cov_re", "root")}
+        own = zeros | {"effects": np.zeros((groups, d)), "nodes": 0, "error": 0.0}
+        return self.record_vertex(plain.solution, own=own, scratch=plain)
+
+    def _with_effects(self, q: float, peak: Peak) -> Fit:
+        working, marginal = self.working, peak.marginal
+        point, llf = marginal.point, peak.value + self._constant
+        root, sigma, params = working.root(point), working.sigma(point), working.params(point)
+        own = {"cov_re": root @ root.T, "effects": marginal.effects @ root.T, "root": root}
+        return Fit(
+            q=q,
+            params=params,
+            loss=sigma * self.nobs,  # the posterior's mean
+            scale=sigma,
+            llf=llf,
+            method="Newton",
+            converged=peak.converged,
+            unique=True,
+            iterations=peak.steps,
+            history={"llf": [llf], "params": [params.copy()], "scale": [sigma], "pivots": 0},
+            own=own | {"nodes": point.count, "error": peak.error},
+            scratch=marginal,
+        )
+
+    def resid(self, fit: Fit) -> Array:
+        if fit.vertex is None:
+            return super().resid(fit)
+        return self.design.weights.unscale(fit.vertex.resid(self.design))
+
+    def equations(self, fit: Fit, options: CovOptions) -> Equations:
+        if fit.vertex is not None:
+            return WithoutEffects(self, fit, options, self.sample.cases.X)
+        return MixedEquations(self, fit, options)
+
+    def refit_groups(self, fit: Fit, factors: Array) -> Fit:
+        """Fit again with each row's group counted `factors` times, as so many groups."""
+        draws = factors if self.draws is None else factors * self.draws
+        return replace(self, draws=draws).refit(fit, self.sample.weights.apply(factors))[1]
+
+    def on_rows(self, fit: Fit, rows: Array, sample: Sample) -> MixedEstimator:
+        draws = None if self.draws is None else self.draws[rows]
+        return replace(super().on_rows(fit, rows, sample), draws=draws)
