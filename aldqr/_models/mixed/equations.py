@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from aldqr._base.linalg import Array, gram, group_sums, inverse_root, null_space
+from aldqr._base.linalg import Array, gram, group_sums, inverse_root
 from aldqr._inference.covariance import variance_of_units
 from aldqr._inference.equations import (
     Bread,
@@ -53,7 +53,7 @@ class ByGroup(Equations):
         return self.estimator.working.data
 
     def resampler(self) -> Resampler:
-        return partial(_refit_groups, self.anew())
+        return partial(_refit_groups, replace(self))
 
 
 def _refit_groups(equations: ByGroup, draw: Draw, seeds: Sequence[Any]) -> Refits:

@@ -33,7 +33,7 @@ class Conditional:
                 found[block.rows[real]] = (values * posterior.weights).sum(axis=1)[real]
             effects[block.groups] = posterior.mean(posterior.effects)
             variances[block.groups] = _variances(posterior)
-        return cls(*rows, effects, variances)
+        return cls(rows[0], rows[1], rows[2], effects, variances)
 
 
 def _of_rows(posterior: Posterior) -> tuple[Array, Array, Array]:
