@@ -321,6 +321,10 @@ def test_summaries_show_the_groups_and_their_spread():
             in text
         )
     assert "correlation" not in fitted().summary().tables[2].as_text()
+    assert "Integral: exact No. Groups: 12 Min. group size: 4" in words(fitted().summary())
+    assert "nodes No. Groups" in words(res.summary())
+    rules = [line for line in str(fitted().summary2()).splitlines() if line[0] in "=-"]
+    assert len(set(map(len, rules))) == 1
 
 
 def test_a_process_shows_the_spread_at_each_quantile():

@@ -231,6 +231,11 @@ class GroupedEstimator(IndexEstimator):
     def effects(self, fit: Fit) -> dict[Hashable, pd.Series]:
         return dict(self.random_effects(fit).items())
 
+    def optimum_row(self, fit: Fit) -> dict[str, str]:
+        """Whether the maximum is the only one is not known, so say how it was evaluated."""
+        on_nodes = len(self.z_names) == 2 and fit.own["nodes"]
+        return {"Integral": counted(fit.own["nodes"], "node") if on_nodes else "exact"}
+
     def summary_rows(self) -> dict[str, str]:
         least, mean, largest = self.group_sizes
         return {

@@ -85,7 +85,8 @@ def fit_summary2(
     summary.add_dict({f"{k}:": v for facts in _facts(res, fitted, yname) for k, v in facts.items()})
     summary.add_df(pd.DataFrame(values, _names(res, xname), headers), float_format=float_format)
     if fitted.estimator.effect_names:
-        summary.add_df(effects_cells(fitted))
+        # statsmodels pads a narrow table too far if it has an index.
+        summary.add_df(effects_cells(fitted).reset_index(names=""), index=False, align="l")
     for paragraph in numbered(_notes(fitted, df, res.model.exog_names)):
         summary.add_text(paragraph)
     return summary
@@ -151,7 +152,10 @@ def _facts(
         right |= {label: left.pop(label) for label in ("No. Observations", "Df Residuals")}
     if estimator.schema.weighting in _WEIGHTS:
         left["Weights"] = _WEIGHTS[estimator.schema.weighting]
-    deal_out(estimator.summary_rows(), right, left)
+    # Rows on groups are in reading order; a single row of another kind has more room on the right.
+    deal_out(
+        estimator.summary_rows(), *((left, right) if estimator.effect_names else (right, left))
+    )
     return left, right
 
 
