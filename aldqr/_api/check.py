@@ -56,6 +56,10 @@ class FitCheck(Loadable):
         ``worst`` is the level, or the `pandas.Interval`, with the clearest miss. Of the cases
         there, ``share_below`` lie below the fit; they are ``share_of_cases`` of all. A variable
         that cannot be tested, such as a factor with a coefficient for each level, has NaN.
+
+        Random effects keep that share near q along a variable that varies mostly between groups.
+        Its miss is then in a further column, ``too_high_by``: how far the fit for a typical
+        group lies above the quantile there, in the units of the response.
         """
         along = self._checked.along
         index = pd.Index([each.name for each in along], name="variable", tupleize_cols=False)
@@ -63,9 +67,11 @@ class FitCheck(Loadable):
             "pvalue": [each.pvalue for each in along],
             "pvalue_adjusted": [each.pvalue_adjusted for each in along],
             "worst": pd.Series([_worst(each) for each in along], index, object),
-            "share_below": [each.worst_share for each in along],
+            "share_below": [each.worst_share if each.heights is None else np.nan for each in along],
             "share_of_cases": [each.worst_weight for each in along],
         }
+        if any(each.heights is not None for each in along):
+            columns["too_high_by"] = [each.worst_height for each in along]
         return pd.DataFrame(columns, index)
 
     def summary(self) -> Summary:
@@ -81,7 +87,8 @@ class FitCheck(Loadable):
         """Plot the share below the fit against each variable that was tested, as in `table`.
 
         A true model keeps all the points of a panel inside its band 95% of the time. The worst
-        range or level is marked for each variable that is rejected at 5%.
+        range or level is marked for each variable that is rejected at 5%. Where random effects
+        hide a miss from the share, the panel shows how far the fit is too high.
 
         Parameters
         ----------

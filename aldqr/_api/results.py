@@ -552,10 +552,11 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
             By default the model's predictors, before any splines or logarithms. They may be
             columns that the model leaves out, but none that follows from the response.
         data : DataFrame or tuple, optional
-            New cases with their responses, for a backtest: a frame, or ``(endog, exog)``.
+            New cases with their responses, for a backtest: a frame, or ``(endog, exog)``. A
+            mixed model may need ``(endog, exog, exog_re)``.
         weights, groups : str or array_like, optional
             The frequencies or sampling weights of the new cases, and their clusters. By default
-            the columns of `data` that the fit used.
+            the columns of `data` that the fit used. A mixed model's clusters are its groups.
         reps : int, default 1000
             The number of true models to simulate. None of them is fitted.
         rng : int or Generator, optional

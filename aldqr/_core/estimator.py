@@ -262,9 +262,9 @@ class Estimator(ABC):
     def gradient(self, params: Array, new: NewCases) -> Array:
         """Return the derivative of the latent quantile in the coefficients, by case."""
 
-    def total_gradient(self, params: Array, new: NewCases) -> Array:
+    def total_gradient(self, fit: Fit, new: NewCases) -> Array:
         """Return the same, with whatever else the fit would move along with the coefficients."""
-        return self.gradient(params, new)
+        return self.gradient(fit.params, new)
 
     def quantiles(self, fits: Sequence[Fit], new: NewCases) -> Array:
         return np.column_stack([self.quantile(fit.q, fit.params, new) for fit in fits])
@@ -388,6 +388,10 @@ class Estimator(ABC):
     def sides(self, fit: Fit, new: NewCases, y: Array, resid: Array, weights: Weights) -> Sides:
         """Say where these cases lie beside the fit, for the check of the model."""
         return Sides(q=fit.q, resid=weights.scale(resid))
+
+    def in_groups(self, new: NewCases, exog: Any, groups: Grouping, exog_re: Any) -> NewCases:
+        """Give a backtest's cases their random effects, and as second codes those of `groups`."""
+        return new
 
     def own_influence(self, fit: Fit) -> Any:
         """Return what ``get_influence()`` gives in place of `ALDInfluence`, if anything."""

@@ -17,8 +17,9 @@ from aldqr._base.weights import UNWEIGHTED, Weights
 from aldqr._inference.check.chance import Dependence, Tally, dense, pull_on
 from aldqr._input.arrays import as_frame
 from aldqr._input.formulas.response import new_response
+from aldqr._input.levels import named_columns
 from aldqr._input.numbers import as_floats, is_dask
-from aldqr._input.per_case import PerCase, read_groupings, require_levels
+from aldqr._input.per_case import Grouping, PerCase, read_groupings, require_levels
 from aldqr._input.rows import Rows
 from aldqr._input.surveys import read_replicates
 
@@ -29,16 +30,23 @@ from .variables import read_variables
 
 _ROUNDING = 1e-11  # of a response: a smaller residual is a tie
 _AS_PAIR = "pass data=(endog, exog)"
+_EFFECTS_MISS = (
+    "The error in the {} effects counts as a miss. Effects from few rows put too many new cases "
+    "beyond an outer quantile, even if the model is right."
+)
 
 
 def new_cases(fitted: Fitted, data: Any, variables: Any, weights: Any, groups: Any) -> CasesToCheck:
     estimator = fitted.estimator
-    y, new, rows = _read(estimator, data)
-    given, predicted = _case_weights(estimator, weights, rows), fitted.predict(new)
+    is_mixed = estimator.capabilities.random_effects
+    y, new, rows = _read(estimator, data, groups)
+    afresh = is_mixed and _needs_effects(fitted, new)
+    given, predicted = _case_weights(estimator, weights, rows, afresh), fitted.predict(new)
     if np.isinf(y).any():
         raise ValueError(f"The response is infinite in {rows.describe(np.isinf(y))}. Drop these.")
-    complete = ~np.isnan(given.apply(y + predicted))
-    kept = np.flatnonzero(complete & (given.apply(np.ones(len(y))) > 0))
+    weight = np.ones(len(y)) if given.values is None else given.values
+    complete = ~np.isnan(weight * (y + predicted))
+    kept = np.flatnonzero(complete & (weight > 0))
     if not len(kept):
         raise ValueError("data has no row with a response, a prediction and some weight.")
     y, new, rows, given = y[kept], new.part(kept), rows.keep(kept), given.take(kept).normalised()
@@ -48,17 +56,20 @@ def new_cases(fitted: Fitted, data: Any, variables: Any, weights: Any, groups: A
     if not complete.all():
         lacking = counted(int((~complete).sum()), "row")
         notes.append(f"It leaves out {lacking} without a response, a prediction or a weight.")
-    if estimator.schema.groupings:
-        notes.append(
-            "The error in the absorbed effects counts as a miss. Effects from few rows put too "
-            "many new cases beyond an outer quantile, even if the model is right."
-        )
-    gradient = estimator.total_gradient(fitted.fit.params, new)
+    sides = estimator.sides(fitted.fit, new, y, resid, given)
+    given = sides.counting(given)
+    if is_mixed:
+        dependence, more = _by_group(fitted, given, new, rows)
+        notes += [*_of_random_effects(fitted, new), *more]
+    else:
+        dependence = _dependence(fitted, groups, given, new, rows)
+        notes += [_EFFECTS_MISS.format("absorbed")] * bool(estimator.schema.groupings)
+    gradient = sides.after_effects(estimator.total_gradient(fitted.fit, new))
     return CasesToCheck(
         fitted=fitted,
         rows=rows,
-        sides=estimator.sides(fitted.fit, new, y, resid, given),
-        dependence=_dependence(fitted, groups, given, new, rows),
+        sides=sides,
+        dependence=dependence,
         variables=read_variables(fitted, variables, new, rows),
         tally=_plain_tally,
         error=partial(_error, given, gradient, root),
@@ -66,7 +77,10 @@ def new_cases(fitted: Fitted, data: Any, variables: Any, weights: Any, groups: A
     )
 
 
-def _read(estimator: Estimator, data: Any) -> tuple[Array, NewCases, Rows]:
+def _read(estimator: Estimator, data: Any, groups: Any) -> tuple[Array, NewCases, Rows]:
+    is_mixed, exog_re = estimator.capabilities.random_effects, None
+    if is_mixed and isinstance(data, tuple) and len(data) == 3:
+        data, exog_re = data[:2], data[2]
     schema, paired = estimator.schema, isinstance(data, tuple) and len(data) == 2
     endog, exog = data if paired else (None, data)
     if is_dask(endog) or is_dask(exog):
@@ -77,18 +91,68 @@ def _read(estimator: Estimator, data: Any) -> tuple[Array, NewCases, Rows]:
         raise ValueError(
             f"data can be one frame only for a model from a formula. Otherwise {_AS_PAIR}."
         )
-    new = estimator.new_cases(exog if frame is None else frame)
+    exog = exog if frame is None else frame
+    new = estimator.new_cases(exog)
     rows = Rows(len(new.X), new.index, frame)
+    if is_mixed:
+        new = estimator.in_groups(new, exog, _groups(estimator, groups, rows), exog_re)
     if paired or schema.formula is None or frame is None:
         return as_floats(rows.align(endog, "endog"), "endog"), new, rows
     return new_response(schema.formula, frame, "data", _AS_PAIR), new, rows
 
 
-def _case_weights(estimator: Estimator, given: Any, rows: Rows) -> Weights:
-    """Precision weights have no part in a share."""
+def _groups(estimator: Estimator, given: Any, rows: Rows) -> Grouping:
+    """Read the groups that have random effects."""
+    name = estimator.schema.groupings[0].name
+    if given is None and (rows.frame is None or name not in named_columns(rows.frame)):
+        column = "" if rows.frame is None else f"add the column {name!r} to data, or "
+        raise ValueError(f"New cases need their groups: {column}pass them as groups=.")
+    if given is None:
+        given = np.asarray(named_columns(rows.frame)[name], dtype=object)
+    first, *others = read_groupings(given, rows, "groups")
+    if others:
+        raise ValueError("groups must be the one factor that has the random effects.")
+    return first
+
+
+def _needs_effects(fitted: Fitted, new: NewCases) -> bool:
+    """Tell whether groups vary, and the fit has not seen some of these."""
+    known, own = new.codes
+    return bool(((known < 0) & (own >= 0)).any() and fitted.estimator.cov_re(fitted.fit).any())
+
+
+def _of_random_effects(fitted: Fitted, new: NewCases) -> list[str]:
+    if not _needs_effects(fitted, new):
+        return [_EFFECTS_MISS.format("predicted")] * bool(fitted.estimator.cov_re(fitted.fit).any())
+    known, own = new.codes
+    unseen, count = len(np.unique(own[known < 0])), len(np.unique(own))
+    return [
+        f"The fit has not seen {unseen:,} of the {counted(count, 'group')}, so all effects are "
+        "estimated from the new cases, with the fit's parameters held. This checks the model, "
+        "not its predictions."
+    ]
+
+
+def _by_group(
+    fitted: Fitted, weights: Weights, new: NewCases, rows: Rows
+) -> tuple[Dependence, list[str]]:
+    """The groups are the clusters, unless the fit has wider ones. Also return any notes."""
+    options, by_group = fitted.options, Dependence(weights, (pd.factorize(new.codes[1])[0],))
+    count = len(fitted.estimator.schema.groupings[0])
+    if options.settings.get("n_groups") == count:
+        return by_group, []
+    with suppress(ValueError):
+        return _dependence(fitted, None, weights, new, rows), []
+    return by_group, [
+        "data lacks the fit's clusters or replicates, so groups count as independent."
+    ]
+
+
+def _case_weights(estimator: Estimator, given: Any, rows: Rows, for_effects: bool) -> Weights:
+    """Precision weights have no part in a share, unless effects are to be estimated."""
     kind = estimator.schema.weighting
-    if kind in (None, "weights"):
-        if given is not None:
+    if kind is None or (kind == "weights" and not for_effects):
+        if given is not None and not (kind and estimator.capabilities.random_effects):
             raise ValueError(
                 "weights stands for the freq_weights or sampling_weights of new cases, and this "
                 "fit has neither. Leave it out."
@@ -117,7 +181,7 @@ def _columns_of_weights(estimator: Estimator) -> list[str]:
     cases = None if estimator.data is None else estimator.data.cases
     if cases is None or cases.rows.frame is None:
         return []
-    kept, weights = cases.rows.positions, np.asarray(cases.weights.case)
+    kept, weights = cases.rows.positions, np.asarray(cases.weights.values)
     return [
         name
         for name, column in cases.rows.frame.select_dtypes("number").items()
@@ -138,7 +202,8 @@ def _dependence(
         if "replicate_weights" in names and clusters is None:
             replicates = read_replicates(names["replicate_weights"], dict(options.settings), rows)
             return Dependence.of(replace(options, replicates=replicates), weights, rows.count)
-    if absorbed and "groups" not in names and clusters in (None, len(absorbed[0])):
+    is_absorbed = absorbed and not fitted.estimator.capabilities.random_effects
+    if is_absorbed and "groups" not in names and clusters in (None, len(absorbed[0])):
         # New cases share the error of their effect, whatever the fit's covariance.
         return Dependence(weights, (pd.factorize(new.codes[0])[0],))
     if clusters is not None or "n_replicates" in options.settings:

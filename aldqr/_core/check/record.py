@@ -29,6 +29,8 @@ class Along:
     worst: tuple[int, int]  # the start and stop of those cells
     pvalue: float  # NaN if it cannot be tested
     pvalue_adjusted: float
+    # Where effects take up most of a miss: by how much the fit is too high. `reach` is then theirs.
+    heights: Array | None = None
 
     @property
     def is_tested(self) -> bool:
@@ -48,8 +50,15 @@ class Along:
 
     @property
     def worst_share(self) -> float:
+        return self._in_worst(self.shares)
+
+    @property
+    def worst_height(self) -> float:
+        return np.nan if self.heights is None else self._in_worst(self.heights)
+
+    def _in_worst(self, values: Array) -> float:
         cells = slice(*self.worst)
-        return float(self.shares[cells] @ self.weights[cells] / self.worst_weight)
+        return float(values[cells] @ self.weights[cells] / self.worst_weight)
 
 
 @dataclass(frozen=True)

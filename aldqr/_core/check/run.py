@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -96,6 +95,12 @@ class _Count:
         parts = (self.case, self.squares, self.case * self.excess)
         return np.array([self.members @ (values * rows) for values in parts])
 
+    def hidden_slopes(self, variable: int, used: Array) -> Array | None:
+        """Return those of a variable's `used` cells, if effects hide a miss along it."""
+        if not self.cases.fitted.estimator.capabilities.random_effects:
+            return None
+        return self.cases.sides.hidden_slopes(self.members[self.starts[variable] + used])
+
     def beyond_limits(self) -> Array:
         """Return the `sums` of cases fitted at a limit, in the cells where too many leave it.
 
@@ -150,7 +155,7 @@ class _Count:
             drawn = simulate(dependence.coins(q, self.seen, rng), tally, n, reps)
         else:
             drawn = simulate(dependence.multiples(excess, q, rng), tally, n, reps)
-        if not by_coin and (sizes := self.lacking(excess)).any():
+        if not by_coin and sides.can_starve and (sizes := self.lacking(excess)).any():
             drawn += simulate(some_coins(q, sizes, rng), tally, n, reps)
         overlap = dependence.overlap
         if overlap is None:
@@ -173,7 +178,7 @@ def check(cases: CasesToCheck, reps: int, rng: np.random.Generator) -> Checked:
     beyond = count.beyond_limits()
     weights, squares, counted = count.sums(count.seen) + beyond
     observed = tally((count.case * count.excess * count.seen)[:, None])[:, 0] + beyond[2]
-    (least, most), each, spans = count.room_of_ties(), [], []
+    (least, most), each, in_use = count.room_of_ties(), [], []
     for cells, start in zip(count.cells, count.starts, strict=False):
         used = np.flatnonzero(weights[start : start + len(cells.spans)])
         rows = start + used
@@ -189,11 +194,11 @@ def check(cases: CasesToCheck, reps: int, rng: np.random.Generator) -> Checked:
             twice=None if twice is None else twice[rows],
         )
         each.append(found.with_ties(least[rows], most[rows]))
-        spans.append([cells.spans[j] for j in used])
-    return _record(count, each, spans, reps)
+        in_use.append(used)
+    return _record(count, each, in_use, reps)
 
 
-def _record(count: _Count, each: Sequence[Excesses], spans: list[list[Any]], reps: int) -> Checked:
+def _record(count: _Count, each: Sequence[Excesses], used: list[Array], reps: int) -> Checked:
     cases, q, total = count.cases, count.cases.sides.q, count.case.sum()
     verdict, along = Verdict.of(each), []
     blame = np.nan_to_num(verdict.scores, nan=-np.inf)
@@ -201,18 +206,21 @@ def _record(count: _Count, each: Sequence[Excesses], spans: list[list[Any]], rep
         tested = not np.isnan(verdict.alone[j])
         if variable.role == "fitted" and blame[j] > 0:
             blame[j] /= _LEAD_OF_FITTED
+        slopes = count.hidden_slopes(j, used[j]) if tested else None
+        sized = found if slopes is None else found.in_heights(slopes)
         along.append(
             Along(
                 name=variable.name,
                 role=variable.role,
                 ordered=found.ordered,
-                spans=spans[j],
+                spans=[count.cells[j].spans[cell] for cell in used[j]],
                 weights=found.weights / total,
                 shares=np.clip(q + found.counted / found.weights, 0, 1),
-                reach=found.reach() if tested else np.zeros(len(found.weights)),
-                worst=found.worst() if tested else (0, 0),
+                reach=sized.reach() if tested else np.zeros(len(found.weights)),
+                worst=sized.worst() if tested else (0, 0),
                 pvalue=float(verdict.alone[j]),
                 pvalue_adjusted=float(verdict.among_all[j]),
+                heights=None if slopes is None else sized.counted / sized.weights,
             )
         )
     # A fit with an intercept has the right share overall, which is not worth a row.

@@ -39,6 +39,8 @@ def read_variables(fitted: Fitted, given: Any, new: NewCases, rows: Rows) -> lis
     names = [each.name for each in chosen]
     if len(set(names)) < len(names):
         raise ValueError("variables repeats a name. Give each variable once, under its own name.")
+    if fitted.estimator.capabilities.random_effects:  # they follow the response
+        new = replace(new, codes=())
     return [
         Variable("all cases", "all", pd.Series(dtype=float)),
         Variable("fitted value", "fitted", _rounded(fitted.predict(replace(new, latent=True)))),

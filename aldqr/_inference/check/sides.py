@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from aldqr._base.linalg import Array, order_statistic
 from aldqr._base.weights import Weights
@@ -29,6 +30,7 @@ class Sides:
 
     # Whether a true model puts each case wholly below, with chance q, whatever the others do.
     by_coin: ClassVar[bool] = True
+    can_starve: ClassVar[bool] = True  # whether a cell may by chance have no case beyond the fit
 
     q: float
     resid: Array  # times the precision weights, and exactly zero on the fit
@@ -75,6 +77,17 @@ class Sides:
             case = dependence.weights.apply(1.0 * ~forced * (self.at_limit == 0))
             excess[forced] = np.linalg.norm(case * excess) / (np.linalg.norm(case) or 1.0)
         return dependence, excess
+
+    def after_effects(self, changes: Array) -> Array:
+        """Return what remains of each column of `changes` to the fit, if effects follow it."""
+        return changes
+
+    def hidden_slopes(self, cells: csc_array) -> Array | None:
+        """Return how fast each of a variable's `cells` gains excess as the fit rises in each.
+
+        This is only for a variable along which effects take up most of a miss.
+        """
+        return None
 
     def notes(self, case_weights: Array) -> list[str]:
         """Say how the shares differ from a plain count of the responses under their fit."""

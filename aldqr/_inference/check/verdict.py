@@ -62,6 +62,13 @@ class Excesses:
         change[free] = found.x * unit
         return replace(self, counted=self.counted + change, observed=self.observed + change)
 
+    def in_heights(self, slopes: Array) -> Excesses:
+        """Put the heights of the fit that would cause them, by these `slopes`, in shares' place."""
+        turn = self.weights[:, None] * np.linalg.pinv(slopes)
+        drawn, twice = turn @ self.drawn, None if self.twice is None else turn @ self.twice
+        squares = self.squares * (drawn**2).mean(axis=1).sum() / self.squares.sum()
+        return replace(self, squares=squares, counted=turn @ self.counted, drawn=drawn, twice=twice)
+
     @cached_property
     def _deflation(self) -> float:
         if self.twice is None:

@@ -164,7 +164,7 @@ class AbsorbedEstimator(IndexEstimator):
     def equations(self, fit: Fit, options: CovOptions) -> AbsorbedEquations:
         return AbsorbedEquations(self, fit, options, self.absorbed)
 
-    def total_gradient(self, params: Array, new: NewCases) -> Array:
+    def total_gradient(self, fit: Fit, new: NewCases) -> Array:
         """Effects follow the slopes, about as those of least squares do.
 
         Without the fit's own rows, the new ones stand in for them.

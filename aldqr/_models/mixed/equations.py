@@ -8,8 +8,11 @@ from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from aldqr._base.linalg import Array, gram, group_sums, inverse_root
+from aldqr._inference.check.chance import Tally
+from aldqr._inference.check.sides import Sides
 from aldqr._inference.covariance import variance_of_units
 from aldqr._inference.equations import (
     Bread,
@@ -31,6 +34,7 @@ from aldqr._solvers.mixed.normal import Normal
 from aldqr._solvers.mixed.working import Working
 
 from ..linear import LinearEquations
+from .sides import MixedSides
 
 _SETTLINGS = 3  # evaluations that bring a slope's nodes back to where the fit left them
 
@@ -38,6 +42,8 @@ _SETTLINGS = 3  # evaluations that bring a slope's nodes back to where the fit l
 class Mixed(Refittable, Protocol):
     @property
     def working(self) -> Working: ...
+    @property
+    def Z(self) -> Array: ...
     def point_of(self, fit: Fit) -> Point: ...
     def refit_groups(self, fit: Fit, factors: Array) -> Fit: ...
 
@@ -157,6 +163,17 @@ class MixedEquations(ByGroup):
 
     def scale_se(self) -> float:
         return float(np.sqrt(max(self._variance(self.pulls[:, -1:])[0, 0], 0)))
+
+    @property
+    def _sides(self) -> MixedSides:
+        rows = self.estimator.Z, self.data.codes, self.design.weights, self.resid
+        return MixedSides.of(self.fit, self.conditional, *rows)
+
+    def own_sides(self, sides: Sides) -> Sides:
+        return self._sides
+
+    def tally(self, cells: csc_array, density: Array) -> Tally:
+        return self._sides.tally(self.design, cells)
 
     def ties(self) -> Ties | None:
         return None

@@ -13,9 +13,11 @@ import pandas as pd
 from aldqr._base.linalg import Array
 from aldqr._base.options import counted, listing
 from aldqr._base.warnings import DataWarning, warn
+from aldqr._base.weights import UNWEIGHTED, Weights
 from aldqr._core.estimator import Estimator, NewCases
 from aldqr._core.index import IndexEstimator
 from aldqr._core.sample import Sample
+from aldqr._inference.check.sides import Sides
 from aldqr._inference.equations import TooLittleLeftError
 from aldqr._inference.fit import Fit
 from aldqr._input.arrays import Cases
@@ -25,6 +27,7 @@ from aldqr._input.numbers import as_floats, computed
 from aldqr._input.per_case import Grouping
 
 from .reading import check_weights, effect_columns, group_sizes, unidentified
+from .sides import Following, MixedSides
 
 _G = TypeVar("_G", bound="GroupedEstimator")
 _KEYS = ("z0", "z1")  # of the columns of Z among the extras
@@ -121,8 +124,7 @@ class GroupedEstimator(IndexEstimator):
             return new
         Z = self._new_design(given.get("exog_re"), exog, transform, new.X)
         codes, missing = self._new_codes(given["groups"], exog, len(new.X))
-        columns = (np.where(missing, np.nan, z) for z in Z.T)
-        return replace(new, codes=[codes], extras=dict(zip(_KEYS, columns, strict=False)))
+        return _placed(new, Z, missing, codes)
 
     def _new_codes(self, groups: Any, exog: Any, count: int) -> tuple[Array, Array]:
         """Return the codes of `count` cases, and mark those whose group is missing."""
@@ -166,7 +168,9 @@ class GroupedEstimator(IndexEstimator):
             raise ValueError(f"exog has no column {text!r}. Add it, or pass the labels as groups.")
         return text
 
-    def _new_design(self, exog_re: Any, exog: Any, transform: bool, X: Array) -> Array:
+    def _new_design(
+        self, exog_re: Any, exog: Any, transform: bool, X: Array, argument: str = "exog_re"
+    ) -> Array:
         re_formula, origins = self.schema.re_formula, self.z_origins
         if exog_re is not None:
             return self._read_design(exog_re, exog, len(X))
@@ -179,7 +183,7 @@ class GroupedEstimator(IndexEstimator):
             if origin is None:
                 raise ValueError(
                     f"The column of the random effect {name!r} is none of exog's. For known "
-                    f"groups, pass exog_re with the columns {listing(map(repr, self.z_names))}."
+                    f"groups, pass {argument} with the columns {listing(map(repr, self.z_names))}."
                 )
             columns.append(X[:, origin] if isinstance(origin, int) else np.full(len(X), origin))
         return np.column_stack(columns)
@@ -219,6 +223,34 @@ class GroupedEstimator(IndexEstimator):
         """Those within the groups; `resid_at` has those of a typical group."""
         return super().resid(fit) - _shift(fit, self.Z, self.grouping.codes)
 
+    # The backtest
+
+    def in_groups(self, new: NewCases, exog: Any, groups: Grouping, exog_re: Any) -> NewCases:
+        Z = self._new_design(exog_re, exog, True, new.X, "data=(endog, exog, exog_re)")
+        known = level_codes(self.schema.groupings[0], pd.Series(groups.levels, dtype=object))[0]
+        return _placed(new, Z, groups.codes < 0, np.append(known, -1)[groups.codes], groups.codes)
+
+    def sides(self, fit: Fit, new: NewCases, y: Array, resid: Array, weights: Weights) -> Sides:
+        """If some groups are new, the effects of all are estimated from these cases."""
+        if not len(new.codes) or new.codes[0].min() >= 0 or not self.cov_re(fit).any():
+            return super().sides(fit, new, y, resid, weights)
+        typical = y - self.quantile(fit.q, fit.params, new)
+        return MixedSides.afresh(fit, typical, effects_design(new), new.codes[1], weights)
+
+    def total_gradient(self, fit: Fit, new: NewCases) -> Array:
+        """Predicted effects follow the coefficients. Those found afresh are left to `sides`.
+
+        Without the fit's own rows, the new ones stand in for them.
+        """
+        codes = new.codes[0]
+        if codes.min() < 0 or not self.cov_re(fit).any():
+            return new.X
+        theirs = Following.expected(fit, effects_design(new), codes, UNWEIGHTED)
+        if self.data is None:
+            return theirs.left(new.X)
+        own = Following.expected(fit, self.Z, self.grouping.codes, self.sample.weights)
+        return new.X - theirs.shifts(own.effects(self.sample.cases.X))
+
     # Summaries
 
     def cov_re(self, fit: Fit) -> Array:
@@ -244,6 +276,12 @@ class GroupedEstimator(IndexEstimator):
             "Mean group size": f"{mean:.1f}",
             "Max. group size": f"{largest:.0f}",
         }
+
+
+def _placed(new: NewCases, Z: Array, missing: Array, *codes: Array) -> NewCases:
+    """Cases whose group is `missing` get no prediction."""
+    columns = (np.where(missing, np.nan, z) for z in Z.T)
+    return replace(new, codes=codes, extras=dict(zip(_KEYS, columns, strict=False)))
 
 
 def _shift(fit: Fit, Z: Array, codes: Array) -> Array:

@@ -30,12 +30,16 @@ def plot_check(checked: Checked, ax: Any) -> Figure:
     count = min(len(tested), _MOST_PANELS if ax is None else np.size(ax))
     figure, axes = panels(ax, count)
     shown, q = tested[:count], checked.q
-    ends = np.hstack([(each.shares, q - each.reach, q + each.reach) for each in shown]).clip(0, 1)
-    margin = 0.05 * np.ptp(ends)
+    # Shares have one scale, and heights another.
+    is_mixed = any(each.heights is not None for each in shown)
     for along, panel in zip(shown, axes, strict=True):
+        is_share = along.heights is None
+        ends = np.hstack([_curves(each, q) for each in shown if (each.heights is None) == is_share])
+        margin = 0.05 * np.ptp(ends)
         _draw(along, q, along.is_rejected or (checked.is_rejected and along is shown[0]), panel)
         panel.set_ylim(ends.min() - margin, ends.max() + margin)
-        panel.set_ylabel("below the fit" if ax is not None or _is_leftmost(panel) else "")
+        if ax is not None or is_mixed or _is_leftmost(panel):
+            panel.set_ylabel("below the fit" if is_share else "fit too high by")
     if ax is None:
         entries = dict(
             zip(*reversed(axes[0].get_legend_handles_labels()), strict=True),
@@ -56,28 +60,33 @@ def _is_leftmost(panel: Axes) -> bool:
     return place is None or place.is_first_col()
 
 
+def _curves(along: Along, q: float) -> Array:
+    """Return the points, and the two edges of the band."""
+    if along.heights is not None:
+        return np.array([along.heights, -along.reach, along.reach])
+    return np.clip([along.shares, q - along.reach, q + along.reach], 0, 1)
+
+
 def _draw(along: Along, q: float, blamed: bool, ax: Axes) -> None:
     from matplotlib.ticker import MaxNLocator
 
     x, note = _places(along, ax)
-    low, high = np.clip(q - along.reach, 0, 1), np.clip(q + along.reach, 0, 1)
+    points, low, high = _curves(along, q)
     band: dict[str, Any] = {"color": _BAND, "linewidth": 0, "label": "95% band of a true model"}
     if along.ordered:
         ax.fill_between(x, low, high, **band)
     else:
         ax.bar(x, high - low, 0.6, low, **band)
         ax.set_xlim(-0.7, len(x) - 0.3)
-    ax.axhline(q, color=GUIDE, linewidth=1, linestyle="--", label=f"{target(q)}, as it should be")
-    ax.plot(
-        x, along.shares, "o-" if along.ordered else "o", color=PLAIN, linewidth=1, markersize=3.5
-    )
+    level, text = (q, target(q)) if along.heights is None else (0, "no miss")
+    ax.axhline(level, color=GUIDE, linewidth=1, linestyle="--", label=f"{text}, as it should be")
+    ax.plot(x, points, "o-" if along.ordered else "o", color=PLAIN, linewidth=1, markersize=3.5)
     if blamed:
         worst = slice(*along.worst)
-        ax.plot(
-            x[worst], along.shares[worst], "D", color=FLAGGED, markersize=5, label="worst range"
-        )
+        ax.plot(x[worst], points[worst], "D", color=FLAGGED, markersize=5, label="worst range")
     ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-    ax.yaxis.set_major_formatter(lambda share, _: target(round(share, 12)))
+    if along.heights is None:
+        ax.yaxis.set_major_formatter(lambda share, _: target(round(share, 12)))
     ax.set_xlabel(literal(shorten(str(along.name), 36)) + note)
     ax.set_title(f"adjusted p = {along.pvalue_adjusted:.3f}", fontsize="small", loc="right")
 
@@ -115,7 +124,8 @@ def _places(along: Along, ax: Axes) -> tuple[Array, str]:
 def _notable(along: Along) -> Array:
     """Return the levels that miss most, so far apart that their names can be read."""
     named, gap = [along.worst[0]], len(along.spans) / _MOST_TICKS
-    misses = np.abs(along.shares - np.average(along.shares, weights=along.weights)) / along.reach
+    points = along.shares if along.heights is None else along.heights
+    misses = np.abs(points - np.average(points, weights=along.weights)) / along.reach
     for j in (-misses).argsort()[: _MOST_TICKS // 2]:
         if all(abs(j - other) >= gap for other in named):
             named.append(j)

@@ -23,8 +23,10 @@ def check_summary(checked: Checked) -> Summary:
         "P (all variables)": _p(checked.pvalue),
     }
     right = {"Should be below": target(checked.q)}
-    if tested:
+    if tested and tested[0].heights is None:
         right |= {"Below in worst range": _percent(tested[0].worst_share, checked.q)}
+    elif tested:
+        right |= {"Fit in worst range": _height(tested[0])}
     right |= {"Below overall": _percent(checked.share, checked.q)}
     title = "Backtest of the Fit" if checked.is_backtest else "Check of the Fit"
     tables, shown = [facts_table(left, right, title)], tested[:_MOST_ROWS]
@@ -34,7 +36,7 @@ def check_summary(checked: Checked) -> Summary:
             [
                 short(span_text(each), 26),
                 _percent(each.worst_weight),
-                _percent(each.worst_share, checked.q),
+                _size(each, checked.q),
                 _p(each.pvalue),
                 _p(each.pvalue_adjusted),
             ]
@@ -53,11 +55,24 @@ def headline(checked: Checked) -> str:
     cases = cases if checked.counts_all else f"counted {cases}"
     share, p = _percent(first.worst_share, q), f"p = {_p(checked.pvalue)}"
     miss = f"{_where(first)}, {share} of the {cases} lie below the fit, not {target(q)}"
-    if first.role != "all" and any(each.role == "all" for each in checked.along):
+    if first.heights is not None:
+        miss = f"{_where(first)}, the fit for a typical group is about {_height(first)}"
+    elif first.role != "all" and any(each.role == "all" for each in checked.along):
         miss += f"; overall {_percent(checked.share, q)} do"
     if checked.is_rejected:
         return f"{miss[0].upper()}{miss[1:]} ({p})."
     return f"No miss is beyond chance ({p}). The clearest: {miss}."
+
+
+def _size(along: Along, q: float) -> str:
+    if along.heights is None:
+        return _percent(along.worst_share, q)
+    return _height(along).replace(" too", "")
+
+
+def _height(along: Along) -> str:
+    height = along.worst_height
+    return f"{value_text(abs(height), 2)} too {'high' if height > 0 else 'low'}"
 
 
 def _where(along: Along) -> str:
@@ -78,6 +93,13 @@ def _notes(checked: Checked, tested: int) -> list[str]:
             f"P compares each variable with {checked.reps:,} simulations of a true model{error}. "
             "P adj. allows for having looked at them all. On large data a small miss is "
             "significant too, so judge it by its size."
+        )
+    hidden = [short(str(each.name)) for each in checked.along if each.heights is not None]
+    if hidden:
+        notes.append(
+            f"The groups' effects keep the share below near {target(checked.q)} whatever the miss "
+            f"along: {listing(hidden)}. In its place stands how far the fit is too high or low, "
+            "in the units of the response."
         )
     if tested > 1 and any(each.role == "all" for each in checked.along):
         notes.append("A miss that all cases share counts against that row alone.")
