@@ -151,8 +151,9 @@ class MixedEquations(ByGroup):
         return Bread.of(self.design, self.inverse_slope, np.empty((self.design.rank, 0)))
 
     def _variance(self, by_group: Array) -> Array:
-        clusters = np.empty(len(by_group), int)
-        clusters[self.data.codes] = self.options.groups
+        clusters = np.arange(len(by_group))
+        if self.options.groups is not None:  # replicate weights come without
+            clusters[self.data.codes] = self.options.groups
         sums = group_sums(by_group * self.data.weights[:, None], clusters)
         return variance_of_units(sums, self.options)
 
