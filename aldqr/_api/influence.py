@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, Generic, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, get_args
 
 import numpy as np
 import pandas as pd
@@ -57,6 +57,12 @@ class ALDInfluence(Loadable, Generic[_Results]):
     are of the whole group, `hat_matrix_diag` is a sum, and `w` is the sum of W put back
     on the exponential scale. Residuals, distances and `dffits` are means.
 
+    `MixedQuantReg` deletes its own groups unless given others. Its shifts are in the errors of the
+    marginal likelihood's information, scaled to the overall size of the sandwich by group. W is
+    a posterior mean, and `distance` and `em_weights` are at the predicted effects. `dffits`, and
+    the studentised residuals of whole groups, are about a typical group's quantile. If the groups
+    do not vary, all but exact deletion is as for the plain fit.
+
     Examples
     --------
     >>> import aldqr
@@ -101,29 +107,52 @@ class ALDInfluence(Loadable, Generic[_Results]):
 
     @property
     def gd1(self) -> Vector:
-        """The one-step generalised Cook distance, ``2 (W - 1)**2 / (3 n)``."""
+        """The one-step generalised Cook distance, ``2 (W - 1)**2 / (3 n)``.
+
+        With random effects, it is the sum of that, `gd1_beta` and `gd1_effects`.
+        """
         return self._labels.per_case(self._by_likelihood.gd1, "gd1")
 
     @property
     def gd1_beta(self) -> Vector:
-        """The coefficients' part of `gd1`: zero, as the interpolated cases pin them."""
-        return self._labels.per_case(np.zeros(self._by_likelihood.units.count), "gd1_beta")
+        """The coefficients' part of `gd1`: zero, as the interpolated cases pin them.
+
+        With random effects, it is the squared step to `params_one`, in the marginal likelihood's
+        information.
+        """
+        return self._labels.per_case(self._by_likelihood.gd1_beta, "gd1_beta")
 
     @property
     def gd1_sigma(self) -> Vector:
-        """Sigma's part of `gd1`, which is all of it."""
-        return self._labels.per_case(self._by_likelihood.gd1, "gd1_sigma")
+        """Sigma's part of `gd1`, which is all of it unless there are random effects."""
+        return self._labels.per_case(self._by_likelihood.gd1_sigma, "gd1_sigma")
+
+    @property
+    def gd1_effects(self) -> Vector:
+        """The part of `gd1` that belongs to ``cov_re``; zero unless whole groups with effects go.
+
+        It is ``tr(B @ B) / (2 G)`` among G groups. B is the posterior mean of ``v v' - I``, and v
+        are the group's effects, standardised.
+        """
+        return self._labels.per_case(self._by_likelihood.gd1_effects, "gd1_effects")
 
     @property
     def qd1(self) -> Vector:
-        """The one-step Q-distance, ``3 n (log t + 1/t - 1)`` with t = `scale_one` / sigma."""
+        """The one-step Q-distance, ``3 n (log t + 1/t - 1)`` with t = `scale_one` / sigma.
+
+        Random effects add `gd1_beta`, and twice the fall in Q over the step of ``cov_re``.
+        """
         return self._labels.per_case(self._by_likelihood.qd1, "qd1")
 
     @property
     def params_one(self) -> Table:
-        """The one-step coefficients without each case, which equal the full fit's."""
-        count = self._by_likelihood.units.count
-        return self._labels.per_case(np.tile(self._fitted.fit.shown, (count, 1)))
+        """The one-step coefficients without each case, which equal the full fit's.
+
+        With random effects, they are one Newton step on the marginal likelihood.
+        """
+        measures = self._by_likelihood
+        change = measures.step_one @ measures.design.whitened_to_params.T
+        return self._labels.per_case(self._fitted.fit.shown + change)
 
     @property
     def scale_one(self) -> Vector:
@@ -157,7 +186,7 @@ class ALDInfluence(Loadable, Generic[_Results]):
     @property
     def dffits(self) -> tuple[Vector, float]:
         """Each case's pull on its own fit in standard errors, and the usual ``2 sqrt(k / n)``."""
-        n, k = self._measures.n, self._measures.rank
+        n, k = self._measures.independent, self._measures.rank
         return self._labels.per_case(self._measures.dffits, "dffits"), 2 * (k / n) ** 0.5
 
     @property
@@ -211,6 +240,7 @@ class ALDInfluence(Loadable, Generic[_Results]):
     def qq_data(
         self,
         *,
+        of: Literal["w", "effects"] = "w",
         alpha: float = 0.1,
         reps: int | None = None,
         refit: bool = False,
@@ -220,6 +250,9 @@ class ALDInfluence(Loadable, Generic[_Results]):
 
         Parameters
         ----------
+        of : {"w", "effects"}, default "w"
+            "effects" gives the normal Q-Q data of the random effects, each over the deviation
+            of its prediction. They are indexed by effect and group.
         alpha : float, default 0.1
             The chance that one order statistic falls outside the envelope.
         reps : int, optional
@@ -237,8 +270,26 @@ class ALDInfluence(Loadable, Generic[_Results]):
             exponential quantile at (i - 1/2) / n), ``observed``, ``lower``, ``mean``
             and ``upper``.
         """
+        check_choice(of, "of", ("w", "effects"))
+        if of == "effects":
+            return self._effects_qq(check_fraction(alpha, "alpha"), reps is not None or refit)
         order, columns = self._qq(alpha, reps, refit, rng)
         return pd.DataFrame(columns, index=self._labels.index[order], copy=False)
+
+    def _effects_qq(self, alpha: float, simulated: bool) -> pd.DataFrame:
+        estimator, effects = self._fitted.estimator, self._measures.effects
+        if not estimator.capabilities.random_effects:
+            raise ValueError(f'{estimator.name} has no random effects. Leave out of="effects".')
+        if effects is None:
+            raise ValueError(
+                'The groups do not vary, so all effects are zero. Leave out of="effects".'
+            )
+        if simulated:
+            raise ValueError("The effects' envelope is not simulated. Omit reps and refit.")
+        tables = [envelope.normal_qq_table(each, alpha) for each in effects.standardised.T]
+        levels = estimator.schema.groupings[0]
+        frames = [pd.DataFrame(columns, levels[order]) for order, columns in tables]
+        return pd.concat(frames, keys=estimator.effect_names, names=["effect"])
 
     def _qq(
         self, alpha: float, reps: int | None, refit: bool, rng: Seed
@@ -334,7 +385,7 @@ class ALDInfluence(Loadable, Generic[_Results]):
         )
         self._fitted.estimator.require(Feature.OVERTURN)
         task = int(columns[0]), target, alpha, most
-        if self._units.frequencies is None:
+        if self._units.frequencies is None or self._measures.probes_frequencies:
             outcome = overturn(self._fitted, self._measures, *task)
         else:
             outcome = overturn_copies(self._scope, *task)
@@ -376,10 +427,12 @@ class ALDInfluence(Loadable, Generic[_Results]):
             ``gd1_sigma``, ``qd1``, ``hat_diag`` and ``student_resid``. With `exact`
             also ``cooks_d``, ``dffits``, ``likelihood_displacement`` and, for each
             coefficient, ``dfb_<name>`` (`dfbetas`). Without a likelihood, those that
-            rest on one are left out.
+            rest on one are left out. Random effects add ``gd1_effects``.
         """
         measures = self._measures
-        names = ("w", "distance", "em_weights", "gd1", "gd1_beta", "gd1_sigma", "qd1")
+        names = ["w", "distance", "em_weights", "gd1", "gd1_beta", "gd1_sigma", "qd1"]
+        if self._fitted.estimator.capabilities.random_effects:
+            names.insert(-1, "gd1_effects")
         columns = {name: np.asarray(getattr(self, name)) for name in names if measures.likelihood}
         columns |= {"hat_diag": measures.hat, "student_resid": measures.studentized}
         if not exact:
@@ -410,6 +463,10 @@ class ALDInfluence(Loadable, Generic[_Results]):
               many ordinary cases have in common;
             - ``leverage``: far out in the predictors, allowing for skew and long tails,
               or the only case that determines a coefficient.
+
+            Where random effects vary, ``residual`` is a check loss that 0.5% of groups reach under
+            the ALD, and over twice the mean; ``effect`` marks effects as far out as 0.5% of normal
+            ones; and the joint shift's cut-off is ``max((sqrt(k) + 3) / sqrt(groups), 0.5)``.
         """
         rows, flags = self._scope.flags.table
         return pd.DataFrame(flags.copy(), self._labels.index[rows], list(self._scope.flags.names))
@@ -471,22 +528,30 @@ class ALDInfluence(Loadable, Generic[_Results]):
         reps: int | None = None,
         refit: bool = False,
         rng: Seed = None,
-        ax: Axes | None = None,
+        ax: Axes | Sequence[Axes] | None = None,
     ) -> Figure:
         """Plot the ordered W against exponential quantiles, with their envelope.
+
+        Beside it, each random effect that varies is plotted against normal quantiles.
 
         Parameters
         ----------
         alpha, reps, refit, rng
             As in `qq_data`.
-        ax : Axes, optional
+        ax : Axes or list of Axes, optional
+            One for W alone, or one for W and one for each effect.
 
         Returns
         -------
         Figure
         """
         order, columns = self._qq(alpha, reps, refit, rng)
-        return plots.draw([partial(plots.qq_panel, self._scope, order, columns, alpha)], ax)
+        painters = [partial(plots.qq_panel, self._scope, order, columns, alpha)]
+        effects = self._measures.effects
+        if effects is not None and (ax is None or np.size(np.asarray(ax, dtype=object)) > 1):
+            panel = partial(plots.effects_panel, self._scope, effects)
+            painters += [partial(panel, [j], alpha) for j in range(len(effects.root))]
+        return plots.draw(painters, ax)
 
     def plot_weights(self, *, ax: Axes | None = None) -> Figure:
         """Plot EM's weights against the distances, naming the largest residuals.
@@ -527,7 +592,8 @@ class ALDInfluence(Loadable, Generic[_Results]):
         """Draw one sheet: three index plots, leverage, the Q-Q plot and EM's weights.
 
         Red points are cases of `flagged`, and each panel's key says why. A model without a
-        likelihood has only the panels of Cook's distance and leverage.
+        likelihood has only the panels of Cook's distance and leverage. Random effects that vary
+        have their Q-Q plot in place of EM's weights.
 
         Parameters
         ----------

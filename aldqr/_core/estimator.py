@@ -393,6 +393,11 @@ class Estimator(ABC):
         """Give a backtest's cases their random effects, and as second codes those of `groups`."""
         return new
 
+    @property
+    def deleted_groups(self) -> Grouping | None:
+        """The groups that ``get_influence()`` deletes if given none; by default single cases."""
+        return None
+
     def own_influence(self, fit: Fit) -> Any:
         """Return what ``get_influence()`` gives in place of `ALDInfluence`, if anything."""
         return None

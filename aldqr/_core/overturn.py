@@ -96,7 +96,7 @@ class _Goal:
     target: Target
     alpha: float
     before: Finding
-    parameters: int
+    room: float  # fewer cases than this may go
     report: Report  # is told of each refit
 
     @property
@@ -116,14 +116,14 @@ class _Goal:
 
     def refit(self, units: Array) -> Finding:
         rows = self.units.rows(units)
-        if len(rows) + self.parameters >= self.units.n:
+        if len(rows) >= self.room:
             return Finding(np.nan, np.nan, np.nan)
         self.report(1)
         return Finding.without(self.fitted, rows, self.column, self.alpha)
 
     def passes(self, level: float, units: Array) -> bool:
         rows = self.units.rows(units)
-        if len(rows) + self.parameters >= self.units.n:
+        if len(rows) >= self.room:
             return False
         self.report(1)
         try:
@@ -157,9 +157,8 @@ def overturn(
     if target != "significance" and abs(before.estimate) <= 1e-10 * measures.se[column]:
         raise ValueError(f'{name!r} is zero, so it has no sign to lose. Use target="significance".')
     with progress(None, "Refits to overturn") as report:
-        goal = _Goal(
-            fitted, measures.units, column, target, alpha, before, measures.parameters, report
-        )
+        room = measures.n - measures.parameters
+        goal = _Goal(fitted, measures.units, column, target, alpha, before, room, report)
         distance = goal.sign * before.estimate - goal.level(before.margin)
         if target == "sign":
             probe = measures.probe(column, goal.sign, distance)

@@ -42,7 +42,7 @@ class Scope:
     def measures(self) -> Measures:
         estimator = self.fitted.estimator
         likelihood = estimator.capabilities.likelihood
-        return estimator.measures(self.fitted.equations, self.units, self.focus, likelihood)
+        return estimator.measures.of(self.fitted.equations, self.units, self.focus, likelihood)
 
     @cached_property
     def flags(self) -> Flags:
@@ -110,7 +110,8 @@ def read_scope(fitted: Fitted, terms: Any, groups: Any) -> Scope:
     rows = estimator.sample.cases.rows
     focus = None if terms is None else estimator.schema.positions(terms, "terms")
     if groups is None:
-        return Scope(fitted, focus)
+        own = estimator.deleted_groups
+        return Scope(fitted, focus) if own is None else Scope(fitted, focus, own.codes, own.levels)
     grouping, *more = read_groups(groups, rows, "groups", sort=True)
     if more:
         raise ValueError("groups must be one factor here: the one whose levels are deleted.")

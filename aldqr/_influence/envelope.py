@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.special import betaincinv, digamma
+from scipy.special import betaincinv, digamma, ndtri
 
 from aldqr._base.linalg import Array, row_blocks
 from aldqr._base.progress import progress
@@ -32,6 +32,19 @@ def qq_table(
         limits = list(simulated or exact_envelope(n, alpha))
     names = ("theoretical", "observed", "lower", "mean", "upper")
     return order, dict(zip(names, (theoretical, observed, *limits), strict=True))
+
+
+def normal_qq_table(values: Array, alpha: float) -> tuple[Array, dict[str, Array]]:
+    """Return the same for standard normal `values`. The mean is Blom's approximation."""
+    order, n = values.argsort(kind="stable"), len(values)
+    ranks, (lower, _, upper) = np.arange(1, n + 1), exact_envelope(n, alpha)
+    return order, {
+        "theoretical": ndtri((ranks - 0.5) / n),
+        "observed": values[order],
+        "lower": -ndtri(np.exp(-lower)),
+        "mean": ndtri((ranks - 0.375) / (n + 0.25)),
+        "upper": -ndtri(np.exp(-upper)),
+    }
 
 
 def ascending(w: Array) -> tuple[Array, Array]:

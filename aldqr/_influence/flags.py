@@ -19,6 +19,7 @@ from .outlying import Outlyingness
 COEFFICIENT_CUTOFF = 1.8  # standard errors; under 2, as their estimate varies with the case
 GROUP_LOSS = 2  # sigmas of mean check loss; with fewer, any large group of wider spread is flagged
 _STANDS_OUT = 1.5  # times the 90th percentile of all shifts, which a flagged one must pass
+_SMOOTH_MARGIN = 3.0  # beyond the usual length of a unit's standardised pull
 _SAME_WAY = 0.35  # two steps differ by at most this part of the longer one's length
 _ALIKE, _ALIKE_IN_LEVEL = 5, 3  # so many units with the same step describe the fit instead
 _MOST_NEAR_TIES = 200  # such sets are sought among the largest shifts only
@@ -33,6 +34,11 @@ def shift_cutoff(n: float, k: int, q: float) -> float:
     and ``benchmarks/calibration.py`` checks it. The floor ignores shifts too small to matter.
     """
     return max(4.5 * (k / (n * q * (1 - q))) ** 0.5, 0.5)
+
+
+def smooth_shift_cutoff(n: float, k: int) -> float:
+    """Return the same for a smooth fit, where a unit's squared shift is chi-squared over `n`."""
+    return max((k**0.5 + _SMOOTH_MARGIN) / n**0.5, 0.5)
 
 
 @dataclass(frozen=True)
@@ -51,15 +57,30 @@ class Flags:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The flags: those of a large residual, of moving the fit, and of lying far out."""
-        residual = ("gd1", "qd1") if self.measures.likelihood else ("residual",)
-        return *residual, "cooks_d", "leverage"
+        """The flags: those of a large residual or effect, of moving the fit, of lying far out."""
+        m = self.measures
+        residual = ("gd1", "qd1") if m.likelihood and not m.is_smooth else ("residual",)
+        effect = () if self._effect_score is None else ("effect",)
+        return *residual, *effect, "cooks_d", "leverage"
+
+    @property
+    def _effect_score(self) -> Array | None:
+        return None if self.measures.effects is None else self.measures.effects.unit_score
+
+    @property
+    def large(self) -> dict[str, Array]:
+        """Marks the units of `large_residual` under what is large in them."""
+        if "effect" not in self.names:
+            return {"large residual": self.large_residual}
+        return {f"large {flag}": self.past_cutoff(flag) for flag in self.names[:-2]}
 
     def against_cutoff(self, flag: str) -> tuple[Array, float]:
         """Return the measure behind one of `names`, and the value past which it may flag."""
         m = self.measures
         if flag == "residual":
             return m.residual_score**2, 1.0  # a square, as the other distances are
+        if flag == "effect" and self._effect_score is not None:
+            return self._effect_score**2, 1.0
         if flag == "gd1":
             return m.gd1 / m.units.sizes, 2 * (m.rank + 1) / m.n
         if flag == "qd1":
@@ -80,13 +101,13 @@ class Flags:
         over, m = values > cutoff, self.measures
         if flag == "leverage":
             return over | (m.undetermined if m.units.codes is None else False)
-        if flag == "residual" or m.units.codes is None:
+        if flag in ("residual", "effect") or m.units.codes is None:
             return over
         return over & (m.units.mean(m.case_w) > GROUP_LOSS)
 
     @cached_property
     def large_residual(self) -> Array:
-        """Marks the units that their residuals flag, which takes no deletions."""
+        """Marks the units that their residuals or effects flag, which takes no deletions."""
         return np.asarray(np.any([self.past_cutoff(flag) for flag in self.names[:-2]], axis=0))
 
     @cached_property
@@ -111,6 +132,8 @@ class Flags:
         count = self._importance.sum()
         if self.measures.units.repeats is None:
             count *= count / (self._importance @ self._importance)
+        if self.measures.is_smooth:
+            return smooth_shift_cutoff(float(count), self.measures.dimension)
         return shift_cutoff(float(count), self.measures.dimension, self.measures.q)
 
     @cached_property
@@ -146,7 +169,7 @@ class Flags:
         own[rows] = m.shift[rows] > self.usual_shift
         rows = rows[np.argsort(-m.shift[rows], kind="stable")]
         steps, free = m.deletions.step[rows], np.ones(len(rows), bool)
-        for _ in range(_MOST_NEAR_TIES if len(rows) >= _ALIKE_IN_LEVEL else 0):
+        for _ in range(_MOST_NEAR_TIES if len(rows) >= _ALIKE_IN_LEVEL and not m.is_smooth else 0):
             if not free.any():
                 break
             first = int(free.argmax())
@@ -192,6 +215,8 @@ class Flags:
         """Return the residual, shift and outlyingness of `rows` over their cut-offs."""
         pairs = [self.against_cutoff(flag) for flag in (self.names[0], "cooks_d", "leverage")]
         ratio = np.nan_to_num([values[rows] / cutoff for values, cutoff in pairs])
+        if self._effect_score is not None:
+            ratio[0] = np.maximum(ratio[0], self._effect_score[rows] ** 2)
         return np.column_stack([np.sqrt(ratio[0]), np.sqrt(ratio[1]), ratio[2]])
 
     @cached_property

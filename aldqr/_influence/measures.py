@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg import orth
@@ -22,10 +22,19 @@ from aldqr._solvers.resolving.deletion import Deletions
 from aldqr._solvers.solve import solve
 
 from . import onestep
+from .effects import Effects
 from .overturn import Probe
 from .probe import RefitProbe
 from .tails import LEVELS, Tails
 from .units import Units
+
+
+def gamma_as_exponential(total: Array, size: Array) -> Array:
+    """Return the standard exponential values with the tails of gamma variables of shape `size`."""
+    tail = gammaincc(size, total)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        far = total - (size - 1) * np.log(total) + gammaln(size) + np.log1p((1 - size) / total)
+        return np.where(tail > 1e-300, 0.0 - np.log(tail), far)
 
 
 @dataclass(frozen=True)
@@ -37,11 +46,20 @@ class Measures:
 
     # Whether `fragility.py` tells how many deletions a clean sample of this model needs.
     has_clean_count: ClassVar[bool] = True
+    probes_frequencies: ClassVar[bool] = False  # whether `probe` takes groups of unexpanded rows
+    # Whether the fit follows the data smoothly. It then has no near ties, its units pull on it
+    # as normal variables do, and GD1 is more than a measure of their residuals.
+    is_smooth: ClassVar[bool] = False
 
     equations: Equations
     units: Units
     focus: Array | None = None  # the coefficients that shifts are measured in; by default all
     likelihood: bool = True  # without one, residuals are judged by their own spread
+
+    @classmethod
+    def of(cls, equations: Equations, units: Units, *more: Any) -> Measures:
+        """Return the measures that suit these equations; `more` are the other fields."""
+        return cls(equations, units, *more)
 
     @cached_property
     def design(self) -> Design:
@@ -50,6 +68,16 @@ class Measures:
     @property
     def n(self) -> float:
         return self.design.n
+
+    @property
+    def independent(self) -> float:
+        """The number of independent cases, or groups."""
+        return self.n
+
+    @property
+    def effects(self) -> Effects | None:
+        """The groups' random effects, if they vary."""
+        return None
 
     @property
     def q(self) -> float:
@@ -119,11 +147,7 @@ class Measures:
         """Turn each group's sum of W, a gamma variable, into a standard exponential one."""
         if self.units.codes is None:
             return case_w
-        total, size = self.units.total(case_w), self.units.sizes
-        tail = gammaincc(size, total)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            far = total - (size - 1) * np.log(total) + gammaln(size) + np.log1p((1 - size) / total)
-            return np.where(tail > 1e-300, 0.0 - np.log(tail), far)
+        return gamma_as_exponential(self.units.total(case_w), self.units.sizes)
 
     @cached_property
     def _excess(self) -> Array:
@@ -141,9 +165,28 @@ class Measures:
     def scale_drop(self) -> Array:
         return onestep.scale_drop(self._excess, self.n)
 
+    @property
+    def step_one(self) -> Array:
+        """The whitened coefficients' change in one step. A vertex does not move."""
+        return np.broadcast_to(0.0, (self.units.count, self.rank))
+
+    @property
+    def gd1_beta(self) -> Array:
+        return np.asarray(np.einsum("ij,ij->i", self.step_one, self.step_one))
+
+    @cached_property
+    def gd1_sigma(self) -> Array:
+        return onestep.cook_distance(self._excess, self.n)
+
+    @property
+    def gd1_effects(self) -> Array:
+        return np.zeros(self.units.count)
+
     @cached_property
     def gd1(self) -> Array:
-        return onestep.cook_distance(self._excess, self.n)
+        if not self.is_smooth:
+            return self.gd1_sigma
+        return np.asarray(self.gd1_beta + self.gd1_sigma + self.gd1_effects)
 
     @cached_property
     def qd1(self) -> Array:
@@ -246,6 +289,13 @@ class Measures:
         plain = self.scale / root if self.ties_hide_density else self._sparsity * root
         return plain * (design.n / design.effective_n) ** 0.5
 
+    @property
+    def se_name(self) -> str:
+        """What kind of standard errors `se` are."""
+        return (
+            "the ALD's, since ties leave no density estimate" if self.ties_hide_density else "iid"
+        )
+
     @cached_property
     def se(self) -> Array:
         """The standard errors that shifts are measured in; NaN for an empty column."""
@@ -285,7 +335,13 @@ class Measures:
         shift = np.sqrt(np.einsum("ij,ij->i", step, step)) / self.unit
         # A group that takes its own dummy with it still moves the rest.
         shift[self.undetermined & (self.units.sizes == 1)] = np.nan
+        shift[self.indispensable] = np.nan
         return shift
+
+    @property
+    def indispensable(self) -> list[int]:
+        """The units without which nothing can be fitted."""
+        return [unit for unit, lost in self.deletions.lost.items() if lost.shape[1] == self.rank]
 
     @cached_property
     def cooks_d(self) -> Array:

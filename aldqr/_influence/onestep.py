@@ -26,3 +26,16 @@ def cook_distance(excess: Array, n: float) -> Array:
 def q_distance(drop: Array, n: float) -> Array:
     """Return QD1, twice the fall in Q over a step that lowers sigma by `drop`."""
     return 3 * n * (np.log1p(-drop) + drop / (1 - drop))
+
+
+def effects_distance(drops: Array, groups: float) -> Array:
+    """Return GD1 of a step that lowers the effects' variances by the fractions `drops`.
+
+    These are the eigenvalues of B / G, where B is the deleted groups' ``E[vv'] - I``.
+    """
+    return np.asarray(groups / 2 * (drops**2).sum(axis=1))
+
+
+def effects_q_distance(drops: Array, groups: float) -> Array:
+    """Return QD1 of the same step."""
+    return np.asarray(groups * (np.log1p(-drops) + drops / (1 - drops)).sum(axis=1))

@@ -99,6 +99,7 @@ PROCESS = [
 ]
 INFLUENCE = [
     *read("w distance em_weights gd1 gd1_beta gd1_sigma qd1 params_one scale_one", needs=ALD),
+    *read("gd1_effects", needs=ALD),
     *read("likelihood_displacement", needs=ALD),
     *called("qq_data", needs=ALD),
     *read("params_not_obsi scale_not_obsi dfbeta dfbetas dffits cooks_distance"),

@@ -16,6 +16,7 @@ from aldqr._inference import kinds
 from aldqr._inference.covariance import CovOptions
 from aldqr._inference.equations import Equations, TooLittleLeftError
 from aldqr._inference.fit import Fit
+from aldqr._input.per_case import Grouping
 from aldqr._solvers.mixed.marginal import Point
 from aldqr._solvers.mixed.newton import Climb, Floor, Peak
 from aldqr._solvers.mixed.normal import NoSpreadError, starting_point
@@ -25,6 +26,7 @@ from aldqr._solvers.solve import solve
 
 from .equations import MixedEquations, WithoutEffects
 from .grouped import GroupedEstimator
+from .influence import GroupedMeasures
 
 _BY_GROUP = replace(kinds.CLUSTER, defaults={"groups": None, **dict.fromkeys(kinds.SURVEY_OPTIONS)})
 
@@ -43,6 +45,7 @@ class MixedEstimator(GroupedEstimator):
         random_effects=True,
     )
     same_rows = False
+    measures = GroupedMeasures
 
     draws: Array | None = None  # in a resample: how often each row's group was drawn
 
@@ -138,6 +141,10 @@ class MixedEstimator(GroupedEstimator):
         if fit.vertex is not None:
             return WithoutEffects(self, fit, options, self.sample.cases.X)
         return MixedEquations(self, fit, options)
+
+    @property
+    def deleted_groups(self) -> Grouping:
+        return self.grouping
 
     def refit_groups(self, fit: Fit, factors: Array) -> Fit:
         """Fit again with each row's group counted `factors` times, as so many groups."""

@@ -151,8 +151,8 @@ def thin(x: Array, y: Array) -> Array:
 def scatter(ax: Axes, x: Array, y: Array, color: str = PLAIN, **style: Any) -> None:
     rows = thin(x, np.log(y) if ax.get_yscale() == "log" else y)
     size = 3.5 if len(rows) < 1_000 else 2
-    defaults: dict[str, Any] = {"markersize": size, "alpha": 0.7, "markeredgewidth": 0}
-    ax.plot(x[rows], y[rows], "o", color=color, **(defaults | style))
+    defaults: dict[str, Any] = {"marker": "o", "markersize": size, "alpha": 0.7, "mew": 0}
+    ax.plot(x[rows], y[rows], linestyle="", color=color, **(defaults | style))
 
 
 def finish(figure: Figure, callouts: Sequence[Callouts]) -> Figure:

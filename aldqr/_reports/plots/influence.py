@@ -13,7 +13,8 @@ from aldqr._base.linalg import Array
 from aldqr._base.progress import progress
 from aldqr._core.capabilities import Feature
 from aldqr._core.scope import Scope
-from aldqr._influence.envelope import qq_table
+from aldqr._influence.effects import Effects
+from aldqr._influence.envelope import normal_qq_table, qq_table
 from aldqr._influence.flags import COEFFICIENT_CUTOFF, GROUP_LOSS
 from aldqr._influence.leverage import why_no_distance
 from aldqr._input.labels import case_text
@@ -61,6 +62,8 @@ _STRIPS = 30  # so few distinct values would hide most points behind others
 _LARGEST = 5  # named where there is no cut-off
 _ALPHA = 0.1  # of the sheet's envelope
 _LARGE = "flagged: large residual"
+_UNFLAGGED = "among the largest, but not flagged"
+_EFFECT_STYLES = ((PLAIN, "o"), ("#228833", "^"))
 
 
 def draw(painters: Sequence[Painter], ax: Any) -> Figure:
@@ -83,7 +86,13 @@ def plot_sheet(scope: Scope, ax: Any) -> Figure:
     if scope.fitted.estimator.capabilities.likelihood:
         painters[1:1] = [index_panel(scope, "gd1"), index_panel(scope, "qd1")]
         painters.append(partial(qq_panel, scope, *qq_table(scope.measures, _ALPHA), _ALPHA))
-        painters.append(partial(weights_panel, scope))
+        effects = scope.measures.effects
+        if effects is None:
+            painters.append(partial(weights_panel, scope))
+        else:
+            painters.append(
+                partial(effects_panel, scope, effects, range(len(effects.root)), _ALPHA)
+            )
     rows = len(painters) // 2
     figure, axes = panels(ax, len(painters), 2, (_PAGE_WIDTH, 0.3 + _ROW_HEIGHT * rows))
     if ax is None:
@@ -106,7 +115,7 @@ def index_panel(scope: Scope, measure: str) -> Painter:
         scope.fitted.estimator.require(Feature.LIKELIHOOD_MEASURES)
     if measure == "cooks_d":
         return partial(_cook_panel, scope, *scope.flags.against_cutoff(measure))
-    if measure in ("gd1", "qd1"):
+    if measure in ("gd1", "qd1") and measure in scope.flags.names:
         return partial(_one_step_panel, scope, measure, *scope.flags.against_cutoff(measure))
     if measure == "hat_diag":
         values, cutoff = measures.hat, 3 * measures.rank / scope.units.count
@@ -220,6 +229,14 @@ def _classical_panel(
 
 def _uncut_panel(scope: Scope, measure: str, values: Array, ax: Axes) -> Callouts:
     x = _stems(scope, TITLES[measure], values, None, ax)
+    if measure in ("gd1", "qd1"):  # of a smooth fit, where they sum up all the reasons for a flag
+        flagged = np.isin(np.arange(len(values)), scope.flags.table[0])
+        largest = marks.top(values, _LARGEST - 2)
+        mark(ax, x, values, np.flatnonzero(flagged), RED, "flagged, for any reason")
+        mark(ax, x, values, np.flatnonzero(largest & ~flagged), HOLLOW, _UNFLAGGED)
+        return marks.name(
+            scope.labels.index, ax, x, values, tallest_first(values, flagged | largest)
+        )
     if measure != "likelihood_displacement":
         return _large_residuals(scope, ax, x, values, values, marks.top(values, _LARGEST))
     rows = tallest_first(values, marks.top(values, _LARGEST))
@@ -231,10 +248,10 @@ def _large_residuals(
     scope: Scope, ax: Axes, x: Array, y: Array, size: Array, largest: Array
 ) -> Callouts:
     """Mark the units flagged for their residuals, and the others that `largest` marks."""
-    flagged = scope.flags.large_residual
+    flagged = scope.flags.large["large residual"]
     others = largest & ~flagged
     mark(ax, x, y, np.flatnonzero(flagged), RED, _LARGE)
-    mark(ax, x, y, np.flatnonzero(others), HOLLOW, "among the largest, but not flagged")
+    mark(ax, x, y, np.flatnonzero(others), HOLLOW, _UNFLAGGED)
     rows = np.r_[tallest_first(size, flagged)[:_LARGEST], np.flatnonzero(others)]
     return marks.name(scope.labels.index, ax, x, y, rows[np.argsort(-size[rows], kind="stable")])
 
@@ -318,6 +335,42 @@ def qq_panel(
     if drawn.any():
         marks.remark(ax, "losses past a limit are random draws")
     return callouts
+
+
+def effects_panel(
+    scope: Scope, effects: Effects, chosen: Sequence[int], alpha: float, ax: Axes
+) -> Callouts:
+    """Draw a normal Q-Q plot of some of the effects. Standardised, they share one envelope."""
+    estimator = scope.fitted.estimator
+    names = [literal(shorten(str(name))) for name in estimator.effect_names]
+    y = effects.standardised[:, chosen]
+    x, outside = np.empty(y.shape), np.empty(y.shape, bool)
+    for place, j in enumerate(chosen):
+        order, curve = normal_qq_table(y[:, place], alpha)
+        x[order, place], seen = curve["theoretical"], curve["observed"]
+        outside[order, place] = np.where(seen > 0, seen > curve["upper"], seen < curve["lower"])
+        color, marker = _EFFECT_STYLES[place]
+        style = {"label": names[j], "markersize": 4.0} if len(chosen) > 1 else {}
+        scatter(ax, x[:, place], y[:, place], color, marker=marker, **style)
+    ax.fill_between(
+        curve["theoretical"], curve["lower"], curve["upper"], color=GUIDE, alpha=0.2, linewidth=0,
+        label=f"{100 * (1 - alpha):g}% envelope if normal",
+    )  # fmt: skip
+    ax.plot(curve["theoretical"], curve["mean"], color=GUIDE, linewidth=1, zorder=1)
+    ax.margins(0.07)
+    title = "Effects" if len(chosen) > 1 else f"Effect {names[chosen[0]]}"
+    ax.set(xlabel="Normal quantile", ylabel=f"{title}, standardised")
+    # Each group is marked once, at its most extreme effect.
+    at = np.arange(len(y)), np.abs(y).argmax(axis=1)
+    x, y, outside = x[at], y[at], outside[at]
+    flagged = effects.score() > 1
+    if effects.unit_of is None or scope.units.count != len(y):  # the report is of other units
+        flagged, outside = np.zeros(len(y), bool), outside | flagged
+    others = marks.top(np.abs(y), _LARGEST - 2) & outside & ~flagged
+    mark(ax, x, y, np.flatnonzero(flagged), RED, "flagged: large effect")
+    mark(ax, x, y, np.flatnonzero(others), HOLLOW, _UNFLAGGED)
+    rows = tallest_first(np.abs(y), flagged | others)
+    return marks.name(estimator.schema.groupings[0], ax, x, y, rows)
 
 
 def weights_panel(scope: Scope, ax: Axes) -> Callouts:

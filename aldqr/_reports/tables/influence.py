@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -21,7 +22,7 @@ from aldqr._input.labels import case_text
 from .layout import Summary, Table, facts_table, number, numbered, table
 from .yardstick import Yardstick, wider_yardstick
 
-_REASONS = ("large residual", "moves the fit", "far out in x")
+_MOVES, _FAR = "moves the fit", "far out in x"
 _MOST_SHOWN, _MOST_ACROSS = 18, 20  # lines of the report of one fit, and of a process
 _MOST_NEAR_TIES = 3
 _MOST_NAMED = 12
@@ -36,9 +37,10 @@ def influence_summary(scope: Scope) -> Summary:
     left["No. Observations"] = f"{int(measures.n)}"
     if scope.groups is not None:
         left["No. Groups"] = f"{scope.units.count}"
+    reasons = flags.large | {_MOVES: flags.reasons[:, 1], _FAR: flags.reasons[:, 2]}
     right = {
-        reason.capitalize(): counted(int(count), scope.noun)
-        for reason, count in zip(_REASONS, flags.reasons.sum(axis=0), strict=True)
+        reason.capitalize(): counted(int(marked.sum()), scope.noun)
+        for reason, marked in reasons.items()
     }
     tables, notes = [facts_table(left, right, "Influence Report")], []
     shown = np.sort(flags.by_prominence()[:_MOST_SHOWN])
@@ -60,6 +62,12 @@ def influence_summary(scope: Scope) -> Summary:
     common = bool(ties or ordinary)
     findings = [_verdict(scope, common, wider), *(_near_tie(scope, tie, wider) for tie in ties)]
     findings += _crowds(scope, ordinary if wider is None else 0)
+    if measures.indispensable:
+        needed = _named(scope.labels.index[measures.indispensable])
+        findings.append(
+            f"Too little is left to fit without {scope.noun} {needed}, so there is no exact "
+            "deletion for that."
+        )
     if len(cases) or common or scope.focus is not None:
         notes += _reading_notes(scope, wider)
     return Summary(tables, [*findings, "", *numbered(notes)])
@@ -95,10 +103,13 @@ def _verdict(scope: Scope, common: bool, wider: Yardstick | None) -> str:
 
     moving, far = cases[reasons[:, 1]], cases[reasons[:, 2]]
     does = "moves the fit more than others do" if common else "moves the fit"
+    large = {kind.removeprefix("large "): marked for kind, marked in scope.flags.large.items()}
     if not len(cases):
-        return f"Nothing stands out: no {noun} has a large residual, {does} or is far out in x."
+        kinds = " or ".join(large)
+        return f"Nothing stands out: no {noun} has a large {kinds}, {does} or is far out in x."
     if not len(moving) and not len(far):
-        return f"Nothing stands out but large residuals: no {noun} {does} or is far out in x."
+        kinds = " and ".join(f"{kind}s" for kind, marked in large.items() if marked.any())
+        return f"Nothing stands out but large {kinds}: no {noun} {does} or is far out in x."
     sentences = [f"No single {noun} {does}."]
     if len(moving) and wider is not None:
         moves, shifts = _moves(scope, scope.flags.table[0][reasons[:, 1]], wider)
@@ -162,7 +173,9 @@ def _crowds(scope: Scope, ordinary: int) -> list[str]:
 def _case_table(scope: Scope, shown: Array, wider: Yardstick | None) -> Table:
     """`shown` are places among the flagged units."""
     measures, units, lines = scope.measures, scope.flags.table[0][shown], []
-    for moves, shift, lost, why in zip(
+    large = scope.flags.large
+    for unit, moves, shift, lost, why in zip(
+        units,
         *_moves(scope, units, wider),
         np.isnan(measures.dfbeta(units))[:, measures.columns],
         scope.flags.reasons[shown],
@@ -174,7 +187,8 @@ def _case_table(scope: Scope, shown: Array, wider: Yardstick | None) -> Table:
             name, amount = short(str(scope.focal_names[np.flatnonzero(lost)[-1]])), "lost"
         elif abs(moves[j]) < 0.005:
             name, amount = "nothing", ""
-        texts = [_REASONS[0], f"{_REASONS[1]} ({shift:.1f} s.e.)", _REASONS[2]]
+        kinds = [kind.removeprefix("large ") for kind, marked in large.items() if marked[unit]]
+        texts = ["large " + " and ".join(kinds), f"{_MOVES} ({shift:.1f} s.e.)", _FAR]
         lines.append([", ".join(compress(texts, why)), name, amount])
     stubs = [short(case_text(case)) for case in scope.labels.index[units]]
     headers = ["flagged because", "deleting it moves", "by s.e."]
@@ -224,9 +238,6 @@ def _deleted_together(scope: Scope, wider: Yardstick | None) -> tuple[Table | No
 
 def _reading_notes(scope: Scope, wider: Yardstick | None) -> list[str]:
     measures, flags, focused = scope.measures, scope.flags, scope.focus is not None
-    kind = (
-        "the ALD's, since ties leave no density estimate" if measures.ties_hide_density else "iid"
-    )
     joint, single = flags.joint_cutoff, COEFFICIENT_CUTOFF
     what = listing(short(str(name)) for name in scope.focal_names) if focused else "coefficients"
     if len(scope.focal_names) == 1:
@@ -235,7 +246,7 @@ def _reading_notes(scope: Scope, wider: Yardstick | None) -> list[str]:
         rule = f"some combination of {what} by over {joint:.2f} s.e."
         if joint > single:
             rule += f", or one of them by over {single:.2g}."
-    lead = f"s.e. are standard errors ({kind}). A"
+    lead = f"s.e. are standard errors ({measures.se_name}). A"
     if wider is not None:
         lead = (
             f"s.e. are standard errors ({wider.name}), since iid ones overstate these shifts, as "
@@ -245,8 +256,19 @@ def _reading_notes(scope: Scope, wider: Yardstick | None) -> list[str]:
         f"{lead} {scope.noun} moves the fit if it stands out from the others, and deleting it "
         f"shifts {rule}"
     ]
-    large, precision = flags.table[0][flags.reasons[:, 0]], measures.design.weights.precision
-    if len(large) and not measures.likelihood:
+    large = np.flatnonzero(flags.large["large residual"])
+    precision = measures.design.weights.precision
+    if np.any(flags.large.get("large effect", False)):
+        notes.append(
+            f"A large effect lies as far from zero as {CHANCE:.1%} of normal effects do by chance. "
+            "plot_qq() shows them all."
+        )
+    if len(large) and measures.is_smooth:
+        notes.append(
+            f"A group has large residuals if its check loss, given the effects, is over "
+            f"{GROUP_LOSS} times the mean, and one that {CHANCE:.1%} of groups reach under the ALD."
+        )
+    elif len(large) and not measures.likelihood:
         notes.append(_beyond_the_tails(scope))
     elif len(large) and scope.groups is None:
         cutoff = min(flags.against_cutoff(flag)[1] for flag in ("gd1", "qd1"))
@@ -323,11 +345,21 @@ def process_influence_summary(process: ProcessScope) -> Summary:
         ]
         note = "plot() shows every quantile."
     tables.append(table(lines, headers, stubs, f"Shift of the fit without each {scope.noun}"))
-    notes = [f"Shifts are of {process.subject}, in each quantile's iid standard errors. {note}"]
+    notes = [f"Shifts are of {process.subject}, in each quantile's {_errors(process)}. {note}"]
     if flagged > count:
         notes.append(f"flagged() lists all {flagged:,}.")
     overstated = _overstated(process)
     return Summary(tables, [*overstated, *[""] * len(overstated), *numbered(notes)])
+
+
+def _errors(process: ProcessScope) -> str:
+    """Name the standard errors. The measures of one quantile are let go before the next."""
+    each = (replace(scope).measures for scope in process.each)
+    names = dict.fromkeys(m.se_name if m.is_smooth else "iid" for m in each)
+    if list(names) == ["iid"]:
+        return "iid standard errors"
+    said = ("iid where the groups do not vary" if name == "iid" else name for name in names)
+    return f"standard errors ({'; '.join(said)})"
 
 
 def _overstated(process: ProcessScope) -> list[str]:

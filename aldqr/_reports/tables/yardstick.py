@@ -55,6 +55,8 @@ def wider_yardstick(scope: Scope, units: Array, changes: Array, shifts: Array) -
     `changes` are those of all coefficients. A gross outlier is about one error away in any
     sandwich that it is part of, so it counts for nothing here and is left out of the errors.
     """
+    if scope.measures.is_smooth:  # its errors have a sandwich's size already
+        return None
     gross = np.array([_is_gross(scope, *each) for each in zip(units, changes, strict=True)], bool)
     if gross.all():
         return None

@@ -1,0 +1,127 @@
+"""The mixed model's estimates without each unit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from aldqr._base.linalg import Array
+from aldqr._inference.equations import TooLittleLeftError
+from aldqr._inference.fit import Fit
+from aldqr._influence.units import Units
+from aldqr._solvers.mixed.marginal import Marginal, Point
+from aldqr._solvers.mixed.newton import Climb, Floor, free_directions
+from aldqr._solvers.mixed.normal import NoSpreadError
+from aldqr._solvers.resolving.deletion import Deletions, delete_groups
+from aldqr._solvers.solve import solve
+
+from .equations import ByGroup
+
+_REACH = 0.3  # of sigma's inverse and of the root, past which a first step is not trusted
+
+
+def units_of_groups(codes: Array, units: Units) -> Array | None:
+    """Return each group's unit, or None if some group is split between units."""
+    of_row, found = units.per_row(np.arange(units.count)), np.empty(codes.max() + 1, int)
+    found[codes] = of_row
+    return found if (found[codes] == of_row).all() else None
+
+
+def newton_steps(marginal: Marginal) -> Array:
+    """Return the change in the solver's parameters that each group's score asks for."""
+    free = free_directions(marginal.point)
+    information = -free.T @ marginal.hessian @ free
+    return np.linalg.lstsq(information, (marginal.scores @ free).T, rcond=1e-14)[0].T @ free.T
+
+
+@dataclass(frozen=True)
+class Refits:
+    """Fits without some units. Whole groups go by a weight of zero, on the same arrays."""
+
+    equations: ByGroup
+    units: Units
+    marginal: Marginal | None  # at the full fit, if its groups vary
+
+    @property
+    def estimator(self) -> Any:
+        return self.equations.estimator
+
+    @cached_property
+    def unit_of(self) -> Array | None:
+        return units_of_groups(self.equations.data.codes, self.units)
+
+    def left(self, units: Array) -> Array:
+        """Return the rows' case weights without `units`."""
+        gone = self.units.per_row(np.isin(np.arange(self.units.count), units))
+        return self.equations.design.weights.apply(1.0 - gone)
+
+    def anew(self, units: Array) -> Fit | None:
+        """Fit the rows that are left, or return None if they are too few."""
+        left = self.left(units)
+        if not left.any():
+            return None
+        try:
+            refit: Fit = self.estimator.refit(self.equations.fit, left)[1]
+        except TooLittleLeftError:
+            return None
+        return refit
+
+    def without(self, unit: int) -> Fit | None:
+        """Do the same for one unit, sooner if nothing about it is delicate."""
+        return self._warm(unit) or self.anew(np.array([unit]))
+
+    @cached_property
+    def _plain(self) -> Deletions:
+        """Those of the fit without effects, which each maximum has to beat."""
+        design, units = self.equations.design, self.units
+        vertex = solve(design, self.equations.q).solution
+        return delete_groups(design, vertex, units.per_row(np.arange(units.count)))
+
+    @cached_property
+    def _telling(self) -> Array:
+        """Marks the groups of which any two tell effects from errors."""
+        data, Z = self.equations.data, self.estimator.Z
+        found, last = data.sizes > 1, np.empty((len(data.sizes), Z.shape[1]))
+        last[data.codes] = Z
+        for z, other in zip(Z.T, last[data.codes].T, strict=True):
+            if np.ptp(z):
+                found &= np.bincount(data.codes, np.abs(z - other) > 1e-9 * np.abs(z)) > 0
+        return np.asarray(found & (np.linalg.det(data.by_group[..., -data.effects :]) > 1e-9))
+
+    @cached_property
+    def _steps(self) -> Array:
+        assert self.marginal is not None
+        return newton_steps(self.marginal) * self.equations.data.weights[:, None]
+
+    def _start(self, point: Point, gone: Array) -> Point:
+        linear, root = np.split(self._steps[gone].sum(axis=0), [len(point.linear)])
+        size = abs(linear[-1]) / point.linear[-1], np.linalg.norm(root) / np.linalg.norm(point.root)
+        if max(size) > _REACH:
+            return point
+        root = root.reshape(point.root.shape).T
+        return replace(point, linear=point.linear - linear, root=point.root - root)
+
+    def _warm(self, unit: int) -> Fit | None:
+        if self.marginal is None or self.unit_of is None:
+            return None
+        gone, working, fit = self.unit_of == unit, self.estimator.working, self.equations.fit
+        loss = self._plain.loss[unit]
+        if self._telling[~gone].sum() < 2 or unit in self._plain.lost or loss <= 1e-9 * fit.loss:
+            return None
+        data, q = replace(working.data, weights=working.data.weights * ~gone), fit.q
+        # With no rise allowed for, the climb gives up as soon as it is below the plain fit.
+        floor = Floor(data.n * (np.log(q * (1 - q) * working.unit * data.n / loss) - 1), 0.0)
+        try:
+            peak = Climb(data, q, floor, lambda _: None).peak(
+                self._start(self.marginal.point, gone)
+            )
+        except (NoSpreadError, FloatingPointError):
+            return None
+        if peak is None or not peak.converged or peak.value <= floor.value:
+            return None
+        point = peak.marginal.point
+        own = {"root": working.root(point), "nodes": point.count}
+        return replace(fit, params=working.params(point), scale=working.sigma(point), own=own)
