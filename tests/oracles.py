@@ -20,8 +20,9 @@ KINDS = (
 
 
 def thorough(*values):
-    """Mark parameters that only the thorough run takes."""
-    return [pytest.param(value, marks=pytest.mark.thorough) for value in values]
+    """Mark parameters that only the thorough run takes. A tuple holds those of several names."""
+    cases = (value if isinstance(value, tuple) else (value,) for value in values)
+    return [pytest.param(*case, marks=pytest.mark.thorough) for case in cases]
 
 
 def loss(resid, q):

@@ -310,6 +310,7 @@ def placebo_rejections(treated, draws):
     return rejected / draws
 
 
+@pytest.mark.thorough
 def test_a_placebo_in_two_states_is_seldom_significant():
     assert placebo_rejections(2, 50) <= 0.08
 

@@ -10,7 +10,7 @@ from scipy.stats import poisson
 import aldqr
 from aldqr import ALDQuantReg, InferenceWarning
 from aldqr._inference.surroundings import Surroundings
-from tests.oracles import only_warning, words
+from tests.oracles import only_warning, words, thorough
 
 AS_IS = {"widen": False}
 quietly = pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
@@ -64,6 +64,7 @@ def test_the_cases_near_the_fit_say_what_all_do():
 
 
 @quietly
+@pytest.mark.thorough
 def test_a_line_through_a_curve_is_covered_only_after_widening():
     truth = ALDQuantReg(*curved(1_000, 400_000)).fit().params[1]
     fits = [ALDQuantReg(*curved(seed)).fit(cov_type="nid") for seed in range(150)]
@@ -95,7 +96,7 @@ def test_widening_keeps_the_cancellation_between_collinear_columns():
     assert_allclose(*errors, rtol=0.3)
 
 
-@pytest.mark.parametrize("design", ["nid", "cluster", "absorbed", "censored"])
+@pytest.mark.parametrize("design", ["nid", "cluster", *thorough("absorbed", "censored")])
 def test_tidy_samples_keep_their_errors(design):
     kept, unit = 0, np.arange(600) // 10
     for seed in range(20):

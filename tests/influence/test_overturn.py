@@ -21,13 +21,15 @@ def weak(n, z=4.0, k=3, seed=0):
     ("source", "formula", "term", "q", "most"),
     [
         ("causaldata/nsw_mixtape", "re78 ~ treat + age + educ", "treat", 0.75, 19),
-        ("MASS/Boston", "medv ~ crim + rm + lstat + ptratio + dis", "crim", 0.5, 16),
-        (
-            "wooldridge/wage1",
-            "lwage ~ educ + exper + tenure + female + married",
-            "married",
-            0.25,
-            26,
+        *thorough(
+            ("MASS/Boston", "medv ~ crim + rm + lstat + ptratio + dis", "crim", 0.5, 16),
+            (
+                "wooldridge/wage1",
+                "lwage ~ educ + exper + tenure + female + married",
+                "married",
+                0.25,
+                26,
+            ),
         ),
         ("datasets/mtcars", "mpg ~ wt + hp", "hp", 0.5, 8),
     ],
@@ -43,7 +45,7 @@ def test_known_counts_are_matched(source, formula, term, q, most):
     assert f"Deleting at most {found.count} cases" in words(found.summary())
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [0, 1, 3, *thorough(2, *range(4, 12))])
 def test_small_problems_reach_the_brute_force_minimum(seed):
     X, y = weak(11 + seed % 3, z=1.5, k=2 + seed % 2, seed=seed)
     y, q = y.round(1 + 8 * (seed < 8)), (0.5, 0.3)[seed % 4 == 3]

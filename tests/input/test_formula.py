@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import aldqr
 from aldqr import DataWarning
-from tests.oracles import assert_optimal, only_warning
+from tests.oracles import assert_optimal, only_warning, thorough
 
 pytestmark = pytest.mark.usefixtures("engine")
 
@@ -77,7 +77,7 @@ def test_boolean_response_is_zero_and_one(frame, response):
     assert_optimal(res.model.exog, 1.0 * (frame.y > 7).to_numpy(), 0.5, res.params)
 
 
-@pytest.mark.parametrize("term", ["C(id)", "name", "x:C(id)", "id.astype(str)"])
+@pytest.mark.parametrize("term", ["x:C(id)", *thorough("C(id)", "name", "id.astype(str)")])
 def test_a_design_too_large_is_refused_before_it_is_built(term):
     data = pd.DataFrame({"id": np.arange(100_000), "x": 1.0, "y": 0.0})
     data["name"] = "n" + data.id.astype(str)

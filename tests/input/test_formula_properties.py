@@ -15,7 +15,7 @@ from tests.oracles import thorough
 pytestmark = pytest.mark.usefixtures("engine")
 
 N = 150
-SEEDS = [*range(15), *thorough(*range(15, 60))]
+SEEDS = [*range(6), *thorough(*range(6, 60))]
 NUMBERS = [
     "x", "z", "count", "np.log(x)", "center(z)", "standardize(count)", "I(x ** 2)",
     "I(count * count)", "bs(x, df=3, lower_bound=0, upper_bound=9)", "x.shift()", "z.diff()",

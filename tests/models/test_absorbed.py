@@ -63,7 +63,7 @@ def best_loss(X, y, factors, q, w=None):
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("response", ["continuous", "rounded", "lattice"])
-@pytest.mark.parametrize(("seed", "q"), [(0, 0.5), (1, 0.83), (2, 0.25)])
+@pytest.mark.parametrize(("seed", "q"), [(0, 0.5), *thorough((1, 0.83), (2, 0.25))])
 def test_the_loss_is_that_of_the_dummies(shape, response, seed, q):
     X, y, factors = panel(shape, seed, response)
     w = 0.5 + np.arange(len(y)) % 5 if seed == 2 else np.ones(len(y))

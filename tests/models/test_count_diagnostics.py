@@ -87,7 +87,7 @@ def test_a_deletions_model_draws_its_own_noise_and_lets_go_of_the_first():
     assert len(pickle.dumps(deleted)) < 8_000
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [3, 4, *thorough(2)])
 def test_saved_fits_are_diagnosed_with_their_own_jitters(version, ais):
     """The fixture of format 3 is from before equal rows were merged, like that of format 2."""
     path = Path(__file__).parents[1] / "reference" / f"saved_v{version}_more.pickle"

@@ -50,7 +50,9 @@ def dummies(factors):
 
 @pytest.mark.parametrize("kind", [*MARKETS[::2], *thorough(*MARKETS[1::2])])
 @pytest.mark.parametrize("seed", [0, *thorough(1)])
-@pytest.mark.parametrize(("response", "q"), [("continuous", 0.5), ("tied", 0.5), ("weighted", 0.8)])
+@pytest.mark.parametrize(
+    ("response", "q"), [("tied", 0.5), ("weighted", 0.8), *thorough(("continuous", 0.5))]
+)
 def test_the_loss_and_the_rank_are_those_of_the_dummies(as_if_large, kind, seed, response, q):
     X, y, factors = market(kind, seed)
     X, y = (X.round(), y.round()) if response == "tied" else (X, y)
@@ -162,7 +164,7 @@ def rotating(spread):
     return x, age, y, [unit, day], w / w.mean()
 
 
-@pytest.mark.parametrize("kind", ["weights", "sampling_weights"])
+@pytest.mark.parametrize("kind", ["weights", *thorough("sampling_weights")])
 @pytest.mark.parametrize("mixed", [False, True])
 def test_unequal_weights_do_not_hide_what_the_factors_determine(kind, mixed):
     x, age, y, factors, w = rotating(3)
@@ -174,7 +176,7 @@ def test_unequal_weights_do_not_hide_what_the_factors_determine(kind, mixed):
     assert loss(w * res.resid, 0.5) == pytest.approx(best_loss(X, y, factors, 0.5, w), rel=1e-9)
 
 
-@pytest.mark.parametrize("own", [1e-14, *thorough(1e-15, 1e-13, 1e-9)])
+@pytest.mark.parametrize("own", [1e-13, 1e-9, *thorough(1e-15, 1e-14)])
 def test_a_column_all_but_within_the_factors_never_gives_a_wrong_certificate(own):
     x, _, y, factors, w = rotating(2)
     X = np.column_stack([x, np.sin(99 * x)])

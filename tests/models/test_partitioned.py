@@ -197,7 +197,7 @@ def curved():
     "weighting", [None, *thorough("weights", "freq_weights", "sampling_weights")]
 )
 @pytest.mark.parametrize("options", [{"cov_type": "nid"}, {"cov_kwds": {"groups": "firm"}}])
-@pytest.mark.parametrize("cells", [24_000, 1_000_000], ids=["sampled", "whole"])
+@pytest.mark.parametrize("cells", [24_000, *thorough(1_000_000)], ids=["sampled", "whole"])
 def test_errors_are_widened_as_in_memory(curved, monkeypatch, weighting, options, cells):
     monkeypatch.setattr(scanning, "SAMPLE_CELLS", cells)
     weights, found = {weighting: "w"} if weighting else {}, []
@@ -217,8 +217,7 @@ def test_errors_are_widened_as_in_memory(curved, monkeypatch, weighting, options
     [
         ({}, 4),
         ({"_PER_ERROR": 1, "_SPARE_ROWS": 0}, 5),
-        ({"_CELLS": 400_000, "_SPARE_ROWS": N}, 5),
-        ({"_CELLS": 1}, 7),
+        *thorough(({"_CELLS": 400_000, "_SPARE_ROWS": N}, 5), ({"_CELLS": 1}, 7)),
     ],
     ids=["usual", "too few rows", "room for two", "no room"],
 )
@@ -242,7 +241,7 @@ def test_advice_says_that_the_bootstrap_needs_memory(data):
         assert 'Use cov_type="nid" (or, for data in memory, "bootstrap")' in words(res.summary())
 
 
-@pytest.mark.parametrize("weighting", [None, "weights", "sampling_weights"])
+@pytest.mark.parametrize("weighting", [None, *thorough("weights", "sampling_weights")])
 def test_only_partitions_with_gaps_need_the_engine(data, engine, monkeypatch, weighting):
     data = data.assign(x=data.x.astype("float32"), firm=data.firm.astype("int16"))
     data.loc[6_000, "w"] = 0
@@ -350,7 +349,7 @@ def test_a_cluster_of_processes(data, bars):
     assert words(loaded.summary()) == words(process.summary())
 
 
-@pytest.mark.parametrize("size", [1e200, 1e307, 1e-200])
+@pytest.mark.parametrize("size", [1e200, *thorough(1e307, 1e-200)])
 @pytest.mark.parametrize("name", ["x", "y"])
 def test_extreme_units_are_refused_as_in_memory(data, name, size):
     data, messages = data[:900].assign(one=1.0), []
@@ -394,6 +393,7 @@ def test_what_cannot_be_done_by_partition_is_refused_by_name(data, call, message
         call(dd.from_pandas(data, 3))
 
 
+@pytest.mark.thorough
 def test_many_quantiles_of_few_rows_do_not_each_hold_a_copy_of_the_data():
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(20_000), rng.normal(size=(20_000, 4))])

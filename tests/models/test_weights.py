@@ -14,7 +14,7 @@ from statsmodels.regression.quantile_regression import hall_sheather
 import aldqr
 from aldqr import ALDQuantReg
 from aldqr._base.linalg import weighted_quantile
-from tests.oracles import KINDS, assert_optimal, highs, linear, problem, words
+from tests.oracles import KINDS, assert_optimal, highs, linear, problem, words, thorough
 
 FOLDER = Path(__file__).parents[1] / "reference"
 STORED = pd.read_csv(FOLDER / "survey.csv").groupby("quantity").value.agg(list)
@@ -67,7 +67,7 @@ def test_so_do_the_likelihood_em_and_the_lasso(pair):
     assert_allclose(*(m.fit_regularized(0.3, alpha=0.05).params for m in pair), atol=1e-12)
 
 
-@pytest.mark.parametrize("groups", [None, "school"])
+@pytest.mark.parametrize("groups", [None, *thorough("school")])
 def test_deleting_a_case_removes_one_copy(pair, groups, plt):
     ours, theirs = (m.fit(0.73).get_influence(groups=groups) for m in pair)
     for name in ("summary_frame", "flagged"):

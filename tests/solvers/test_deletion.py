@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from aldqr import ALDQuantReg
 from aldqr._solvers.resolving import neighbourhood
-from tests.oracles import KINDS, best_loss, linear, loss, problem
+from tests.oracles import KINDS, best_loss, linear, loss, problem, thorough
 
 
 def check_cases(X, y, q, cases, weights=None):
@@ -28,7 +28,9 @@ def check_cases(X, y, q, cases, weights=None):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(("seed", "q"), list(enumerate([0.5, 0.5, 0.25, 0.9, 0.02])))
+@pytest.mark.parametrize(
+    ("seed", "q"), [(0, 0.5), (4, 0.02), *thorough((1, 0.5), (2, 0.25), (3, 0.9))]
+)
 def test_every_deletion_is_optimal(kind, seed, q):
     X, y = problem(kind, 32, seed)
     weights = 1.0 + np.arange(32) % 3 if seed % 2 else None
@@ -36,7 +38,7 @@ def test_every_deletion_is_optimal(kind, seed, q):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(("seed", "q"), [(5, 0.5), (6, 0.9)])
+@pytest.mark.parametrize(("seed", "q"), [(6, 0.9), *thorough((5, 0.5))])
 def test_deletions_solved_on_bands_are_optimal(kind, seed, q):
     X, y = problem(kind, 900, seed)
 

@@ -8,14 +8,23 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from aldqr import ALDQuantReg
 from aldqr._solvers.kernel.pivot import PLACEHOLDER, pivot
-from tests.oracles import KINDS, assert_optimal, best_loss, linear, loss, only_warning, problem
+from tests.oracles import (
+    KINDS,
+    assert_optimal,
+    best_loss,
+    linear,
+    loss,
+    only_warning,
+    problem,
+    thorough,
+)
 
 METHODS = ("auto", "simplex", "interior", "em")
 QS = (0.001, 0.1, 0.25, 0.5, 0.9, 0.999)
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [0, 1, 2, *thorough(*range(3, 12))])
 def test_methods_match_highs_and_each_other_under_scaling_and_shuffling(kind, seed):
     rng = np.random.default_rng(seed)
     n, q = (20, 60, 300)[seed // 4], QS[seed % 6]
@@ -36,7 +45,7 @@ def test_methods_match_highs_and_each_other_under_scaling_and_shuffling(kind, se
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(("seed", "q"), [(0, 0.5), (1, 0.9), (2, 0.01)])
+@pytest.mark.parametrize(("seed", "q"), [(0, 0.5), *thorough((1, 0.9), (2, 0.01))])
 def test_screening_matches_highs(kind, seed, q):
     X, y = problem(kind, 6_000, seed)
     res = ALDQuantReg(y, X).fit(q)
@@ -45,7 +54,7 @@ def test_screening_matches_highs(kind, seed, q):
 
 
 @pytest.mark.parametrize("kind", [*KINDS, "sorted", "skewed", "count by level"])
-@pytest.mark.parametrize(("seed", "q"), [(3, 0.5), (4, 0.9)])
+@pytest.mark.parametrize(("seed", "q"), [(4, 0.9), *thorough((3, 0.5))])
 def test_two_levels_of_screening_match_the_plain_simplex(kind, seed, q):
     n = 60_000
     X, y = problem(kind, n, seed)
@@ -145,7 +154,7 @@ def test_running_out_of_pivots_is_reported():
 
 
 @pytest.mark.parametrize("tiny", [1e-9, 1e-13, 1e-16, 1e-30])
-@pytest.mark.parametrize(("n", "k"), [(600, 2), (600, 3), (6_000, 3)])
+@pytest.mark.parametrize(("n", "k"), [(600, 2), (600, 3), *thorough((6_000, 3))])
 def test_rows_that_are_tiny_beside_the_rest_converge(tiny, n, k):
     for seed in range(4):
         X, y = linear(n, k, seed)
