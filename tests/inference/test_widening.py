@@ -10,7 +10,7 @@ from scipy.stats import poisson
 import aldqr
 from aldqr import ALDQuantReg, InferenceWarning
 from aldqr._inference.surroundings import Surroundings
-from tests.oracles import only_warning, words, thorough
+from tests.oracles import only_warning, thorough, words
 
 AS_IS = {"widen": False}
 quietly = pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")

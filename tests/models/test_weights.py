@@ -14,7 +14,7 @@ from statsmodels.regression.quantile_regression import hall_sheather
 import aldqr
 from aldqr import ALDQuantReg
 from aldqr._base.linalg import weighted_quantile
-from tests.oracles import KINDS, assert_optimal, highs, linear, problem, words, thorough
+from tests.oracles import KINDS, assert_optimal, highs, linear, problem, thorough, words
 
 FOLDER = Path(__file__).parents[1] / "reference"
 STORED = pd.read_csv(FOLDER / "survey.csv").groupby("quantity").value.agg(list)
