@@ -18,6 +18,8 @@ from .kinds import CovKind
 from .survey import Survey
 from .two_way import two_way_variance
 
+_SLIGHT = 0.15  # of a standard error
+
 
 @dataclass(frozen=True)
 class CovOptions:
@@ -141,6 +143,12 @@ class Covariance:
     def undefined(self) -> Array:
         """Marks the coefficients that have no standard error."""
         return moved(self.null)
+
+    @property
+    def notably_widened(self) -> Array | None:
+        """`widened`, unless it is so slight for all that a summary need not tell."""
+        slight = self.widened is not None and (np.abs(self.widened - 1) < _SLIGHT).all()
+        return None if slight else self.widened
 
     @property
     def matrix(self) -> Array:

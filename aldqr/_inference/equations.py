@@ -25,7 +25,7 @@ from .freedom import Freedom, of_clusters, of_replicates, score_rows
 from .kinds import Density
 from .misfit import Misfit
 from .stacked import stacked_variance
-from .surroundings import Surroundings
+from .surroundings import Around, Surroundings
 from .ties import Ties, ties_advice, too_many_ties
 
 # For each resample: its whitened step from the full fit, and any directions that it leaves open.
@@ -180,7 +180,7 @@ class Equations:
             density[self.on_fit] *= FORCED
         return Bread.of(design, *invert_density(design, density))
 
-    def surroundings(self, meat: Array, reach: float) -> Surroundings:
+    def surroundings(self, meat: Array, reach: float) -> Around:
         """Return at least the cases that a whitened step of length `reach` can bring the fit to."""
         design, resid = self.design, self.resid
         rows = np.flatnonzero(np.abs(resid) / reach <= np.sqrt(design.leverage))

@@ -6,6 +6,7 @@ far too narrow for a coefficient. Here the fit's own error sets the scale.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -15,7 +16,7 @@ from aldqr._base.linalg import Array, null_space, row_blocks, weighted_gram
 
 from .density import normal_kernel
 
-_DEVIATIONS = 2.0  # by which a step moves the summed score, so that it ends near a 95% limit
+DEVIATIONS = 2.0  # by which a step moves the summed score, so that it ends near a 95% limit
 _KERNEL, _ROUNDS = 1.5, 3  # a case's kernel is so many errors of its fitted value wide
 _ON_FIT = 0.35  # the say of a case that fitting put at zero
 _TAIL = 3.0  # widths of a kernel, beyond which cases hardly count
@@ -38,25 +39,42 @@ class Opinion:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Surroundings:
+class Around(ABC):
+    """Whatever gives a second opinion on a sandwich."""
+
+    smooths: ClassVar[bool] = True  # whether the opinion's bread has its size, or the steps give it
+    steady: ClassVar[bool] = True  # whether the sandwich is to be trusted where it is far wider
+
+    to_params: Array
+    meat: Array  # the variance of the summed score
+    reach: float = np.inf  # no shorter whitened step brings the fit to a case that is left out
+
+    def tolerance(self, n: float) -> float:
+        """Return the factor by which chance sets two sound errors apart, with `n` cases."""
+        return max(1 + 4.4 / n ** (1 / 3), 1.2)
+
+    def with_fair_meat(self) -> Around:
+        """Return the same for an expected meat, which may need correcting."""
+        return self
+
+    @abstractmethod
+    def opinion(
+        self, first: Array, dependent: bool = False, enough: Array | None = None
+    ) -> Opinion:
+        """Start from the `first` inverse Hessian."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Surroundings(Around):
     """Cases whose quantiles move linearly. A model overrides what differs for it."""
 
-    smooths: ClassVar[bool] = True  # whether `inverse_hessian` has its size, or the steps give it
-    steady: ClassVar[bool] = True  # whether the sandwich is to be trusted where it is far wider
     lean: ClassVar[float] = 0.5  # the longer step's share in the error; intervals miss on its side
 
     q: float
     rows: Array  # of the design, whitened
     resid: Array
     weights: Array  # of each row in the summed score
-    to_params: Array
-    meat: Array  # the variance of that sum
-    reach: float = np.inf  # no shorter whitened step brings the fit to a case that is left out
     least_width: Array | float = 0.0  # of each row's kernel
-
-    def tolerance(self, n: float) -> float:
-        """Return the factor by which chance sets two sound errors apart, with `n` cases."""
-        return max(1 + 4.4 / n ** (1 / 3), 1.2)
 
     def psi(self, shifts: Array) -> Array:
         """Return the rows' weighted psi, less any constant, for each row of `shifts` in the fit."""
@@ -102,12 +120,12 @@ class Surroundings:
             return Opinion(bread, se, np.zeros(len(se)), smoothed_reach)
         slope, sides = _quadratic(self.to_params, inverse), np.full((2, len(se)), np.inf)
         moving = np.flatnonzero((se > 0) & (slope > 0))
-        steps = bread[moving] * (_DEVIATIONS * se[moving] / slope[moving])[:, None]
+        steps = bread[moving] * (DEVIATIONS * se[moving] / slope[moving])[:, None]
         lanes = max(_CELLS // max(len(self.rows), 1) // 2, 1)
         for start in range(0, len(moving), lanes):
             part = slice(start, start + lanes)
             batch, shifts = moving[part], steps[part] @ self.rows.T
-            wanted = np.tile(_DEVIATIONS**2 * se[batch] ** 2 / slope[batch], 2)
+            wanted = np.tile(DEVIATIONS**2 * se[batch] ** 2 / slope[batch], 2)
             sides[:, batch] = self._multiples(np.vstack([shifts, -shifts]), wanted).reshape(2, -1)
         short, long = np.sort(np.where(np.isinf(sides).all(axis=0), 0.0, sides), axis=0)
         long = np.minimum(long, _LONGEST * short)

@@ -17,7 +17,7 @@ from .covariance import moved
 from .equations import Bread, Equations, has_expected_meat
 from .freedom import Freedom
 from .kinds import Density
-from .surroundings import Opinion, Surroundings, kernel_reach
+from .surroundings import Around, Opinion, kernel_reach
 
 _MOST = 2.0  # times the smoothed error; beyond, a step or a sandwich has been led astray
 _MARGIN = 1.5  # on the reach that is likely to be needed, which saves a second try
@@ -79,7 +79,7 @@ def _dependence(equations: Equations, meat: Array) -> float:
 
 def _consult(
     equations: Equations, bread: Bread, meat: Array, trusted: Array | None, n: float
-) -> tuple[Surroundings, Opinion]:
+) -> tuple[Around, Opinion]:
     """Ask the cases near the fit, and more of them until none that matters is left out.
 
     Errors that are `trusted` need no steps, unless the kernels come near to overruling them.

@@ -254,8 +254,8 @@ def _notes(fitted: Fitted, df: Array, names: Sequence[Any]) -> list[str]:
             "The residuals do not follow the ALD: these standard errors are probably "
             f"{misfit(off.factors, names)}. {SOUND_ERRORS}"
         )
-    if fitted.covariance.widened is not None:
-        found.append(widened("these errors", fitted.covariance.widened))
+    if fitted.covariance.notably_widened is not None:
+        found.append(widened("these errors", fitted.covariance.notably_widened))
     found += fitted.doubts(names)
     if not fit.converged:
         found.append("The optimum is not verified. If you set maxiter, raise it or leave it out.")

@@ -157,7 +157,7 @@ class _Finding:
 
 
 def _findings(fitted: Fitted, shown: Mapping[int, str]) -> list[_Finding]:
-    fit, off, widened = fitted.fit, fitted.misfit, fitted.covariance.widened
+    fit, off, widened = fitted.fit, fitted.misfit, fitted.covariance.notably_widened
     doubts = [Doubt(remark) for remark in fitted.estimator.remarks(fit)]
     if off is not None and off.ties:
         doubts.append(Doubt("Many cases are tied on the fit, so standard errors are unreliable."))

@@ -215,7 +215,7 @@ def _notes(
             f"The residuals do not follow the ALD at {where(off)}: at worst, "
             f"the standard errors are {misfit(worst, names)}. {SOUND_ERRORS}"
         )
-    factors = {each.fit.q: each.covariance.widened for each in process.each}
+    factors = {each.fit.q: each.covariance.notably_widened for each in process.each}
     grown = {q: each for q, each in factors.items() if each is not None}
     if grown:
         found.append(widened(f"the errors at {where(grown)}", np.hstack(list(grown.values()))))
