@@ -11,9 +11,10 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from aldqr._base.linalg import Array, gram, group_sums, inverse_root
+from aldqr._core.sample import Sample
 from aldqr._inference.check.chance import Tally
 from aldqr._inference.check.sides import Sides
-from aldqr._inference.covariance import variance_of_units
+from aldqr._inference.covariance import Covariance, Doubt, variance_of_units
 from aldqr._inference.equations import (
     Bread,
     Draw,
@@ -34,12 +35,17 @@ from aldqr._solvers.mixed.normal import Normal
 from aldqr._solvers.mixed.working import Working
 
 from ..linear import LinearEquations
+from .doubts import spread_bias, spread_doubts, ties_within
 from .sides import MixedSides
+from .surroundings import AroundPeak
 
 _SETTLINGS = 3  # evaluations that bring a slope's nodes back to where the fit left them
+_FLAT = 1e-14  # a curvature, beside that of the single parameters
 
 
 class Mixed(Refittable, Protocol):
+    @property
+    def sample(self) -> Sample: ...
     @property
     def working(self) -> Working: ...
     @property
@@ -107,7 +113,12 @@ class MixedEquations(ByGroup):
         """From a score to the step in the whitened coefficients and sigma; and their variance."""
         point, hessian = self.marginal.point, self.marginal.hessian
         free, p = free_directions(point), len(point.linear)
-        inverse = np.linalg.solve(-free.T @ hessian @ free, free.T)[:p]
+        information = -free.T @ hessian @ free
+        free = free / np.sqrt(np.abs(information.diagonal()) + 1e-300)
+        # A variance that the data leave open has no curvature, and nothing hangs on it.
+        values, vectors = np.linalg.eigh(-free.T @ hessian @ free)
+        vectors = free @ vectors
+        inverse = vectors[:p] / np.maximum(np.abs(values), _FLAT) @ vectors.T
         jacobian = self.estimator.working.jacobian(point)
         return jacobian @ inverse, jacobian @ inverse[:, :p] @ jacobian.T
 
@@ -150,12 +161,33 @@ class MixedEquations(ByGroup):
     def bread(self) -> Bread:
         return Bread.of(self.design, self.inverse_slope, np.empty((self.design.rank, 0)))
 
+    @property
+    def _clusters(self) -> Array:
+        """Replicates may come without any."""
+        return self.data.codes if self.options.groups is None else self.options.groups
+
+    def _by_cluster(self, by_group: Array) -> Array:
+        clusters = np.empty(len(by_group), int)
+        clusters[self.data.codes] = self._clusters
+        return group_sums(by_group * self.data.weights[:, None], clusters)
+
     def _variance(self, by_group: Array) -> Array:
-        clusters = np.arange(len(by_group))
-        if self.options.groups is not None:  # replicate weights come without
-            clusters[self.data.codes] = self.options.groups
-        sums = group_sums(by_group * self.data.weights[:, None], clusters)
-        return variance_of_units(sums, self.options)
+        return variance_of_units(self._by_cluster(by_group), self.options)
+
+    def surroundings(self, meat: Array, reach: float) -> AroundPeak:
+        to_params = self.design.whitened_to_params
+        return AroundPeak(
+            to_params=to_params,
+            meat=meat,
+            q=self.q,
+            data=self.data,
+            point=self.marginal.point,
+            steps=to_params @ self._inverse[0][:-1],
+            sigma=self.fit.scale,
+            bearing=self.bearing,
+            clusters=self._clusters,
+            scores=self._by_cluster(self.group_scores),
+        )
 
     def meat(self, each: Sequence[Any]) -> Array:
         if len(each) > 1 or self.options.second is not None:
@@ -177,4 +209,8 @@ class MixedEquations(ByGroup):
         return self._sides.tally(self.design, cells)
 
     def ties(self) -> Ties | None:
-        return None
+        return ties_within(self.design.response, self.data, self.conditional.density)
+
+    def doubts(self, covariance: Covariance) -> list[Doubt]:
+        bias, z = spread_bias(self.fit, self.design, self.data, self.conditional, self.resid)
+        return spread_doubts(bias, z, covariance.bse, self.estimator.sample.constant)

@@ -27,13 +27,16 @@ from aldqr._solvers.solve import solve
 from .equations import MixedEquations, WithoutEffects
 from .grouped import GroupedEstimator
 from .influence import GroupedMeasures
+from .remarks import remarks
 
-_BY_GROUP = replace(kinds.CLUSTER, defaults={"groups": None, **dict.fromkeys(kinds.SURVEY_OPTIONS)})
+_BY_GROUP = replace(kinds.CLUSTER, defaults={"groups": None, **dict.fromkeys(kinds.UNSET)})
+_NO_VARIANCE = 1e-3  # a deviation, beside sigma and beside the other effect's
 
 
 @dataclass(frozen=True)
 class MixedEstimator(GroupedEstimator):
-    """A fit also has the ``root`` of ``cov_re``, the ``nodes`` of a slope and their ``error``.
+    """A fit also has the ``root`` of ``cov_re``, the ``nodes`` of a slope and their ``error``,
+    and whether ``cov_re`` is ``singular``.
 
     If the groups do not vary it is the plain fit, and only then has a vertex.
     """
@@ -51,11 +54,8 @@ class MixedEstimator(GroupedEstimator):
 
     @cached_property
     def working(self) -> Working:
-        design, codes, weights = (
-            self.design,
-            self.grouping.codes,
-            np.ones(len(self.grouping.levels)),
-        )
+        design, codes = self.design, self.grouping.codes
+        weights = np.ones(len(self.grouping.levels))
         if design.weights.sampling is not None:
             weights[codes] = design.weights.sampling
         elif self.draws is not None:
@@ -128,7 +128,7 @@ class MixedEstimator(GroupedEstimator):
             unique=True,
             iterations=peak.steps,
             history={"llf": [llf], "params": [params.copy()], "scale": [sigma], "pivots": 0},
-            own=own | {"nodes": point.count, "error": peak.error},
+            own=own | {"nodes": point.count, "error": peak.error, "singular": _is_singular(point)},
             scratch=marginal,
         )
 
@@ -142,6 +142,9 @@ class MixedEstimator(GroupedEstimator):
             return WithoutEffects(self, fit, options, self.sample.cases.X)
         return MixedEquations(self, fit, options)
 
+    def remarks(self, fit: Fit) -> list[str]:
+        return remarks(fit, self.group_sizes[1])
+
     @property
     def deleted_groups(self) -> Grouping:
         return self.grouping
@@ -154,3 +157,8 @@ class MixedEstimator(GroupedEstimator):
     def on_rows(self, fit: Fit, rows: Array, sample: Sample) -> MixedEstimator:
         draws = None if self.draws is None else self.draws[rows]
         return replace(super().on_rows(fit, rows, sample), draws=draws)
+
+
+def _is_singular(point: Point) -> bool:
+    sizes = np.linalg.svd(point.root, compute_uv=False)
+    return bool(sizes[-1] < _NO_VARIANCE * min(sizes[0], 1.0))
