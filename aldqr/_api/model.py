@@ -219,12 +219,15 @@ class QuantileModel(Stored, LikelihoodModel):
     def loglike(self, params: ArrayLike, scale: float | None = None) -> float:
         """Return the log-likelihood.
 
+        A mixed model's is the marginal one, maximised over the variances of its effects.
+
         Parameters
         ----------
         params : array_like
             The k coefficients.
         scale : float, optional
-            Sigma. By default it is profiled out: set to the mean check loss.
+            Sigma. By default it is profiled out: without random effects, that is the mean check
+            loss.
 
         Returns
         -------
@@ -235,6 +238,8 @@ class QuantileModel(Stored, LikelihoodModel):
     def loglikeobs(self, params: ArrayLike, scale: float | None = None) -> Floats:
         """Return each case's log-likelihood.
 
+        A mixed model has one for each group instead, in the order of ``random_effects``.
+
         Parameters
         ----------
         params, scale
@@ -244,13 +249,14 @@ class QuantileModel(Stored, LikelihoodModel):
         -------
         ndarray of shape (n,)
         """
-        return self._likelihood(Feature.LOGLIKE, params, scale).by_case()
+        return self._likelihood(Feature.LOGLIKE, params, scale).by_unit()
 
     def score_obs(self, params: ArrayLike, scale: float | None = None) -> Floats:
         """Return each case's gradient in the coefficients, ``psi x / sigma``.
 
         Where a residual is zero to rounding the likelihood has a kink, and psi is
-        taken as zero.
+        taken as zero. A mixed model has a row for each group, the gradient of its
+        `loglikeobs` with sigma and the variances held.
 
         Parameters
         ----------
@@ -266,7 +272,8 @@ class QuantileModel(Stored, LikelihoodModel):
     def score(self, params: ArrayLike, scale: float | None = None) -> Floats:
         """Return the sum of `score_obs`.
 
-        It is not zero at the maximum, where the interpolated cases take up the rest.
+        It is not zero at the maximum, where the interpolated cases take up the rest, unless
+        random effects smooth the likelihood.
 
         Parameters
         ----------
@@ -282,6 +289,9 @@ class QuantileModel(Stored, LikelihoodModel):
     def information(self, params: ArrayLike, scale: float | None = None) -> Floats:
         """Return the expected information on the coefficients, ``q (1 - q) X'X / sigma**2``.
 
+        Where a mixed model's groups vary, it is the observed information: minus the second
+        derivative of `loglike`.
+
         Parameters
         ----------
         params, scale
@@ -294,7 +304,7 @@ class QuantileModel(Stored, LikelihoodModel):
         return self._likelihood(Feature.SCORE, params, scale).information()
 
     def hessian(self, params: ArrayLike, scale: float | None = None) -> Floats:
-        """Return the expected Hessian; the likelihood itself is piecewise linear.
+        """Return minus `information`. Without random effects the likelihood is piecewise linear.
 
         Parameters
         ----------
@@ -324,4 +334,7 @@ class QuantileModel(Stored, LikelihoodModel):
 
     def _likelihood(self, feature: Feature, params: ArrayLike, scale: float | None) -> Likelihood:
         self._estimator.require(feature, _NotOfferedError)
-        return Likelihood.at(self._estimator, self.q, self._read_params(params), scale)
+        coefficients = self._read_params(params)
+        if scale is not None and not 0 < scale < np.inf:
+            raise ValueError(f"scale must be positive and finite, not {scale!r}.")
+        return self._estimator.likelihood(self.q, coefficients, scale)

@@ -37,6 +37,7 @@ from aldqr._solvers.design import Design, prepare
 from aldqr._solvers.solve import Method
 
 from .capabilities import Capabilities, Feature
+from .likelihood import CaseLikelihood, Likelihood
 from .sample import Sample
 from .schema import Schema, Sizes
 
@@ -324,6 +325,19 @@ class Estimator(ABC):
         own, size = self.new_cases(), _CELLS // len(fits) + 1
         parts = (own.part(slice(start, start + size)) for start in range(0, len(own.X), size))
         return sum(int(self.overshoot(fits, part).any(axis=1).sum()) for part in parts)
+
+    # The likelihood
+
+    def likelihood(self, q: float, params: Array, scale: float | None) -> Likelihood:
+        """Return it at any coefficients; without a `scale`, at the best one."""
+        return self.likelihood_of_cases(q, params, scale)
+
+    def likelihood_of_cases(self, q: float, params: Array, scale: float | None) -> CaseLikelihood:
+        resid, weights = self.resid_at(q, params), self.sample.weights
+        gradient = self.gradient(params, self.new_cases())
+        resid[np.abs(resid) <= 16 * EPS * (np.abs(gradient) @ np.abs(params))] = 0.0
+        rows = weights.scale(resid), weights.scale(gradient)
+        return CaseLikelihood(q, *rows, weights, self.nobs, scale)
 
     # The scores
 

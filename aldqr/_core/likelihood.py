@@ -3,33 +3,32 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from aldqr._base.linalg import EPS, Array
+from aldqr._base.linalg import Array
 from aldqr._base.loss import check_loss, log_likelihood
 from aldqr._base.weights import Weights
 
-from .estimator import Estimator
+
+class Likelihood(Protocol):
+    """At some coefficients. Its units are the independent ones: cases, or groups."""
+
+    def total(self) -> float: ...
+    def by_unit(self) -> Array: ...
+    def scores(self) -> Array: ...
+    def information(self) -> Array: ...
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class CaseLikelihood:
     q: float
     resid: Array  # this and the gradient are times the precision weights
     gradient: Array
     weights: Weights
     nobs: float
     given_scale: float | None
-
-    @classmethod
-    def at(cls, estimator: Estimator, q: float, params: Array, scale: float | None) -> Likelihood:
-        if scale is not None and not 0 < scale < np.inf:
-            raise ValueError(f"scale must be positive and finite, not {scale!r}.")
-        resid, weights = estimator.resid_at(q, params), estimator.sample.weights
-        gradient = estimator.gradient(params, estimator.new_cases())
-        resid[np.abs(resid) <= 16 * EPS * (np.abs(gradient) @ np.abs(params))] = 0.0
-        return cls(q, weights.scale(resid), weights.scale(gradient), weights, estimator.nobs, scale)
 
     @property
     def loss(self) -> float:
@@ -48,7 +47,7 @@ class Likelihood:
         scale = self.given_scale or loss / self.nobs  # a perfect fit has an infinite likelihood
         return log_likelihood(loss, self.nobs, self.q, scale) + self.weights.log_jacobian
 
-    def by_case(self) -> Array:
+    def by_unit(self) -> Array:
         q, scale = self.q, self.scale
         height = np.log(self.weights.scale(np.full(len(self.resid), q * (1 - q) / scale)))
         return self.weights.apply(height - check_loss(self.resid, q) / scale)

@@ -9,8 +9,9 @@ import numpy as np
 
 from aldqr._base.linalg import Array
 from aldqr._base.progress import progress
-from aldqr._core.capabilities import COMMON, Capabilities, Feature
+from aldqr._core.capabilities import Capabilities
 from aldqr._core.estimator import Controls
+from aldqr._core.likelihood import Likelihood
 from aldqr._core.sample import Sample
 from aldqr._inference import kinds
 from aldqr._inference.covariance import CovOptions
@@ -27,6 +28,7 @@ from aldqr._solvers.solve import solve
 from .equations import MixedEquations, WithoutEffects
 from .grouped import GroupedEstimator
 from .influence import GroupedMeasures
+from .likelihood import marginal_likelihood
 from .remarks import remarks
 
 _BY_GROUP = replace(kinds.CLUSTER, defaults={"groups": None, **dict.fromkeys(kinds.UNSET)})
@@ -43,7 +45,6 @@ class MixedEstimator(GroupedEstimator):
 
     capabilities = Capabilities(
         covariances=kinds.by_name(_BY_GROUP, kinds.BOOTSTRAP, kinds.REPLICATE, nid=_BY_GROUP),
-        features=COMMON - {Feature.LOGLIKE, Feature.SCORE},
         other_covariances="is not available for MixedQuantReg, whose groups are the units",
         random_effects=True,
     )
@@ -136,6 +137,9 @@ class MixedEstimator(GroupedEstimator):
         if fit.vertex is None:
             return super().resid(fit)
         return self.design.weights.unscale(fit.vertex.resid(self.design))
+
+    def likelihood(self, q: float, params: Array, scale: float | None) -> Likelihood:
+        return marginal_likelihood(self.likelihood_of_cases(q, params, scale), self.working.data)
 
     def equations(self, fit: Fit, options: CovOptions) -> Equations:
         if fit.vertex is not None:
