@@ -321,6 +321,9 @@ class QuantileProcess(Saveable):
         a censored value may, gets the middle of these. While the fit holds its data, a predictor
         well outside their range gets a warning too.
 
+        For a mixed model it is the place within a typical group, or with `groups` within the
+        case's own. Neither is its centile in the population, which is spread more widely.
+
         Parameters
         ----------
         endog : float, array_like or str, optional
@@ -344,6 +347,8 @@ class QuantileProcess(Saveable):
     def get_prediction(self, exog: Any = None, transform: bool = True) -> PredictionResults:
         """Predict every quantile, with standard errors and confidence intervals.
 
+        For a mixed model they are those of a typical group, whose effects are zero.
+
         Parameters
         ----------
         exog, transform
@@ -363,6 +368,8 @@ class QuantileProcess(Saveable):
 
     def crossings(self, exog: Any = None) -> pd.DataFrame:
         """List where a fitted quantile lies above the next higher one.
+
+        For a mixed model it looks at a typical group. A known group's quantiles may still cross.
 
         Parameters
         ----------
@@ -512,6 +519,8 @@ class QuantileProcess(Saveable):
 
         Cases so far out that they would flatten the lines are left off the axes, and a note
         counts them. It follows the axes' ``set_xlim`` and ``set_ylim``.
+
+        A mixed model's lines are for a typical group, so the cases of all groups spread wider.
 
         Parameters
         ----------

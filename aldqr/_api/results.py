@@ -459,7 +459,8 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
     def get_prediction(self, exog: Any = None, transform: bool = True) -> PredictionResults:
         """Predict the quantile, with standard errors and confidence intervals.
 
-        For a censored or count model it is the latent quantile.
+        For a censored or count model it is the latent quantile. For a mixed model it is that of a
+        typical group, whose effects are zero: the intervals leave out how groups differ.
 
         Parameters
         ----------

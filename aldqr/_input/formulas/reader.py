@@ -36,6 +36,7 @@ from .terms import Factor, Terms, check_quoting
 from .values import Value
 
 _DESIGN_GB = 2.0  # the default limit in memory
+_AS_GROUPS = "If it names the groups, pass it only as groups="
 
 
 @dataclass(frozen=True)
@@ -100,8 +101,7 @@ def read_formulas(
     text, missing = call.text, call.missing
     data = private_copy(as_frame(call.data, ()))
     main = _Reading.of(text, data, call.reach)
-    # The engines parse only whole formulas; this response is never evaluated.
-    others = [_Reading.of(f"_ ~ {side}", data, call.reach, False) for side in more.values()]
+    others = [_Reading.of_side(*each, data, call.reach) for each in more.items()]
     readings, rows = [main, *others], Rows(len(data), data.index, data)
     if call.subset is not None:
         chosen = _subset_positions(call.subset, rows)
@@ -135,7 +135,8 @@ def read_formulas(
     response = ":".join(factor.bare or factor.code for factor in main.terms.response)
     y = response_of(main.terms.response, values)
     limit = call.max_design_gb or _DESIGN_GB
-    X = main.encode(values, rows.count, limit)
+    absorbs = options.argument == "absorb"
+    X = main.encode(values, rows.count, limit, absorbs)
     if X.shape[1] == 0:
         raise ValueError(f"formula has no predictors, not even an intercept: {text!r}.")
     columns = list(main.engine.spec.column_names)
@@ -146,7 +147,7 @@ def read_formulas(
         X, columns = X[:, 1:], columns[1:]
     extras = {}
     for argument, each in zip(more, others, strict=True):
-        matrix = each.encode(values, rows.count, limit)
+        matrix = each.encode(values, rows.count, limit, absorbs)
         for name, column in zip(each.engine.spec.column_names, matrix.T, strict=True):
             extras[f"{argument} column {name!r}"] = column
     cases = Cases(y, X, weights, rows, response, columns, groupings=groupings, extras=extras)
@@ -175,6 +176,25 @@ class _Reading:
         terms = engine.parse() if response else replace(engine.parse(), response=())
         return cls(text, engine, terms, _gather(terms, data, reach, namespace), namespace)
 
+    @classmethod
+    def of_side(
+        cls, argument: str, side: str, data: pd.DataFrame, reach: Mapping[str, Any]
+    ) -> _Reading:
+        """The engines parse only whole formulas, so it gets a response that is never evaluated."""
+        try:
+            return cls.of(f"_ ~ {side}", data, reach, False)
+        except ValueError as error:
+            told = str(error)
+            if "_ ~" not in told:
+                raise
+        reason = told.splitlines()[0].removeprefix("formula cannot be read: ").rstrip(".")
+        with formula_faults(formula_engine(), parsing=True):
+            raise ValueError(
+                f"{argument}={'~' + side!r} cannot be read"
+                + ("." if "_ ~" in reason else f": {reason}.")
+                + ' Name its terms, as in "~age".'
+            )
+
     def evaluate(self, source: Source, complete: Array) -> dict[Factor, Value]:
         with formula_faults(formula_engine()):
             return {f: evaluate(self.engine, f, source, complete) for f in self.terms.factors()}
@@ -182,13 +202,17 @@ class _Reading:
     def _predictors(self, values: Mapping[Factor, Value]) -> dict[Factor, Value]:
         return {factor: values[factor] for factor in self.terms.factors(response=False)}
 
-    def encode(self, values: Mapping[Factor, Value], count: int, limit: float) -> Array:
+    def encode(
+        self, values: Mapping[Factor, Value], count: int, limit: float, absorbs: bool
+    ) -> Array:
         predictors = self._predictors(values)
         for factor, value in predictors.items():
             if value.categorical:
                 check_levels(factor, value)
-        check_size(self.terms, predictors, count, limit, "For fixed effects, pass it as absorb=")
-        check_dummies(self.terms, predictors, count)
+        advice = "For fixed effects, pass it as absorb=" if absorbs else _AS_GROUPS
+        check_size(self.terms, predictors, count, limit, advice)
+        if absorbs:
+            check_dummies(self.terms, predictors, count)
         with np.errstate(all="ignore"):
             return self.engine.encode(predictors, count)
 

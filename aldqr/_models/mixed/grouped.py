@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -18,15 +18,24 @@ from aldqr._core.estimator import Estimator, NewCases
 from aldqr._core.index import IndexEstimator
 from aldqr._core.sample import Sample
 from aldqr._inference.check.sides import Sides
+from aldqr._inference.covariance import CovOptions
 from aldqr._inference.equations import TooLittleLeftError
 from aldqr._inference.fit import Fit
+from aldqr._inference.kinds import CovKind
 from aldqr._input.arrays import Cases
 from aldqr._input.formulas.formula import Formula
 from aldqr._input.levels import by_index, level_codes, matched, named_columns
 from aldqr._input.numbers import as_floats, computed
 from aldqr._input.per_case import Grouping
 
-from .reading import check_weights, effect_columns, group_sizes, unidentified
+from .reading import (
+    check_design,
+    check_effects,
+    check_weights,
+    effect_columns,
+    group_sizes,
+    unidentified,
+)
 from .sides import Following, MixedSides
 
 _G = TypeVar("_G", bound="GroupedEstimator")
@@ -68,6 +77,7 @@ class GroupedEstimator(IndexEstimator):
         reason = unidentified(cases, names)
         if reason is not None:
             raise ValueError(reason)
+        check_effects(cases, names)
         check_weights(cases)
         made = cls.of(cases, hasconst, formula)
         return replace(
@@ -86,6 +96,11 @@ class GroupedEstimator(IndexEstimator):
     @property
     def default_groups(self) -> Grouping:
         return self.grouping
+
+    def options_for(self, kind: CovKind, given: Mapping[str, Any]) -> CovOptions:
+        options = super().options_for(kind, given)
+        check_design(options, self.grouping)
+        return options
 
     @cached_property
     def Z(self) -> Array:

@@ -102,7 +102,7 @@ class MixedQuantReg(QuantileModel):
             named after the column, and otherwise "Group".
         re_formula : str, optional
             The random effects: ``"~age"`` for an intercept and a correlated slope, or
-            ``"~0 + age"`` for the slope alone. By default an intercept.
+            ``"~0 + age"`` for the slope alone, if age is never zero. By default an intercept.
         vc_formula : None
             ``MixedLM``'s variance components are refused.
         weights, freq_weights, sampling_weights

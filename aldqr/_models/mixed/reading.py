@@ -12,9 +12,10 @@ import pandas as pd
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import listing
+from aldqr._inference.covariance import CovOptions
 from aldqr._input.arrays import Cases, column_names
 from aldqr._input.numbers import computed
-from aldqr._input.per_case import PerCase, several
+from aldqr._input.per_case import Grouping, PerCase, several
 
 GROUP = "Group"  # statsmodels' name for groups that have none
 _COLLINEAR = 1e-11  # of a column's length: a smaller part beside the other is rounding error
@@ -137,17 +138,70 @@ def _unlike_their_group(values: Array, codes: Array) -> Array:
     return np.abs(values - last[codes]) > 1e-14 * np.abs(values)
 
 
+def _varying(values: Array | None, grouping: Grouping) -> str | None:
+    """Name the groups within which `values` vary, if any."""
+    if values is None:
+        return None
+    uneven = np.unique(grouping.codes[_unlike_their_group(values, grouping.codes)])
+    labels = listing(map(repr, grouping.levels[uneven].tolist()), 4)
+    return f"{grouping.name} = {labels}" if len(uneven) else None
+
+
 def check_weights(cases: Cases) -> None:
-    sampling, grouping = cases.weights.sampling, cases.groupings[0]
-    if sampling is None:
-        return
-    uneven = np.unique(grouping.codes[_unlike_their_group(sampling, grouping.codes)])
-    if len(uneven):
-        labels = listing(map(repr, grouping.levels[uneven].tolist()), 4)
+    if uneven := _varying(cases.weights.sampling, cases.groupings[0]):
         raise ValueError(
-            f"sampling_weights are the weights of whole groups here, but vary within "
-            f"{grouping.name} = {labels}. Give every row its group's weight."
+            f"sampling_weights are the weights of whole groups here, but vary within {uneven}. "
+            "Give every row its group's weight."
         )
+
+
+def check_design(options: CovOptions, grouping: Grouping) -> None:
+    """A group has one score, so a covariance cannot take it apart."""
+    if cut := _varying(options.strata, grouping):
+        raise ValueError(f"The strata in cov_kwds split {cut}. Give every row its group's stratum.")
+    for clusters in (options.groups, options.second):
+        if cut := _varying(clusters, grouping):
+            raise ValueError(
+                f"The groups in cov_kwds split {cut}, whose rows share their effects. Name only "
+                "clusters that hold whole groups, or leave them out."
+            )
+    for weights in () if options.replicates is None else options.replicates:
+        if cut := _varying(weights, grouping):
+            raise ValueError(
+                f"replicate_weights are the weights of whole groups here, but vary within {cut}. "
+                "Give every row its group's weight."
+            )
+
+
+def check_effects(cases: Cases, names: Sequence[Any]) -> None:
+    """Refuse effects that miss some rows, or that the predictors hold already."""
+    grouping, Z = cases.groupings[0], np.column_stack(list(cases.extras.values()))
+    unmoved = np.count_nonzero(Z, axis=1) == 0
+    if unmoved.any():
+        raise ValueError(
+            f"No random effect reaches {cases.rows.describe(unmoved)}, where "
+            f"{listing(map(repr, names))} {'is' if len(names) == 1 else 'are'} zero, and this puts "
+            "kinks in the likelihood. Keep a random intercept beside the slope: no 0 + in "
+            "re_formula, or a constant in exog_re."
+        )
+    for name, z in zip(names, Z.T, strict=True):
+        if _spans_effects(cases.X, z, grouping):
+            raise ValueError(
+                f"The predictors give each group in {grouping.name!r} a coefficient of its own, as "
+                f"its dummies do, so nothing is left for the random effect {name!r}. Leave those "
+                f"out, or for fixed effects {_PLAIN}."
+            )
+
+
+def _spans_effects(X: Array, z: Array, grouping: Grouping) -> bool:
+    """Tell whether the columns of `X` can fit arbitrary effects of `z`."""
+    count = len(grouping.levels)
+    if X.shape[1] < count:
+        return False
+    effects = np.random.default_rng(0).normal(size=count)[grouping.codes] * z / np.abs(z).max()
+    X = X / np.maximum(np.abs(X).max(axis=0), 1e-300)
+    left = effects - X @ np.linalg.lstsq(X, effects, rcond=None)[0]
+    return bool(np.linalg.norm(left) < 1e-8 * np.linalg.norm(effects))
 
 
 def unidentified(cases: Cases, names: Sequence[Any]) -> str | None:
@@ -179,4 +233,9 @@ def unidentified(cases: Cases, names: Sequence[Any]) -> str | None:
                 f"{name!r} varies within no group of {grouping.name!r}, so a group has no slope of "
                 "its own in it. Keep it among the predictors only."
             )
+    if len(columns) == 2 and group_sizes(cases).max() <= 2:
+        return (
+            f"No group in {grouping.name!r} has more than two rows, so two effects fit each "
+            "exactly and cannot be told from errors. Keep only the random intercept."
+        )
     return None

@@ -62,7 +62,9 @@ def plot_fitted_lines(
     near &= (bottom <= y) & (y <= top)
 
     figure, (ax,) = panels(ax)
-    for group, colour, text in ((~alike, "#d5d5d5", "other groups"), (alike, "#888888", None)):
+    is_mixed = process.estimator.capabilities.random_effects
+    others = "other levels" if is_mixed else "other groups"
+    for group, colour, text in ((~alike, "#d5d5d5", others), (alike, "#888888", None)):
         # Far cases are thinned apart, or they would make the grid too coarse for the rest.
         for rows, label in ((group & near, text), (group & ~near, None)):
             if rows.any():
@@ -85,8 +87,9 @@ def plot_fitted_lines(
         for key, value in held.items()
         if data[key].nunique() > 1
     ]
-    if shown:
-        ax.set_title(literal(f"Lines at {listing(shown, 3)}"), fontsize="medium", pad=14)
+    where = ["for a typical group"] * is_mixed + [f"at {listing(shown, 3)}"] * bool(shown)
+    if where:
+        ax.set_title(literal(f"Lines {' '.join(where)}"), fontsize="medium", pad=14)
     return figure
 
 
