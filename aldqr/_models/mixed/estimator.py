@@ -20,7 +20,7 @@ from aldqr._inference.fit import Fit
 from aldqr._input.per_case import Grouping
 from aldqr._solvers.mixed.marginal import Point
 from aldqr._solvers.mixed.newton import Climb, Floor, Peak
-from aldqr._solvers.mixed.normal import NoSpreadError, starting_point
+from aldqr._solvers.mixed.normal import NoSpreadError
 from aldqr._solvers.mixed.working import Working
 from aldqr._solvers.solution import Solved
 from aldqr._solvers.solve import solve
@@ -64,35 +64,32 @@ class MixedEstimator(GroupedEstimator):
         return Working.of(design, self.Z, codes, weights)
 
     def solve(self, q: float, controls: Controls) -> Fit:
-        return self._climb(q, None)
-
-    def solve_from(self, fit: Fit) -> Fit:
-        return self._climb(fit.q, None if fit.vertex is not None else self.point_of(fit))
+        """It takes no start, so that a refit ends on the same peak as a new fit."""
+        return self._climb(q)
 
     def point_of(self, fit: Fit) -> Point:
         """Return the solver's parameters for a fit with effects, to these data or to others."""
         point = self.working.point(self.sample.coef_of(fit.params), fit.scale, fit.own["root"])
         return replace(point, count=fit.own["nodes"])
 
-    def _climb(self, q: float, start: Point | None) -> Fit:
+    def _climb(self, q: float) -> Fit:
         plain = solve(self.design, q)
         floor = self._without_effects(plain)
         if floor.loss == 0:
             return floor
+        level = np.argmin(np.ptp(self.Z, axis=0) > 0)  # the intercept's column, or else the first
         with progress(None, f"Fitting q={q:g}") as report:
             climb = Climb(self.working.data, q, self._floor(floor, plain), report)
             try:
-                peak = None if start is None else climb.peak(start)
-                if peak is None or not peak.converged:
-                    peak = climb.peak(starting_point(climb.data, q))
+                peak = climb.highest(np.linalg.inv(self.working.to_effects)[:, level])
             except NoSpreadError:
                 raise TooLittleLeftError(
                     "The predictors and the groups' effects fit every row, so there is no spread "
                     "within groups to take a quantile of. If the response is the same throughout "
                     "each group, keep one row of each and use ALDQuantReg."
                 ) from None
-        if peak is None or (peak.converged and peak.value <= climb.floor.value):
-            return floor
+        if peak is None or peak.value <= climb.floor.value:
+            return replace(floor, converged=floor.converged and (peak is None or peak.converged))
         return self._with_effects(q, peak)
 
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from aldqr._base.linalg import Array, weighted_gram
 
 _CELLS = {1: 12_000, 2: 1_500}  # in a block, by the number of effects; a second has many nodes
+_DIRECTIONS = 61
 _PADDING = 0.25  # of a block's rows; a small block may have more, as calls cost more than rows
 
 
@@ -67,6 +68,22 @@ class Grouped:
             z = block.columns[..., -self.effects :] * block.copies[..., None]
             found[block.groups] = z.transpose(1, 2, 0) @ block.columns.swapaxes(0, 1)
         return found
+
+    @cached_property
+    def typical_z(self) -> Array:
+        """A few rows that stand for the two columns of z: one for all those of a direction."""
+        a, b = self.case @ self.z
+        level, angles = np.arctan2(b, a), np.arctan2(self.z[:, 1], self.z[:, 0])
+        angles = (angles - level + np.pi / 2) % np.pi
+        bins, squares = (angles * _DIRECTIONS / np.pi).astype(int), self.z**2 @ [1, 1] * self.case
+        mass = np.bincount(bins, squares)
+        means = np.bincount(bins, squares * angles)[mass > 0] / mass[mass > 0] + level - np.pi / 2
+        return (np.array([np.cos(means), np.sin(means)]) * np.sqrt(mass[mass > 0] / self.n)).T
+
+    def along(self, direction: Array) -> Grouped:
+        """Return the data of the model whose one effect multiplies ``z @ direction``."""
+        columns = np.column_stack([self.features, self.z @ direction])
+        return replace(self, columns=columns, effects=1)
 
     @cached_property
     def blocks(self) -> list[Block]:

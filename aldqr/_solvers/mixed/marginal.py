@@ -69,8 +69,8 @@ class Posterior:
                 return cls(block, q, root, given, first, nodes, pieces, log_integral, shares)
             # A posterior that lies beyond the nodes shows nothing of its width.
             beyond = shares[0] + shares[-1] > 0.5
-            centre = centre + spread * mean
-            spread = spread * np.where(beyond, 3.0, np.maximum(ratio, 0.25))
+            centre = centre + spread * mean * astray
+            spread = spread * np.where(beyond, 3.0, np.maximum(ratio, 0.25)) ** astray
         raise FloatingPointError("The nodes found no posterior.")
 
     @property

@@ -12,14 +12,17 @@ from aldqr._base.progress import Report
 
 from .grouped import Grouped
 from .marginal import Marginal, Point
-from .normal import MOST_RATIO, Normal, NoSpreadError
+from .normal import MOST_RATIO, Normal, NoSpreadError, starting_point, unshrunk_point
 from .quadrature import COUNTS, rotation
 
 # Decrements: twice the rise that a step promises, or the square of its length in standard errors.
-_DONE, _GOOD, _ROUGH = 1e-15, 1e-6, 0.1
-_STEPS, _TRIALS = 200, 25
+_DONE, _GOOD = 1e-15, 1e-6  # the quadrature moves the answer by more than the latter
+_ROUGH = 1.0  # for the fewest nodes, which only lead the way
+_STEPS, _TRIALS = 200, 15
+_IDLE = 5  # steps that gain nothing, after which the quadrature's error is all that is left
 _REACH = 0.7  # of the root's size, by which one step may change it
 _RIDGES = 1e-9, 1e-3  # of the normal model's information: always, and after a step was too long
+_WIDER = 2.0  # times a peak's deviation, from which unshrunk effects are a start of their own
 _NEGLIGIBLE = 0.01  # in the log-likelihood; for the quadrature, of each hundred groups' root
 
 
@@ -65,82 +68,128 @@ class Climb:
     floor: Floor
     report: Report  # is told of each evaluation
 
+    def highest(self, level: Array) -> Peak | None:
+        """Return the best of the peaks, or None if all ways lead to no effects at all.
+
+        ``z @ level`` is the column that a model with only one of two effects would keep.
+        """
+        start = starting_point(self.data, self.q)
+        peak = self.peak(start)
+        if self.data.effects == 2:
+            return self._above_one_effect(peak, level / np.linalg.norm(level))
+        # At an outer quantile a group's effect can take up its outlier, which makes a second peak.
+        wide = unshrunk_point(self.data, self.q, start if peak is None else peak.marginal.point)
+        if wide is not None and (peak is None or wide.root > _WIDER * abs(peak.marginal.point.root)):
+            return _better(peak, self.peak(wide))
+        return peak
+
+    def _above_one_effect(self, peak: Peak | None, level: Array) -> Peak | None:
+        one = replace(self, data=self.data.along(level)).highest(level)
+        if one is None or one.value <= self.floor.value:
+            return peak
+        if peak is not None and peak.converged and peak.value >= one.value:
+            return peak
+        point = one.marginal.point
+        start = Point(point.linear, np.outer(level, [point.root.item(), 0]), COUNTS[1])
+        peak = _better(peak, self.peak(start))
+        if peak is not None and peak.value >= one.value:
+            return peak
+        close = peak is not None and peak.converged and one.value - peak.value < self._allowed
+        return replace(one, marginal=self._at(start), converged=one.converged and close)
+
     def peak(self, start: Point) -> Peak | None:
         """Climb from `start`. Return None if the way leads to no effects at all."""
         if self.data.effects == 1:
             return self._climb(start, _DONE)
-        found, steps = self._climb(replace(start, count=COUNTS[0]), _ROUGH), 0
-        allowed = _NEGLIGIBLE * max(len(self.data.weights) / 100, 1) ** 0.5
+        found = self._climb(replace(start, count=COUNTS[0]), _ROUGH)
         for count in COUNTS[1:]:
             if found is None:
                 break
-            steps += found.steps
-            found = self._climb(replace(found.marginal.point, count=count), _DONE)
+            steps, found = found.steps, self._climb(replace(found.marginal.point, count=count), _GOOD)
             if found is not None:
                 finer = replace(found.marginal.point, count=2 * count - 1)
                 value = float(self.data.weights @ finer.log_likelihood(self.data, self.q))
                 error = abs(value - found.value)
-                checked = found.converged and error <= allowed
-                if checked or count == COUNTS[-1]:
-                    return Peak(found.marginal, checked, steps + found.steps, value, error)
-        return None
+                checked = found.converged and error <= self._allowed
+                found = Peak(found.marginal, checked, steps + found.steps, value, error)
+                if checked:
+                    break
+        return found
 
-    def _at(self, point: Point) -> tuple[Marginal, Array]:
-        """Evaluate with the effects turned; also return the gradient for `point` as given."""
+    @property
+    def _allowed(self) -> float:
+        """The quadrature's error in the log-likelihood."""
+        return _NEGLIGIBLE * max(self.data.weights.sum() / 100, 1) ** 0.5
+
+    def _at(self, point: Point) -> Marginal:
         self.report(1)
-        if self.data.effects == 1:
-            found = Marginal.at(point, self.data, self.q)
-            return found, found.gradient
-        turn = rotation(self.data, point.root, self.q)
-        found = Marginal.at(replace(point, root=point.root @ turn), self.data, self.q)
-        return found, np.append(found.gradient[:-4], turn @ found.gradient[-4:].reshape(2, 2))
+        return Marginal.at(point, self.data, self.q)
+
+    def _turn(self, point: Point) -> Array:
+        exact = self.data.effects == 1
+        return np.eye(1) if exact else rotation(self.data, point.root, self.q)
 
     def _climb(self, start: Point, enough: float) -> Peak | None:
-        here, ridge, last = self._at(start)[0], _RIDGES[0], np.inf
+        here = self._at(replace(start, root=start.root @ self._turn(start)))
+        good = _GOOD if self.data.effects == 1 else max(2 * self._allowed, enough)
+        ridge, least, top, idle = _RIDGES[0], np.inf, -np.inf, 0
         for steps in range(_STEPS + 1):
-            size = np.linalg.norm(here.point.root, 2)
+            size = np.linalg.norm(here.point.root)
             if size > 10 * MOST_RATIO:
                 raise NoSpreadError
             if self.floor.rise * size**2 < _NEGLIGIBLE and here.value < self.floor.value:
                 return None
             metric = yardstick(self.data, self.q, here.point)
             step, decrement, is_peak = _step(here, metric, _RIDGES[0])
-            converged = is_peak and decrement < max(_GOOD, enough)
-            # Rounding error ends the progress before `enough` if the effects dwarf sigma.
-            if converged and (decrement < enough or decrement > last / 2):
+            # The quadrature's error ends the progress, as rounding does if effects dwarf sigma.
+            idle = 0 if decrement < least / 4 or here.value > top + good / 8 else idle + 1
+            near = decrement < good
+            stalled = idle > (_IDLE if not near else 0 if is_peak else 1)
+            if (is_peak and decrement < enough) or stalled or steps == _STEPS:
                 break
-            found = self._search(
-                here, step if ridge == _RIDGES[0] else _step(here, metric, ridge)[0]
-            )
-            if found is None or steps == _STEPS:
+            if ridge > _RIDGES[0]:
+                step = _step(here, metric, ridge)[0]
+            least, top = min(least, decrement), max(top, here.value)
+            found = self._search(here, step, near)
+            if found is None:
                 break
-            (here, length), last = found, decrement
+            here, length = found
             if length < 0.3:
                 ridge = min(max(10 * ridge, _RIDGES[1]), 10.0)
             elif length == 1:
                 ridge = ridge / 10 if ridge > _RIDGES[1] else _RIDGES[0]
-        return Peak(here, converged, steps, here.value)
+        return Peak(here, near, steps, here.value)
 
-    def _search(self, here: Marginal, step: Array) -> tuple[Marginal, float] | None:
+    def _search(self, here: Marginal, step: Array, near: bool) -> tuple[Marginal, float] | None:
         """Shorten a step until it rises. Where values are too close to tell, slopes decide."""
-        point, p = here.point, len(here.point.linear)
+        point, p, d = here.point, len(here.point.linear), self.data.effects
         slope, noise = here.gradient @ step, 1e-9 * self.data.n
-        if self.data.effects == 2:
-            noise += len(self.data.weights) ** 0.5 / point.count**1.5
+        if d == 2:
+            noise += self.data.weights.sum() ** 0.5 / point.count**1.5
         length = min(1.0, _REACH / max(-step[p - 1] / point.linear[-1], 1e-300))
-        for _ in range(_TRIALS):
+        for _ in range(2 if near and d == 2 else _TRIALS):
             linear, root = np.split(length * step, [p])
-            root = point.root + root.reshape(point.root.shape).T
+            moved = replace(point, linear=point.linear + linear, root=point.root + root.reshape(d, d).T)
+            axes = np.eye(d) if near else self._turn(moved) 
             try:
-                there, gradient = self._at(replace(point, linear=point.linear + linear, root=root))
+                there = self._at(replace(moved, root=moved.root @ axes))
             except FloatingPointError:
                 length /= 10
                 continue
-            rise, end = there.value - here.value, gradient @ step
+            end = there.gradient @ np.append(step[:p], axes.T @ step[p:].reshape(d, d))
+            rise = there.value - here.value
             if rise > noise or (rise > -noise and end > -0.9 * slope):
                 return there, length
             length *= np.clip(slope / (slope - end), 0.1, 0.5) if end < 0 else 0.5
         return None
+
+
+def _better(first: Peak | None, second: Peak | None) -> Peak | None:
+    """Of two climbs to one peak the first is kept, so that rounding decides nothing."""
+    if first is None or second is None:
+        return first or second
+    margin = _GOOD if first.converged else -_NEGLIGIBLE * second.converged
+    return second if second.value > first.value + margin else first
 
 
 def _step(here: Marginal, metric: Array, ridge: float) -> tuple[Array, float, bool]:

@@ -95,3 +95,22 @@ def starting_point(data: Grouped, q: float) -> Point:
     sigma = data.case @ check_loss(resid - shift, q) / data.n
     linear[:-1] += shift * np.linalg.solve(data.cross[:-1, :-1], data.case @ data.features[:, :-1])
     return Point(linear / sigma, root * np.sqrt(variance) / sigma)
+
+
+def unshrunk_point(data: Grouped, q: float, near: Point) -> Point | None:
+    """Estimate sigma and one effect's deviation as if each group had its own quantile."""
+    effects, loss = np.empty(len(data.weights)), 0.0
+    for block in data.blocks:
+        resid, z = -(block.columns[..., :-1] @ near.linear), block.columns[..., -1]
+        knots = np.divide(resid, z, out=np.zeros(z.shape), where=z != 0)
+        order, jumps = knots.argsort(axis=0), block.copies * np.abs(z)
+        wanted = (jumps * np.where(z > 0, q, 1 - q)).sum(axis=0) * (1 - 1e-9)
+        place = (np.take_along_axis(jumps, order, 0).cumsum(axis=0) < wanted).sum(axis=0)
+        lanes = np.arange(len(place))
+        effects[block.groups] = own = knots[order[place, lanes], lanes]
+        loss += (block.copies * check_loss(resid - z * own, q)).sum(0) @ data.weights[block.groups]
+    sigma = loss / data.n
+    deviation = np.sqrt(np.average(effects**2, weights=data.weights))
+    if not 0 < deviation < MOST_RATIO * sigma:
+        return None
+    return Point(near.linear / sigma, np.array([[deviation / sigma]]))

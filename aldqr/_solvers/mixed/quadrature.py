@@ -18,7 +18,8 @@ from .grouped import Grouped
 
 COUNTS = (9, 17, 33, 65, 129, 257)
 _STRETCH = 1.5  # deviations, beyond which the nodes spread out
-_SLOPE_FIRST = 0.05  # the slope is the exact effect if the level's reliability is below this part
+_ROUNDED = 100.0  # a kink is harmless from about a tenth of its width; more changes little
+_TURNS = np.pi / 90 * np.arange(-44, 46)  # from the effects' principal axes
 
 
 @cache
@@ -33,15 +34,19 @@ def rule(count: int) -> tuple[Array, Array]:
 def rotation(data: Grouped, root: Array, q: float) -> Array:
     """Turn the two effects, which changes no likelihood, so that the rest is smoothest.
 
-    The exact effect should move all rows of a group by much: it is mostly the group's level, but
-    if the two are perfectly correlated it is the only one that there is.
+    A row puts a kink into the second effect's posterior, which the first rounds off if it moves
+    that row by enough. So the exact effect is mostly the group's level, but if the two are
+    perfectly correlated it is the only one that there is.
     """
-    level = data.case @ data.z / data.n
-    seen = root.T @ (np.outer(level, level) + _SLOPE_FIRST * np.eye(2)) @ root
-    precision = np.eye(2) + q * (1 - q) * data.n / data.weights.sum() * root.T @ root
-    inverse = np.linalg.inv(np.linalg.cholesky(precision))
-    a, b = inverse.T @ np.linalg.eigh(inverse @ seen @ inverse.T)[1][:, -1]
-    return np.array([[a, -b], [b, a]]) / np.hypot(a, b)
+    left, sizes, axes = np.linalg.svd(root)
+    cos, sin = np.cos(_TURNS), np.sin(_TURNS)
+    turns = np.array([[cos, -sin], [sin, cos]]).transpose(2, 0, 1)
+    first, second = (data.typical_z @ (left * sizes) @ turns).T ** 2
+    precisions = 1 + q * (1 - q) * data.n / data.weights.sum() * sizes**2
+    given = cos**2 * precisions[0] + sin**2 * precisions[1]  # the first's, given the second
+    rounding, kinks = first / given, second * given / precisions.prod()
+    roughness = kinks * (kinks / (kinks + _ROUNDED * rounding + 1e-300)) ** 4
+    return axes.T @ turns[roughness.sum(axis=0).argmin()]
 
 
 @dataclass(frozen=True)
