@@ -79,7 +79,9 @@ class Climb:
             return self._above_one_effect(peak, level / np.linalg.norm(level))
         # At an outer quantile a group's effect can take up its outlier, which makes a second peak.
         wide = unshrunk_point(self.data, self.q, start if peak is None else peak.marginal.point)
-        if wide is not None and (peak is None or wide.root > _WIDER * abs(peak.marginal.point.root)):
+        if wide is not None and (
+            peak is None or wide.root > _WIDER * abs(peak.marginal.point.root)
+        ):
             return _better(peak, self.peak(wide))
         return peak
 
@@ -105,7 +107,10 @@ class Climb:
         for count in COUNTS[1:]:
             if found is None:
                 break
-            steps, found = found.steps, self._climb(replace(found.marginal.point, count=count), _GOOD)
+            steps, found = (
+                found.steps,
+                self._climb(replace(found.marginal.point, count=count), _GOOD),
+            )
             if found is not None:
                 finer = replace(found.marginal.point, count=2 * count - 1)
                 value = float(self.data.weights @ finer.log_likelihood(self.data, self.q))
@@ -169,8 +174,10 @@ class Climb:
         length = min(1.0, _REACH / max(-step[p - 1] / point.linear[-1], 1e-300))
         for _ in range(2 if near and d == 2 else _TRIALS):
             linear, root = np.split(length * step, [p])
-            moved = replace(point, linear=point.linear + linear, root=point.root + root.reshape(d, d).T)
-            axes = np.eye(d) if near else self._turn(moved) 
+            moved = replace(
+                point, linear=point.linear + linear, root=point.root + root.reshape(d, d).T
+            )
+            axes = np.eye(d) if near else self._turn(moved)
             try:
                 there = self._at(replace(moved, root=moved.root @ axes))
             except FloatingPointError:
