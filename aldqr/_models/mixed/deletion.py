@@ -83,13 +83,12 @@ class Refits:
     @cached_property
     def _telling(self) -> Array:
         """Marks the groups of which any two tell effects from errors."""
-        data, Z = self.equations.data, self.estimator.Z
-        found, last = data.sizes > 1, np.empty((len(data.sizes), Z.shape[1]))
-        last[data.codes] = Z
-        for z, other in zip(Z.T, last[data.codes].T, strict=True):
-            if np.ptp(z):
-                found &= np.bincount(data.codes, np.abs(z - other) > 1e-9 * np.abs(z)) > 0
-        return np.asarray(found & (np.linalg.det(data.by_group[..., -data.effects :]) > 1e-9))
+        data, z = self.equations.data, self.estimator.Z[:, 0]
+        if not np.ptp(z):
+            return data.sizes > 1
+        last = np.empty(len(data.sizes))
+        last[data.codes] = z
+        return np.bincount(data.codes, np.abs(z - last[data.codes]) > 1e-9 * np.abs(z)) > 0
 
     @cached_property
     def _steps(self) -> Array:
@@ -101,11 +100,11 @@ class Refits:
         size = abs(linear[-1]) / point.linear[-1], np.linalg.norm(root) / np.linalg.norm(point.root)
         if max(size) > _REACH:
             return point
-        root = root.reshape(point.root.shape).T
         return replace(point, linear=point.linear - linear, root=point.root - root)
 
     def _warm(self, unit: int) -> Fit | None:
-        if self.marginal is None or self.unit_of is None:
+        # A slope's nodes depend on the working columns, which a fit from scratch would not share.
+        if self.marginal is None or self.unit_of is None or self.equations.data.effects == 2:
             return None
         gone, working, fit = self.unit_of == unit, self.estimator.working, self.equations.fit
         loss = self._plain.loss[unit]

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import orth
-from scipy.optimize import brentq
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from aldqr._base.linalg import Array, gram, group_sums, null_space
@@ -37,7 +36,8 @@ from aldqr._solvers.resolving.deletion import Deletions
 
 from .deletion import Refits
 from .equations import ByGroup, MixedEquations
-from .probe import MixedProbe, pulls_of_rows
+from .probe import MixedProbe
+from .pulls import matched_normal, pulls_of_rows
 
 _HIDDEN = 0.7  # of a case's W, which each effect that is well determined replaces by its mean
 
@@ -107,7 +107,7 @@ class GroupedMeasures(Measures):
         if unsettled:
             warn(
                 f"{counted(unsettled, 'deletion')} did not converge, so the measures of exact "
-                "deletion are approximate there. Try fewer random effects.",
+                "deletion are approximate there.",
                 ConvergenceWarning,
             )
         return _Deletions(steps, scales * (self.n - self._removed), resid, lost, estimates, spread)
@@ -202,7 +202,8 @@ class MixedMeasures(GroupedMeasures):
         return Refits(self.equations, self.units, self.equations.marginal)
 
     def probe(self, column: int, sign: float, distance: float) -> MixedProbe:
-        return MixedProbe(self.units, column, sign, distance, self.equations, self._refits)
+        parts = self.equations, self._refits, self._normal
+        return MixedProbe(self.units, column, sign, distance, *parts)
 
     # The errors that shifts are measured in
 
@@ -251,22 +252,7 @@ class MixedMeasures(GroupedMeasures):
 
     @cached_property
     def _normal(self) -> Normal:
-        """Normal errors that leave the effects as uncertain as they are, on average.
-
-        A group's own posterior variance would not do. If its rows all lie on one side, that is
-        nearly the prior's, and an ordinary effect would be divided by nearly nothing.
-        """
-        data, root = self.equations.data, self.equations.marginal.point.root
-        wanted = data.weights @ np.einsum("gaa->g", self.equations.conditional.variances)
-
-        def gap(log: float) -> float:
-            variances = Normal(data, root * np.exp(log)).variances
-            return float(data.weights @ np.einsum("gaa->g", variances) - wanted)
-
-        log = np.log(self.q * (1 - self.q)) / 2
-        if gap(log - 5) > 0 > gap(log + 5):
-            log = brentq(gap, log - 5, log + 5, xtol=1e-10)
-        return Normal(data, root * np.exp(log))
+        return matched_normal(self.equations)
 
     @cached_property
     def _effect_hat(self) -> Array:
@@ -278,6 +264,11 @@ class MixedMeasures(GroupedMeasures):
 
     @cached_property
     def effects(self) -> Effects:
+        """A group's own posterior variance would not do here.
+
+        If its rows all lie on one side, that is nearly the prior's, and an ordinary effect would
+        be divided by nearly nothing.
+        """
         variances, root = self._normal.variances, self.equations.fit.own["root"]
         told = np.eye(len(root)) - variances
         return Effects(self.equations.conditional.effects, told, root, self._refits.unit_of)
@@ -333,7 +324,8 @@ class MixedMeasures(GroupedMeasures):
         unit_of, equations = self._refits.unit_of, self.equations
         if unit_of is not None:
             return -group_sums(self._group_pulls, unit_of)
-        return -np.linalg.solve(self._root, pulls_of_rows(equations, equations.psi, self.units).T).T
+        pulls = pulls_of_rows(equations, self._normal, equations.conditional.psi, self.units)
+        return -np.linalg.solve(self._root, pulls.T).T
 
     @cached_property
     def _effects_drop(self) -> Array:

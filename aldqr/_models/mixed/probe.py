@@ -11,29 +11,13 @@ import numpy as np
 from aldqr._base.linalg import Array, group_sums
 from aldqr._inference.fit import Fit
 from aldqr._influence.probe import RefitProbe
-from aldqr._influence.units import Units
 from aldqr._solvers.mixed.conditional import Conditional
 from aldqr._solvers.mixed.marginal import Marginal
 from aldqr._solvers.mixed.normal import Normal
 
 from .deletion import Refits, newton_steps
 from .equations import MixedEquations
-
-
-def pulls_of_rows(equations: MixedEquations, psi: Array, units: Units) -> Array:
-    """Return by how much units that cut across groups raise the whitened coefficients.
-
-    A row pulls with its psi, on the part of its predictors that its group's effects do not take up.
-    """
-    data, q = equations.data, equations.q
-    normal = Normal(data, equations.marginal.point.root * np.sqrt(q * (1 - q)))
-    rows = data.features[:, :-1].copy()
-    for loadings, part in zip(
-        (data.z @ normal.root).T, normal.following.swapaxes(0, 1), strict=True
-    ):
-        rows -= part[data.codes, :-1] * loadings[:, None]
-    sums = group_sums(rows * (psi * data.case)[:, None], units.per_row(np.arange(units.count)))
-    return sums @ equations.inverse_slope / equations.design.n**0.5
+from .pulls import pulls_of_rows
 
 
 @dataclass(frozen=True)
@@ -42,6 +26,7 @@ class MixedProbe(RefitProbe):
 
     equations: MixedEquations
     fits: Refits
+    normal: Normal
 
     @cached_property
     def _met(self) -> dict[bytes, Fit]:
@@ -76,9 +61,8 @@ class MixedProbe(RefitProbe):
         data, estimator, marginal = equations.data, equations.estimator, equations.marginal
         point = marginal.point if fit is None else estimator.point_of(fit)
         if unit_of is None:
-            return pulls_of_rows(
-                equations, Conditional.at(point, data, equations.q).psi, self.units
-            )
+            psi = Conditional.at(point, data, equations.q).psi
+            return pulls_of_rows(equations, self.normal, psi, self.units)
         if fit is not None:
             left = replace(data, weights=data.weights * ~np.isin(unit_of, deleted))
             marginal = Marginal.at(point, left, equations.q)

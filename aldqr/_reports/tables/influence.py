@@ -64,9 +64,9 @@ def influence_summary(scope: Scope) -> Summary:
     findings += _crowds(scope, ordinary if wider is None else 0)
     if measures.indispensable:
         needed = _named(scope.labels.index[measures.indispensable])
+        which = scope.noun if len(measures.indispensable) == 1 else f"any one of the {scope.noun}s"
         findings.append(
-            f"Too little is left to fit without {scope.noun} {needed}, so there is no exact "
-            "deletion for that."
+            f"Too little is left to fit without {which} {needed}, so the shift is unknown there."
         )
     if len(cases) or common or scope.focus is not None:
         notes += _reading_notes(scope, wider)
