@@ -97,7 +97,7 @@ def _read_options(
         first, second = _read_clusters(kind, given.get("groups"), rows, default_groups)
         return replace(options, groups=first, second=second).with_counts()
     if not factors and default_groups is not None and kind.takes_groups:
-        given["groups"] = _as_groups(default_groups, rows)
+        given["groups"] = as_groups(default_groups, rows)
     if cases.weights.frequencies is not None and "groups" not in given:
         raise ValueError('With this model, strata and fpc need cov_type="cluster" and groups.')
     groups, strata, survey = read_survey(given, settings.get("single_cluster", "raise"), rows)
@@ -168,7 +168,7 @@ def _read_clusters(
     return None, None
 
 
-def _as_groups(factor: Grouping, rows: Rows) -> str | Array:
+def as_groups(factor: Grouping, rows: Rows) -> str | Array:
     """Prefer the column that a factor came from, which reaches the dropped rows too.
 
     The name alone does not tell: a Series keeps that of the column it was computed from.

@@ -23,6 +23,7 @@ from aldqr._inference.equations import TooLittleLeftError
 from aldqr._inference.fit import Fit
 from aldqr._inference.kinds import CovKind
 from aldqr._input.arrays import Cases
+from aldqr._input.cov_options import as_groups
 from aldqr._input.formulas.formula import Formula
 from aldqr._input.levels import by_index, level_codes, matched, named_columns
 from aldqr._input.numbers import as_floats, computed
@@ -98,6 +99,10 @@ class GroupedEstimator(IndexEstimator):
         return self.grouping
 
     def options_for(self, kind: CovKind, given: Mapping[str, Any]) -> CovOptions:
+        cases, replicated = self.sample.cases, "replicate_weights" in kind.defaults
+        if cases.weights.sampled and not replicated and given.get("groups") is None:
+            # The groups were sampled, so they make a survey's design, named or not.
+            given = {**given, "groups": as_groups(self.grouping, cases.rows)}
         options = super().options_for(kind, given)
         check_design(options, self.grouping)
         return options
