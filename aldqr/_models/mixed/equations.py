@@ -14,7 +14,7 @@ from aldqr._base.linalg import Array, gram, group_sums, inverse_root
 from aldqr._core.sample import Sample
 from aldqr._inference.check.chance import Tally
 from aldqr._inference.check.sides import Sides
-from aldqr._inference.covariance import Covariance, Doubt, variance_of_units
+from aldqr._inference.covariance import Covariance, Doubt, variance_of_sums, variance_of_units
 from aldqr._inference.equations import (
     Bread,
     Draw,
@@ -172,6 +172,9 @@ class MixedEquations(ByGroup):
         return group_sums(by_group * self.data.weights[:, None], clusters)
 
     def _variance(self, by_group: Array) -> Array:
+        if self.options.second is not None:
+            shares = (by_group / self.data.sizes[:, None])[self.data.codes]
+            return variance_of_sums(shares, self.options, self.design.weights)
         return variance_of_units(self._by_cluster(by_group), self.options)
 
     def surroundings(self, meat: Array, reach: float) -> AroundPeak:
@@ -190,7 +193,7 @@ class MixedEquations(ByGroup):
         )
 
     def meat(self, each: Sequence[Any]) -> Array:
-        if len(each) > 1 or self.options.second is not None:
+        if len(each) > 1:
             return super().meat(each)
         return self._variance(self.group_scores)
 
