@@ -127,7 +127,8 @@ class MixedEstimator(GroupedEstimator):
             iterations=peak.steps,
             history={"llf": [llf], "params": [params.copy()], "scale": [sigma], "pivots": 0},
             own=own | {"nodes": point.count, "error": peak.error, "singular": _is_singular(point)},
-            scratch=marginal,
+            # A slope's nodes follow the climb's path. Errors place them anew, as after loading.
+            scratch=marginal if len(root) == 1 else None,
         )
 
     def resid(self, fit: Fit) -> Array:
