@@ -79,7 +79,7 @@ def doubt(cases: CasesToCheck, along: Sequence[Along]) -> str | None:
             "pass new cases as data."
         )
     if any(each.is_rejected for each in along):
-        return sides.doubt_of_a_miss()
+        return None if abs(along[0].worst_height) > sides.most_bias else sides.doubt_of_a_miss()
     beyond = cases.case @ (sides.at_limit == 0) * min(sides.q, 1 - sides.q)
     if units is not None and units < _FEW_CLUSTERS:
         few = _units(cases)

@@ -97,6 +97,11 @@ class Sides:
         """Say why a true model might be rejected."""
         return None
 
+    @property
+    def most_bias(self) -> float:
+        """How far that may put the fit off, in the units of the response."""
+        return np.inf
+
     def kernel(self, width: Array) -> Array:
         """Return a rough estimate of how fast each part below grows with the fit."""
         return bell(self.resid / width) / (2 * width)

@@ -36,6 +36,7 @@ from .terms import Factor, Terms, check_quoting
 from .values import Value
 
 _DESIGN_GB = 2.0  # the default limit in memory
+_UNREAD = "formula cannot be read: "  # how the engines begin a syntax error
 _AS_GROUPS = "If it names the groups, pass it only as groups="
 
 
@@ -185,9 +186,9 @@ class _Reading:
             return cls.of(f"_ ~ {side}", data, reach, False)
         except ValueError as error:
             told = str(error)
-            if "_ ~" not in told:
+            if "_ ~" not in told and not told.startswith(_UNREAD):
                 raise
-        reason = told.splitlines()[0].removeprefix("formula cannot be read: ").rstrip(".")
+        reason = told.splitlines()[0].removeprefix(_UNREAD).rstrip(".")
         with formula_faults(formula_engine(), parsing=True):
             raise ValueError(
                 f"{argument}={'~' + side!r} cannot be read"

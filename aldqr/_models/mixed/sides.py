@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,9 +20,10 @@ from aldqr._solvers.mixed.conditional import Conditional
 from aldqr._solvers.mixed.grouped import Grouped
 from aldqr._solvers.mixed.marginal import Marginal, Point
 
+from ..absorbed.short import may_bias
+
 _SETTLINGS = 2  # evaluations that place a slope's nodes
 _MOSTLY = 0.6  # of a miss: if the effects take more, the share below says little of its size
-_SHORT = 4.0  # rows beyond the quantile for each effect; with fewer, its error biases the fit
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class MixedSides(Sides):
 
     chances: Array
     rates: Array  # at which they grow with the quantile
+    sigma: float
     weights: Weights
     following: Following
 
@@ -79,13 +81,13 @@ class MixedSides(Sides):
         cls, fit: Fit, found: Conditional, Z: Array, codes: Array, weights: Weights, resid: Array
     ) -> MixedSides:
         rates = weights.scale(found.density) / fit.scale
-        firmness = _copies(weights, len(Z)) * weights.scale(rates) / fit.scale
-        following = Following(codes, Z @ fit.own["root"], firmness)
+        following = Following(codes, Z @ fit.own["root"], _firmness(rates, weights, fit.scale))
         return cls(
             q=fit.q,
             resid=resid,
             chances=fit.q - found.psi,
             rates=rates,
+            sigma=fit.scale,
             weights=weights,
             following=following,
         )
@@ -100,7 +102,9 @@ class MixedSides(Sides):
         point = Point(np.ones(1), np.eye(data.effects), fit.own["nodes"])
         for _ in range(_SETTLINGS if data.effects == 2 else 0):
             point = Marginal.at(point, data, fit.q).point
-        return cls.of(fit, Conditional.at(point, data, fit.q), Z, codes, weights, resid)
+        return cls.of(
+            fit, Conditional.at(point, data, fit.q), Z, codes, weights, weights.scale(resid)
+        )
 
     @cached_property
     def below(self) -> Array:
@@ -138,15 +142,28 @@ class MixedSides(Sides):
         return lambda excess: dense(cells @ excess) - taken @ (excess.T @ X).T
 
     def hidden_slopes(self, cells: csc_array) -> Array | None:
+        whole, slopes = self._evenly.slopes(cells)
+        # What all cells share is the intercept's.
+        contrasts = np.eye(len(whole)) - (len(whole) > 1) * whole / (whole.sum() or 1.0)
+        left, before = (np.trace(contrasts.T @ m @ contrasts) for m in (slopes, np.diag(whole)))
+        return self.slopes(cells)[1] if left < (1 - _MOSTLY) * before else None
+
+    def slopes(self, cells: csc_array) -> tuple[Array, Array]:
+        """Return how fast the cells gain excess with the effects held, and with them following."""
         following, whole = self.following, cells @ self._mass
         moved = following.effects(cells.T).swapaxes(0, 1)
         slopes = np.diag(whole)
         for loadings, effects in zip(following.loadings.T, moved, strict=True):
             slopes -= cells @ summing(following.codes, self._mass * loadings).T @ effects
-        # What all cells share is the intercept's.
-        contrasts = np.eye(len(whole)) - (len(whole) > 1) * whole / (whole.sum() or 1.0)
-        left, before = (np.trace(contrasts.T @ m @ contrasts) for m in (slopes, np.diag(whole)))
-        return slopes if left < (1 - _MOSTLY) * before else None
+        return whole, slopes
+
+    @cached_property
+    def _evenly(self) -> MixedSides:
+        """With one density for all. In a tail a single row has most of its group's, by chance."""
+        level = self.weights.unscale(self.rates).mean()
+        rates = self.weights.scale(np.full(len(self.rates), level))
+        firmness = _firmness(rates, self.weights, self.sigma)
+        return replace(self, rates=rates, following=replace(self.following, firmness=firmness))
 
     def notes(self, case_weights: Array) -> list[str]:
         weighted = "" if self.weights.precision is None else " Cases count by their weights."
@@ -155,13 +172,22 @@ class MixedSides(Sides):
     def doubt_of_a_miss(self) -> str | None:
         following = self.following
         rows = np.bincount(following.codes, self.weights.frequencies).mean()
-        if self.q == 0.5 or rows * min(self.q, 1 - self.q) >= _SHORT * following.loadings.shape[1]:
+        if not may_bias(rows / following.loadings.shape[1], self.q):
             return None
         return (
             f"With {rows:.3g} rows in an average group, a spread that varies with a predictor "
             "biases the fit. On many groups that gives a miss even if the model is right."
         )
 
+    @property
+    def most_bias(self) -> float:
+        """Short groups draw their quantile towards their middle, so by less than a residual."""
+        return float(np.abs(self.weights.unscale(self.resid)).mean())
+
 
 def _copies(weights: Weights, n: int) -> Array:
     return np.ones(n) if weights.frequencies is None else weights.frequencies
+
+
+def _firmness(rates: Array, weights: Weights, sigma: float) -> Array:
+    return _copies(weights, len(rates)) * weights.scale(rates) / sigma
