@@ -154,6 +154,11 @@ def test_the_users_columns_are_copied():
         ({"re_formula": "0 + age + I(age / 3)"}, "are collinear"),
         ({"re_formula": "arm"}, "'arm' varies within no group"),
         ({"re_formula": "0 + arm"}, "'arm' varies within no group"),
+        ({"re_formula": "0 + I(age * (age > 2))"}, "No random effect reaches rows"),
+        ({"data": DATA.groupby("child").head(2), "re_formula": "age"}, "more than two rows"),
+        ({"formula": "y ~ x + C(child)"}, "nothing is left for the random effect 'child'"),
+        ({"formula": "y ~ age:child", "re_formula": "age"}, "left for the random effect 'age'"),
+        ({"formula": "y ~ child", "max_design_gb": 1e-7}, "pass it only as groups="),
         ({"sampling_weights": "age"}, "vary within child = 'c00'"),
         ({"data": dd.from_pandas(DATA, 2)}, "Only ALDQuantReg takes Dask data"),
     ],
@@ -161,6 +166,39 @@ def test_the_users_columns_are_copied():
 def test_what_cannot_be_fitted_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         build(**options)
+
+
+@pytest.mark.parametrize("text", ["~age +", "~(age", "~."])
+def test_a_fault_in_re_formula_shows_the_users_text(text, engine):
+    with pytest.raises(ValueError, match=r"re_formula='~.*cannot be read") as caught:
+        build(re_formula=text)
+    assert "_ ~" not in str(caught.value)
+
+
+def test_many_dummies_are_not_sent_to_absorb(recwarn):
+    rows = np.arange(800)
+    build("y ~ C(item)", pd.DataFrame({"y": np.cos(rows), "item": rows % 200, "child": rows // 2}))
+    assert not recwarn
+
+
+@pytest.mark.parametrize(
+    ("cov_kwds", "message"),
+    [
+        ({"groups": DATA.x > 0}, "groups in cov_kwds split child = 'c01'"),
+        ({"groups": ["arm", DATA.x > 0]}, "groups in cov_kwds split"),
+        ({"strata": DATA.x > 0}, "strata in cov_kwds split"),
+        ({"replicate_weights": np.exp(X), "scale": 1}, "replicate_weights .* vary within"),
+    ],
+)
+def test_a_covariance_cannot_split_a_group(cov_kwds, message):
+    with pytest.raises(ValueError, match=message):
+        build().fit(cov_kwds=cov_kwds)
+
+
+def test_lines_are_titled_as_a_typical_groups(plt):
+    assert (
+        process().plot_fit("age").axes[0].get_title().startswith("Lines for a typical group at x")
+    )
 
 
 def test_arrays_are_refused_likewise():
