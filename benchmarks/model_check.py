@@ -1,5 +1,7 @@
 """How often check_fit rejects true and bent models: python -m benchmarks.model_check [--save]"""
 
+import re
+from argparse import Namespace
 from functools import partial
 
 import numpy as np
@@ -11,6 +13,7 @@ import aldqr
 from . import harness
 
 ROWS, QS, DRAWS = 600, (0.5, 0.9), 499
+MIXED_REPS = 200  # as these fits take longer
 FORMULA, BEND = "y ~ u + x + z", 0.25  # the bend is this times the square of x, standardised
 
 
@@ -114,6 +117,22 @@ def counts(rng, q, bend):
     return aldqr.CountQuantReg.from_formula(FORMULA, data).fit(q, reps=10, rng=rng)
 
 
+def visits(rng, bend, sizes, first=0, between=False, slope=0.0, within=False):
+    """Groups of these `sizes`. x may vary only `between` them, and spread follow u `within`."""
+    g = np.repeat(np.arange(len(sizes)), sizes)
+    data = sample(rng, 0.0 if between else bend, len(g)).assign(g=g + first)
+    if between:  # the groups hide more, so the bend is larger
+        x = shared(rng, g)
+        data = data.assign(x=x, y=data.y - data.x + x + 2.5 * bend * stats.zscore(x) ** 2)
+    data["y"] += shared(rng, g) + slope * shared(rng, g) * data.u
+    return data.assign(y=data.y + (0.5 + data.u if within else 1) * rng.normal(size=len(g)))
+
+
+def mixed(rng, q, bend, sizes=(10,) * 60, **options):
+    data, re_formula = visits(rng, bend, sizes, **options), "~u" if "slope" in options else None
+    return aldqr.MixedQuantReg.from_formula(FORMULA, data, groups="g", re_formula=re_formula).fit(q)
+
+
 DESIGNS = {
     "normal errors": plain,
     "unequal spread": unequal_spread,
@@ -131,14 +150,29 @@ DESIGNS = {
     "censored": censored,
     "counts": counts,
     "backtest": unequal_spread,
+    "mixed, 60 groups of 10": mixed,
+    "mixed, groups of 1 to 20": partial(mixed, sizes=[*range(1, 21)] * 3),
+    "mixed, x between groups": partial(mixed, between=True),
+    "mixed, random slope": partial(mixed, slope=1.0),
+    "mixed, 600 of 5, unequal": partial(mixed, sizes=(5,) * 600, within=True),
+    "mixed, backtest, new groups": mixed,
+}
+NEW_CASES = {
+    "backtest": unequal,
+    "mixed, backtest, new groups": partial(visits, sizes=(10,) * 60, first=60),
 }
 
 
 def verdicts(rng, name, q, bend):
     """Tell whether the check rejects, and whether it then blames x."""
-    data = unequal(rng, bend) if name == "backtest" else None
+    data = NEW_CASES[name](rng, bend) if name in NEW_CASES else None
     check = DESIGNS[name](rng, q, bend).check_fit(data=data, reps=DRAWS, rng=rng)
     return check.pvalue <= 0.05, check.pvalue <= 0.05 and check.table.index[0] == "x"
+
+
+def measure(names, args):
+    designs = [(name, q, bend) for name in names for q in QS for bend in (0, BEND)]
+    return harness.replicate(verdicts, designs, args) if designs else {}
 
 
 def row(name, results):
@@ -148,16 +182,27 @@ def row(name, results):
     return [name, *shares, f"{100 * blamed / rejected:.0f}"]
 
 
+def saved_rows():
+    """Return the manual's rows by design, so that some can be measured without the rest."""
+    lines = (harness.MEASURED / "model_check.rst").read_text(encoding="utf-8").splitlines()
+    rows = [re.split(r"  +", line) for line in lines]
+    return {row[0]: row for row in rows if row[0] in DESIGNS}
+
+
 if __name__ == "__main__":
     parser = harness.study_parser(__doc__, reps=500)
     parser.add_argument("names", nargs="*", default=list(DESIGNS), help="by default all designs")
     args = parser.parse_args()
-    designs = [(name, q, bend) for name in args.names for q in QS for bend in (0, BEND)]
-    results = harness.replicate(verdicts, designs, args)
+    slow = [name for name in args.names if name.startswith("mixed")]
+    fewer = Namespace(reps=min(args.reps, MIXED_REPS), n_jobs=args.n_jobs)
+    results = measure([name for name in args.names if name not in slow], args)
+    for name in slow:
+        results |= measure([name], fewer)
     headers = ["design", *(f"{kind}, q={q}" for kind in ("true", "bent") for q in QS), "blames x"]
     caption = (
-        f"Percent of {args.reps:,} samples that are rejected at 5%, and percent "
-        "of the bent models' rejections that name x first."
+        f"Percent of {args.reps:,} samples ({fewer.reps} for mixed models) that are rejected at "
+        "5%, and percent of the bent models' rejections that name x first."
     )
-    rows = [row(name, results) for name in args.names]
+    found = (saved_rows() if args.save else {}) | {name: row(name, results) for name in args.names}
+    rows = [found[name] for name in DESIGNS if name in found]
     harness.publish("model_check", args.save, harness.table(headers, rows), caption)
