@@ -519,7 +519,8 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
             ignore the rest.
         groups : str or array_like, optional
             Delete whole groups, such as firms or years: a column name, a Series (matched
-            by index) or an array. Outputs then have a row for each group.
+            by index) or an array. Outputs then have a row for each group. `MixedQuantReg`
+            deletes its own by default; for single rows, pass the data's index.
 
         Returns
         -------

@@ -168,7 +168,7 @@ def _stems(scope: Scope, title: str, values: Array, cutoff: float | None, ax: Ax
                 cutoff, color="black", ls="--", lw=0.8, zorder=5, label=f"cut-off {cutoff:.3g}"
             )
             highest = max(highest, cutoff)
-    if n <= _FEW_STEMS:  # so that a unit with no stem is seen too
+    if n <= _FEW_STEMS and np.isfinite(values).any():  # so that a unit with no stem is seen too
         scatter(ax, x, values, clip_on=False)
     mark(ax, x, heights, np.flatnonzero(~np.isfinite(values)), CROSS, "no value: the fit needs it")
     ax.margins(x=0.04)
@@ -195,7 +195,7 @@ def _cook_panel(scope: Scope, values: Array, joint: float, ax: Axes) -> Callouts
         if tie.level is not None:
             marks.remark(ax, f"{len(tie.units)} of them in {shorten(case_text(tie.level[1]), 28)}")
     mark(ax, x, values, np.flatnonzero(spread), HOLLOW_SQUARE, "not flagged: no coefficient does")
-    if not (values > _ROUNDING * cutoff).any():
+    if np.isfinite(values).any() and not (values > _ROUNDING * cutoff).any():
         marks.remark(
             ax, f"all zero: deleting any one {scope.noun}\nleaves the coefficients as they are"
         )
