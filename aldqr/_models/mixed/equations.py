@@ -166,9 +166,9 @@ class MixedEquations(ByGroup):
         """Replicates may come without any."""
         return self.data.codes if self.options.groups is None else self.options.groups
 
-    def _by_cluster(self, by_group: Array) -> Array:
+    def _by_cluster(self, by_group: Array, codes: Array | None = None) -> Array:
         clusters = np.empty(len(by_group), int)
-        clusters[self.data.codes] = self._clusters
+        clusters[self.data.codes] = self._clusters if codes is None else codes
         return group_sums(by_group * self.data.weights[:, None], clusters)
 
     def _variance(self, by_group: Array) -> Array:
@@ -178,7 +178,8 @@ class MixedEquations(ByGroup):
         return variance_of_units(self._by_cluster(by_group), self.options)
 
     def surroundings(self, meat: Array, reach: float) -> AroundPeak:
-        to_params = self.design.whitened_to_params
+        to_params, second = self.design.whitened_to_params, self.options.second
+        crossed = None if second is None else (second, self._by_cluster(self.group_scores, second))
         return AroundPeak(
             to_params=to_params,
             meat=meat,
@@ -190,6 +191,7 @@ class MixedEquations(ByGroup):
             bearing=self.bearing,
             clusters=self._clusters,
             scores=self._by_cluster(self.group_scores),
+            crossed=crossed,
         )
 
     def meat(self, each: Sequence[Any]) -> Array:

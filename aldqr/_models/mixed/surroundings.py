@@ -32,6 +32,7 @@ class AroundPeak(Around):
     bearing: Design
     clusters: Array  # of each row
     scores: Array  # of each cluster
+    crossed: tuple[Array, Array] | None = None  # the same two for a second factor
 
     def tolerance(self, n: float) -> float:
         """The score is smooth, so chance does not set the two opinions apart."""
@@ -40,6 +41,18 @@ class AroundPeak(Around):
     def opinion(
         self, first: Array, dependent: bool = False, enough: Array | None = None
     ) -> Opinion:
+        """Of two factors of clusters, each error takes the larger correction."""
+        found = self._opinion(first)
+        if self.crossed is None:
+            return found
+        other = replace(self, clusters=self.crossed[0], scores=self.crossed[1])._opinion(first)
+        return replace(
+            found,
+            smoothed=np.maximum(found.smoothed, other.smoothed),
+            stepped=np.maximum(found.stepped, other.stepped),
+        )
+
+    def _opinion(self, first: Array) -> Opinion:
         bread = self.to_params @ first
         se = np.sqrt(np.maximum((bread @ self.meat * bread).sum(axis=1), 0))
         squares, left_out = ((each @ bread.T) ** 2 for each in (self.scores, self._left_out()))
