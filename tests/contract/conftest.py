@@ -5,11 +5,34 @@ import pytest
 
 from tests.contract.known_failures import KNOWN_FAILURES
 
+# Of the mixed model's variants, the default run takes these tests only, without weights.
+QUICK = {
+    "mixed slope": ("test_results_and_their_model", "test_row_order", "test_units"),
+    "mixed flat": ("test_results_and_their_model", "test_a_process"),
+}
+# These are slow to fit, so with weights it takes the test of row order only.
+SLOW = ("dask", "censored", "calibration", "mixed")
 
+
+def is_a_further_cell(item):
+    cell = item.callspec.params if hasattr(item, "callspec") else {}
+    name = cell.get("name", "")
+    if name in QUICK and item.originalname not in QUICK[name]:
+        return True
+    if name == "censored" and cell.get("covariance") == "replicate":  # a search for each
+        return True
+    if cell.get("weighting", "none") == "none":
+        return False
+    return name in QUICK or (name in SLOW and item.originalname != "test_row_order")
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
 def pytest_collection_modifyitems(items):
     for item in (each for each in items if each.path.parent.name == "contract"):
         # The data are small, so doubts are many. The tests of doubts ask for them.
         item.add_marker(pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning"))
+        if is_a_further_cell(item):
+            item.add_marker(pytest.mark.thorough)
         name = item.name.replace("[", "(").replace("]", ")")
         for pattern, reason in KNOWN_FAILURES.items():
             if fnmatchcase(name, pattern):

@@ -40,13 +40,31 @@ class Model:
     fit_options: dict = field(default_factory=dict)
     weights: tuple = tuple(WEIGHTS)  # the kinds that its signature has
     units: tuple = ("x", "z", "y")  # the columns whose unit is free
+    response: str = "y"  # what is fitted as y, in terms of the columns
+    groups: str | None = None  # the factor whose levels are the independent units, if not cases
+    second: str = "year"  # clusters other than the firms, which leave those units whole
+
+    def units_of(self, data, groups=None):
+        """Return for each row the label under which ``get_influence(groups=groups)`` has it."""
+        return data[groups or self.groups] if groups or self.groups else data.index.to_series()
+
+    def prepared(self, data, weighting="none"):
+        """Return the data as the model takes them. Only whole units are sampled."""
+        data = data if self.response == "y" else data.assign(y=data.eval(self.response))
+        if self.groups is None:
+            return data
+        sampled = [*REPLICATES, "w"] if weighting == "sampling_weights" else REPLICATES
+        return data.assign(**data.groupby(self.groups)[sampled].transform("max"))
 
     def build(self, data, weighting="none", formula=None, **options):
         weights = {} if weighting == "none" else {weighting: WEIGHTS[weighting]}
+        data = self.prepared(data, weighting)
         return self.make(formula or self.formula, data, **weights, **options)
 
     def options(self, covariance, **more):
         cov_type, cov_kwds = COVARIANCES[covariance]
+        if covariance == "two-way":
+            cov_kwds = {"groups": ["firm", self.second]}
         return {"cov_type": cov_type, "cov_kwds": cov_kwds | more, **self.fit_options}
 
     def fit(self, data, weighting="none", covariance="default", **options):
@@ -63,8 +81,9 @@ def censored(formula, data, **options):
     return aldqr.CensoredQuantReg.from_formula(formula, data, lower=limit, **options)
 
 
-def count(formula, data, **options):
-    return aldqr.CountQuantReg.from_formula(formula, data.assign(y=data.visits), **options)
+def mixed(response, re_formula=None):
+    make = partial(aldqr.MixedQuantReg.from_formula, groups="firm", re_formula=re_formula)
+    return Model(make, response=response, groups="firm", second="sector")
 
 
 MODELS = {
@@ -73,12 +92,16 @@ MODELS = {
     "dask": Model(on_dask),
     "censored": Model(censored),
     "count": Model(
-        count,
+        aldqr.CountQuantReg.from_formula,
         fit_options={"reps": 4, "rng": 0},
         weights=("none", "freq_weights", "sampling_weights"),
         units=("x", "z"),
+        response="visits",
     ),
     "calibration": Model(CalibrationQuantReg, "y ~ 0 + x + z"),
+    "mixed": mixed("y + level"),
+    "mixed slope": mixed("y + level + tilt", "~x"),
+    "mixed flat": mixed("y"),  # the firms do not differ, and their variance is estimated as zero
 }
 WEIGHTED = [(name, weighting) for name, model in MODELS.items() for weighting in model.weights]
 
@@ -103,7 +126,9 @@ def panel(firms=8, years=9, seed=0):
         },
         index=pd.Index(100 + np.arange(n), name="case"),
     )
-    data["region"] = data.firm % 2
+    data["region"], data["sector"] = data.firm % 2, data.firm // 2
+    # The firms' effects, in the unit of y, for the models that add them.
+    data["level"], data["tilt"] = 2 * np.sin(2 * data.firm), np.cos(5 * data.firm) * (data.x - 3)
     data["y"] = 1 + data.x - 0.3 * data.z + 0.5 * (data.g == "b") + rng.normal(size=n)
     data["visits"] = rng.poisson(np.exp(0.5 + 0.4 * data.x))
     return data.assign(**{name: data.w * rng.uniform(0.5, 1.5, n) for name in REPLICATES})

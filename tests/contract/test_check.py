@@ -22,7 +22,7 @@ BENT, NEW = with_bend(0), with_bend(1)
 @pytest.mark.parametrize(("name", "weighting"), weights_in_thorough(WEIGHTED))
 def test_a_bend_is_found_in_own_and_new_cases(name, weighting):
     res = MODELS[name].fit(BENT, weighting)
-    new = NEW.assign(y=NEW.visits) if name == "count" else NEW
+    new = MODELS[name].prepared(NEW, weighting)
     given = {"weights": "copies" if "freq" in weighting else "w"} if "_" in weighting else {}
     checks = [res.check_fit(data=new, reps=99, rng=0, **given)]
     checks += [] if name == "dask" else [res.check_fit(reps=99, rng=0)]

@@ -60,12 +60,31 @@ def test_a_process_agrees_with_its_quantiles(name, covariance):
         assert_allclose(np.sqrt(np.diag(each.cov_params())), np.ravel(process.bse))
 
 
+@pytest.mark.parametrize("name", [name for name, model in MODELS.items() if model.groups])
+@pytest.mark.parametrize(
+    ("covariance", "option"),
+    [
+        ("cluster", {"groups": "year"}),
+        ("cluster", {"groups": ["firm", "year"]}),
+        ("cluster", {"strata": "year"}),
+        ("bootstrap", {"groups": "year"}),
+        ("replicate", {"replicate_weights": DATA[REPLICATES]}),
+    ],
+)
+def test_no_design_cuts_through_a_models_own_groups(name, covariance, option):
+    model = built(name, "sampling_weights" if covariance == "replicate" else "none")
+    refusal = outcome(lambda: model.fit(Q, **MODELS[name].options(covariance, **option)))
+    assert isinstance(refusal, Refusal)
+    assert MODELS[name].groups in refusal
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_results_share_no_state(name):
     model, options = built(name), MODELS[name].options("nid")
     first, alone = (model.fit_process([0.4, Q], **options) for _ in range(2))
     expected = alone.cov_params()
-    model.fit_process([0.4, Q], **MODELS[name].options("nid", bandwidth="bofinger"))
+    other = {"groups": "sector"} if MODELS[name].groups else {"bandwidth": "bofinger"}
+    model.fit_process([0.4, Q], **MODELS[name].options("nid", **other))
     for res in first:
         res.history.update(seed=1, reps=1, inside=1)
         res.history["params"].clear()
@@ -93,14 +112,15 @@ def test_deletion_is_a_refit(name, weighting, groups):
     """A fresh fit to counts has other jitters; `test_diagnostics.py` gives it the same."""
     model, data = MODELS[name], DATA
     influence = built(name, weighting).fit(Q).get_influence(groups=groups)
-    unit, gone = (103, data.index == 103) if groups is None else (3, data.year == 3)
-    if weighting == "freq_weights" and groups is None:
+    units, by_case = model.units_of(data, groups), not (groups or model.groups)
+    unit, gone = units[103], (units == units[103]).to_numpy()
+    if weighting == "freq_weights" and by_case:
         refit = model.fit(data.assign(copies=data.copies - gone), weighting)
     else:
         refit = model.fit(data, weighting, subset=~gone)
     deleted = influence.delete([unit])
     assert_allclose([deleted.params, deleted.bse], [refit.params, refit.bse], rtol=1e-6)
-    if groups is not None:
+    if not by_case:
         assert influence.scale_not_obsi[unit] == pytest.approx(refit.scale)
 
 
@@ -129,7 +149,7 @@ def test_advice_on_a_dominant_case_can_be_followed(name):
     assert ("bootstrap" in text) == declared(in_memory, "none", "bootstrap")
     assert ("get_influence" in text) == estimator_of(res.model).offers(Feature.INFLUENCE)
     if "get_influence" in text:
-        assert "\n105 " in str(res.get_influence().summary())
+        assert f"\n{model.units_of(data)[105]} " in str(res.get_influence().summary())
     rest = model.build(data.drop(105))
     assert "One case" not in doubts(lambda: rest.fit(Q, **model.options("nid")))
 

@@ -40,16 +40,25 @@ def fitted(name, weighting, covariance="default"):
     return built(name, weighting).fit(Q, **MODELS[name].options(covariance))
 
 
+def with_groups_repeated(factors):
+    """A firm that is drawn twice stands for two firms, each with an effect of its own."""
+    data = DATA.loc[DATA.index.repeat(np.asarray(factors, dtype=int))]
+    return data.assign(firm=data.firm + 100 * data.groupby("case").cumcount()).reset_index()
+
+
 def brute_force(name, weighting, res, factors):
     """Return the coefficients of a fit from scratch, with each row's weight times its factor."""
+    if MODELS[name].groups:
+        return MODELS[name].fit(with_groups_repeated(factors), weighting).params.to_numpy()
     weights = factors * (1.0 if weighting == "none" else DATA[WEIGHTS[weighting]])
     if name == "count":
         return by_highs(res, weights)
     return MODELS[name].fit(DATA.assign(w=weights), "sampling_weights").params.to_numpy()
 
 
-def left_without(units, weighting, groups):
+def left_without(units, name, weighting, groups):
     """Return the factors of a deletion; a case is one copy, and may be listed again."""
+    groups = groups or MODELS[name].groups
     if groups is not None:
         return 1.0 - DATA[groups].isin(units)
     gone = pd.Series(units).value_counts().reindex(DATA.index, fill_value=0)
@@ -64,7 +73,7 @@ def test_each_deletion_is_a_fit_from_scratch(name, weighting, groups):
     shifts = influence.cooks_distance[0].sort_values()
     assert shifts.iloc[-1] > 0
     for unit in shifts.index[[len(shifts) // 2, -1]]:
-        expected = brute_force(name, weighting, res, left_without([unit], weighting, groups))
+        expected = brute_force(name, weighting, res, left_without([unit], name, weighting, groups))
         deleted = influence.delete([unit])
         assert_allclose(influence.params_not_obsi.loc[unit], expected, atol=1e-7)
         assert_allclose(deleted.params, expected, atol=1e-7)
@@ -74,11 +83,12 @@ def test_each_deletion_is_a_fit_from_scratch(name, weighting, groups):
 @pytest.mark.parametrize(("name", "weighting"), quick_if(lambda n, w: n == "count"))
 def test_the_results_of_a_deletion_are_ordinary(name, weighting):
     influence = fitted(name, weighting, "cluster").get_influence()
-    once, both = influence.delete([103]), influence.delete([103, 140])
+    one, other = MODELS[name].units_of(DATA)[[103, 140]]
+    once, both = influence.delete([one]), influence.delete([one, other])
     loaded = reloaded(once)
     assert str(loaded.summary()) == str(once.summary())
     assert_allclose(loaded.get_robustcov_results("cluster", groups="firm").bse, once.bse)
-    twice = loaded.get_influence().delete([140])
+    twice = loaded.get_influence().delete([other])
     assert_allclose([twice.params, twice.bse], [both.params, both.bse], rtol=1e-6)
 
 
@@ -97,23 +107,29 @@ def test_a_bootstrap_is_the_spread_of_fits_from_scratch(name, weighting, groups)
     assert_allclose(process.cov_params().to_numpy()[k:, k:], np.cov(refits.T), atol=1e-8)
 
 
-def planted(**values):
+def planted(cases=105, **values):
     data = panel(12, 20)
-    data.loc[105, "copies"] = 1  # copies of a case would stand in for one another
+    data.loc[cases, "copies"] = 1  # copies of a case would stand in for one another
     for column, value in values.items():
-        data.loc[105, column] = value
+        data.loc[cases, column] = value
     return data
 
 
 @pytest.mark.parametrize(("name", "weighting"), MOSTLY_THOROUGH)
 def test_the_report_names_a_gross_response_and_a_case_that_drags_the_fit(name, weighting):
-    gross = MODELS[name].fit(planted(y=11.0, x=1.0, visits=90), weighting)
-    assert "105 large residual" in words(gross.get_influence().summary())
+    unit = MODELS[name].units_of(DATA)[105]
+    cases = range(100, 108) if MODELS[name].groups else 105  # a group is judged by its mean loss
+    gross = MODELS[name].fit(planted(cases, y=11.0, x=1.0, visits=90), weighting)
+    assert f"{unit} large residual" in words(gross.get_influence().summary())
     far = MODELS[name].fit(planted(x=900.0, y=5.0, visits=5), weighting)
     influence = far.get_influence(terms="x")
-    assert influence.flagged().loc[105, ["cooks_d", "leverage"]].all()
-    assert "\n105 " in str(influence.summary())
-    assert influence.cooks_distance[0].idxmax() == 105
+    assert influence.flagged().cooks_d[unit]
+    assert influence.hat_matrix_diag.idxmax() == unit
+    assert (
+        MODELS[name].groups or influence.flagged().leverage[unit]
+    )  # a group's other rows share it
+    assert f"\n{unit} " in str(influence.summary())
+    assert influence.cooks_distance[0].idxmax() == unit
     assert far.get_influence(groups="year").flagged().index[0] == 5
 
 
@@ -148,7 +164,7 @@ def test_a_sign_is_overturned_by_a_set_with_no_member_to_spare(name, weighting, 
     found = res.get_influence(groups=groups).overturn(term, target="sign", max_cases=30)
 
     def ratio(units):
-        factors = left_without(units, weighting, groups)
+        factors = left_without(units, name, weighting, groups)
         return brute_force(name, weighting, res, factors)[column] / res.params[term]
 
     cases = list(found.cases)
@@ -173,10 +189,10 @@ def test_so_is_a_test(name, weighting, groups, plt):
         )
 
     cases = list(found.cases)
-    expected = brute_force(name, weighting, res, left_without(cases, weighting, groups))
+    expected = brute_force(name, weighting, res, left_without(cases, name, weighting, groups))
     assert_allclose(found.results.params, expected, atol=1e-7)
     assert changed(found.results)
-    if weighting != "freq_weights" or groups is not None:  # `delete` takes one copy of a row
+    if weighting != "freq_weights" or groups or MODELS[name].groups:  # else one copy would go
         for case in cases if len(cases) > 1 else []:
             assert not changed(influence.delete(found.cases.drop(case)))
     loaded = reloaded(found)

@@ -35,6 +35,7 @@ def test_row_order(name, weighting, covariance):
 def test_units(name, weighting):
     model, factors = MODELS[name], {"x": 1e6, "z": 1e-4, "y": 250.0}
     factors = {column: factors[column] for column in model.units}
+    factors |= dict.fromkeys(("level", "tilt"), factors.get("y", 1))
     data = DATA.assign(**{column: DATA[column] * factor for column, factor in factors.items()})
     ours = model.fit(data.assign(w=data.w * 40), weighting, "nid")
     theirs = built(name, weighting).fit(Q, **model.options("nid"))
@@ -52,9 +53,10 @@ def test_level_names(name, covariance):
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "dask"])
 def test_the_order_of_two_clusters(name):
+    both = ["firm", MODELS[name].second]
     fits = (
         built(name).fit(Q, **MODELS[name].options("cluster", groups=groups))
-        for groups in (["firm", "year"], ["year", "firm"])
+        for groups in (both, both[::-1])
     )
     assert_same_fit(*fits)
 

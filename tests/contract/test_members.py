@@ -248,7 +248,17 @@ def test_a_model_shows_its_data_and_leaves_the_users_alone(name, weighting):
 def test_a_model_predicts_its_own_fit(name):
     res = MODELS[name].fit(DATA)
     predicted = outcome(lambda: res.model.predict(res.params))
-    assert isinstance(predicted, Refusal) or np.allclose(predicted, res.fittedvalues)
+    groups = MODELS[name].groups
+    # The coefficients alone give a typical group's quantile.
+    expected = res.fittedvalues if groups is None else res.predict(DATA)
+    assert isinstance(predicted, Refusal) or np.allclose(predicted, expected)
+    assert groups is None or np.allclose(res.predict(DATA, groups=groups), res.fittedvalues)
+
+
+@pytest.mark.parametrize(("name", "varying"), [("mixed", 1), ("mixed slope", 2), ("mixed flat", 0)])
+def test_the_mixed_cells_have_the_effects_that_they_stand_for(name, varying):
+    for res in built(name).fit_process([0.4, 0.5, Q]):
+        assert np.linalg.matrix_rank(res.cov_re, tol=1e-3) == varying
 
 
 @pytest.mark.parametrize("base", [aldqr.ALDQuantReg, aldqr.CensoredQuantReg, aldqr.CountQuantReg])

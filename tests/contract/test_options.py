@@ -27,9 +27,10 @@ def assert_used_or_refused(call, option):
     [
         ("nid", "bandwidth", "bofinger"),
         ("nid", "strata", "region"),
-        ("nid", "groups", "firm"),
+        ("nid", "groups", "sector"),
         ("cluster", "bandwidth", "bofinger"),
         ("cluster", "groups", "year"),
+        ("cluster", "groups", "sector"),
         ("cluster", "strata", "region"),
         ("cluster", "fpc", 0.5),
         ("cluster", "single_cluster", "center"),
@@ -120,6 +121,7 @@ COLUMNS = {
     "Dask": ("dask", "none"),
     "censored": ("censored", "none"),
     "counts": ("count", "none"),
+    "mixed": ("mixed", "none"),
 }
 
 

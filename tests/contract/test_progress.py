@@ -80,6 +80,7 @@ REFUSED = {
     "censored": {"contamination"},
     "absorbed": {"contamination"},
     "calibration": {"envelope", "contamination"},
+    **{name: {"envelope", "contamination"} for name, model in MODELS.items() if model.groups},
 }
 
 
@@ -95,6 +96,8 @@ def assert_complete(opened, label, total):
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "dask"])
 def test_long_operations_report_up_to_their_total(bars, name, operation):
     (label, total, call), opened = OPERATIONS[operation], bars()
+    if operation == "cases" and MODELS[name].groups:  # its own units are deleted
+        label, total, _ = OPERATIONS["groups"]
     refused = isinstance(outcome(lambda: call(name)), Refusal)
     assert refused == (operation in REFUSED.get(name, ()))
     if not refused:
