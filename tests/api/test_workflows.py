@@ -43,6 +43,25 @@ def test_stargazer(frame, res):
     assert f"({res.bse.x:.3f})" in page
 
 
+@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
+def test_these_tools_take_mixed_results(plt, frame):
+    frame = frame.assign(y=frame.y + 3 * np.sin(frame.school))
+    model = aldqr.MixedQuantReg.from_formula(FORMULA, frame, groups="school")
+    fits = [smf.ols(FORMULA, frame).fit(), *model.fit_process([0.3, 0.7])]
+    res = fits[-1]
+    assert res.cov_re.iloc[0, 0] > 1
+    column = summary_col(fits, model_names=["ols", "low", "high"]).tables[0]["high"]
+    assert f"{res.params.x:.4f} ({res.bse.x:.4f})" in " ".join(column)
+    for page in (Stargazer(fits).render_html(), Stargazer(fits).render_latex()):
+        assert f"{res.params.x:.3f}" in page
+        assert f"({res.bse.x:.3f})" in page
+    points = regressionplots.plot_ccpr(res, "x").axes[0].lines[0]
+    assert_allclose(points.get_ydata(), res.resid + res.params.x * frame.x)
+    for summary in (res.summary(), res.summary2()):
+        page = summary._repr_html_()
+        assert page.count("<table") == page.count("</table>") == 3
+
+
 def test_statsmodels_plots(plt, frame, res):
     points = regressionplots.plot_ccpr(res, "x").axes[0].lines[0]
     assert_allclose(points.get_ydata(), res.resid + res.params.x * frame.x)
