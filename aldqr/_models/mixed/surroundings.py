@@ -45,7 +45,8 @@ class AroundPeak(Around):
         found = self._opinion(first)
         if self.crossed is None:
             return found
-        other = replace(self, clusters=self.crossed[0], scores=self.crossed[1])._opinion(first)
+        clusters, scores = self.crossed
+        other = replace(self, clusters=clusters, scores=scores, crossed=None).opinion(first)
         return replace(
             found,
             smoothed=np.maximum(found.smoothed, other.smoothed),
