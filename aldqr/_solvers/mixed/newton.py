@@ -13,7 +13,7 @@ from aldqr._base.progress import Report
 from .grouped import Grouped
 from .marginal import Marginal, Point
 from .normal import MOST_RATIO, Normal, NoSpreadError, starting_point, unshrunk_point
-from .quadrature import COUNTS, rotation
+from .quadrature import COUNTS, counts_for, rotation
 
 # Decrements: twice the rise that a step promises, or the square of its length in standard errors.
 _DONE, _GOOD = 1e-15, 1e-6  # the quadrature moves the answer by more than the latter
@@ -103,8 +103,9 @@ class Climb:
         """Climb from `start`. Return None if the way leads to no effects at all."""
         if self.data.effects == 1:
             return self._climb(start, _DONE)
-        found = self._climb(replace(start, count=COUNTS[0]), _ROUGH)
-        for count in COUNTS[1:]:
+        rough, *counts = counts_for(self.data, self.q)
+        found = self._climb(replace(start, count=rough), _ROUGH)
+        for count in counts:
             if found is None:
                 break
             steps, found = (
@@ -137,6 +138,7 @@ class Climb:
     def _climb(self, start: Point, enough: float) -> Peak | None:
         here = self._at(replace(start, root=start.root @ self._turn(start)))
         good = _GOOD if self.data.effects == 1 else max(2 * self._allowed, enough)
+        can_refine = 1 < start.count < COUNTS[-1]
         ridge, least, top, idle = _RIDGES[0], np.inf, -np.inf, 0
         for steps in range(_STEPS + 1):
             size = np.linalg.norm(here.point.root)
@@ -149,7 +151,7 @@ class Climb:
             # The quadrature's error ends the progress, as rounding does if effects dwarf sigma.
             idle = 0 if decrement < least / 4 or here.value > top + good / 8 else idle + 1
             near = decrement < good
-            stalled = idle > (_IDLE if not near else 0 if is_peak else 1)
+            stalled = idle > (int(not is_peak) if near else 1 if can_refine else _IDLE)
             if (is_peak and decrement < enough) or stalled or steps == _STEPS:
                 break
             if ridge > _RIDGES[0]:
@@ -172,7 +174,7 @@ class Climb:
         if d == 2:
             noise += self.data.weights.sum() ** 0.5 / point.count**1.5
         length = min(1.0, _REACH / max(-step[p - 1] / point.linear[-1], 1e-300))
-        for _ in range(2 if near and d == 2 else _TRIALS):
+        for _ in range(_TRIALS if d == 1 else 2 if near else 6):
             linear, root = np.split(length * step, [p])
             moved = replace(
                 point, linear=point.linear + linear, root=point.root + root.reshape(d, d).T

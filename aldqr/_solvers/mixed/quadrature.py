@@ -18,6 +18,7 @@ from .grouped import Grouped
 
 COUNTS = (9, 17, 33, 65, 129, 257)
 _STRETCH = 1.5  # deviations, beyond which the nodes spread out
+_FEW_ROWS = 500
 _ROUNDED = 100.0  # a kink is harmless from about a tenth of its width; more changes little
 _TURNS = np.pi / 90 * np.arange(-44, 46)  # from the effects' principal axes
 
@@ -29,6 +30,15 @@ def rule(count: int) -> tuple[Array, Array]:
     angles = np.linspace(-1, 1, count) * np.arcsinh(reach / _STRETCH)
     nodes, weights = _STRETCH * np.sinh(angles), np.cosh(angles)
     return nodes, np.log(weights / (weights @ np.exp(-(nodes**2) / 2)))
+
+
+def counts_for(data: Grouped, q: float) -> tuple[int, ...]:
+    """Return the counts to try in turn. With too few a climb wanders, and costs more.
+
+    At an outer quantile a posterior is a plateau with cliffs. In small data nodes cost little.
+    """
+    tail = min(q, 1 - q)
+    return COUNTS[int(tail < 0.08) + int(tail < 0.03) + int(data.n <= _FEW_ROWS) :]
 
 
 def rotation(data: Grouped, root: Array, q: float) -> Array:
