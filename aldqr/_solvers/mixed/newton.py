@@ -138,7 +138,7 @@ class Climb:
     def _climb(self, start: Point, enough: float) -> Peak | None:
         here = self._at(replace(start, root=start.root @ self._turn(start)))
         good = _GOOD if self.data.effects == 1 else max(2 * self._allowed, enough)
-        can_refine = 1 < start.count < COUNTS[-1]
+        p, can_refine = len(start.linear), 1 < start.count < COUNTS[-1]
         ridge, least, top, idle = _RIDGES[0], np.inf, -np.inf, 0
         for steps in range(_STEPS + 1):
             size = np.linalg.norm(here.point.root)
@@ -155,6 +155,10 @@ class Climb:
             if (is_peak and decrement < enough) or stalled or steps == _STEPS:
                 break
             if ridge > _RIDGES[0]:
+                step = _step(here, metric, ridge)[0]
+            # Far from any knot the likelihood is linear, and a step would have no end.
+            while ridge < 1 and step[:p] @ metric @ step[:p] > self.data.n:
+                ridge = max(10 * ridge, _RIDGES[1])
                 step = _step(here, metric, ridge)[0]
             least, top = min(least, decrement), max(top, here.value)
             found = self._search(here, step, near)
@@ -174,7 +178,7 @@ class Climb:
         if d == 2:
             noise += self.data.weights.sum() ** 0.5 / point.count**1.5
         length = min(1.0, _REACH / max(-step[p - 1] / point.linear[-1], 1e-300))
-        for _ in range(_TRIALS if d == 1 else 2 if near else 6):
+        for _ in range(2 if near and d == 2 else _TRIALS):
             linear, root = np.split(length * step, [p])
             moved = replace(
                 point, linear=point.linear + linear, root=point.root + root.reshape(d, d).T
