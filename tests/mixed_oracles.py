@@ -18,10 +18,10 @@ def _rule(edges):
 def integrate(resid, loadings, copies, q):
     """Return the log of the mean of exp(-loss) over a standard normal, nodes, and their masses."""
     knots = resid[loadings != 0] / loadings[loadings != 0]
-    # A large loading makes steep tails, which need edges of their own.
-    steps = 2.0 ** np.arange(10) / max(np.abs(loadings).max(), 1e-9)
-    outer = [knots.min(initial=9) - steps, knots.max(initial=-9) + steps]
-    v, logs = _rule(np.concatenate([knots, *outer]))
+    if np.abs(loadings).max() > 10:  # steep sides need edges of their own
+        steps = 2.0 ** np.arange(10) / np.abs(loadings).max()
+        knots = knots[:, None] + np.r_[0, steps, -steps]
+    v, logs = _rule(knots)
     errors = resid[:, None] - loadings[:, None] * v
     logs -= copies @ (errors * (q - (errors < 0))) + (v**2 + np.log(2 * np.pi)) / 2
     total = logs.max() + np.log(np.exp(logs - logs.max()).sum())
