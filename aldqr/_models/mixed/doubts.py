@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import ndtri
 
-from aldqr._base.linalg import Array, group_sums, weighted_quantile
+from aldqr._base.linalg import Array, group_sums, weighted_gram, weighted_quantile
 from aldqr._core.distinct import sorted_runs
 from aldqr._inference.covariance import Doubt
 from aldqr._inference.fit import Fit
@@ -13,26 +15,31 @@ from aldqr._inference.ties import Ties, ties_advice
 from aldqr._solvers.design import Design
 from aldqr._solvers.mixed.conditional import Conditional
 from aldqr._solvers.mixed.grouped import Grouped
+from aldqr._solvers.mixed.normal import Normal
 
 # Of the pairs of cases near their group's quantile. With more of them tied, a slope is drawn to
 # the response's lattice, and its interval misses.
 _TIED_PAIRS = 0.5
 _NEAR = 0.5  # of the mean density at the fit
-_SURE = 3.0  # standard errors, by which the spread must vary
+_SURE = 2.5  # standard errors, by which the spread must vary
 _HARMFUL = 0.5  # of a standard error: with this bias, a 95% interval covers 92%
-_SHRUNK, _SKEW = 1.4, 2.5  # from simulations: short groups shrink sigma, and skew pulls so hard
+_PULL, _SKEW = 1.1, 2.0  # from large simulations of normal, t3 and exponential errors
 
 
-def ties_within(y: Array, data: Grouped, density: Array) -> Ties | None:
+def ties_within(y: Array, data: Grouped, conditional: Callable[[], Conditional]) -> Ties | None:
     """Find equal responses of one group that lie near its quantile, if they are many."""
     order, starts = sorted_runs([y, data.codes])
     runs = np.empty(len(y), int)
     runs[order] = starts.cumsum() - 1
+    repeated = np.bincount(runs, data.copies)[runs] > 1.5
+    if not repeated.any():
+        return None
+    density = conditional().density
     mass = data.copies * density
     tied, all_pairs = (
         np.sum(np.bincount(codes, mass) ** 2) - mass @ density for codes in (runs, data.codes)
     )
-    near = (np.bincount(runs, data.copies)[runs] > 1) & (density > _NEAR * density.mean())
+    near = repeated & (density > _NEAR * np.average(density, weights=data.copies))
     if not (tied > _TIED_PAIRS * all_pairs and near.any()):
         return None
     rows = np.flatnonzero(near)
@@ -42,28 +49,29 @@ def ties_within(y: Array, data: Grouped, density: Array) -> Ties | None:
     return Ties(int(data.copies[rows].sum()), advice)
 
 
-def spread_bias(
-    fit: Fit, design: Design, data: Grouped, found: Conditional, resid: Array
-) -> tuple[Array, Array]:
+def spread_bias(fit: Fit, design: Design, normal: Normal, resid: Array) -> tuple[Array, Array]:
     """Return about each coefficient's bias from a varying spread, and that variation's z value.
 
     Each effect takes about one row from its group. That pulls a group's quantile towards the
     median by (q - 1/2) / (rows * density), or by the errors' skew, and the more so where the
-    spread is wider. The roots of the check losses show the spread with the least noise.
+    spread is wider. The residuals of least squares show the spread, as they owe nothing to the fit.
     """
-    rows, weights, q = design.X @ design.whiten, design.weights, fit.q
-    roots = np.sqrt(weights.unscale(np.maximum(found.w, 0)))
-    weighted = weights.scale(roots)
-    slopes = (data.case * weighted) @ rows
-    scores = group_sums(rows * (data.case * (weighted - rows @ slopes))[:, None], data.codes)
+    data, q, columns = normal.data, fit.q, normal.decorrelated
+    cross = weighted_gram(columns, data.case)
+    sizes = np.abs(columns @ np.append(np.linalg.solve(cross[:-1, :-1], cross[:-1, -1]), -1.0))
+    sizes /= design.mean(sizes)
+    rows = design.X @ design.whiten
+    slopes = (data.case * sizes) @ rows
+    rows *= (data.case * (sizes - rows @ slopes))[:, None]
     spread = np.abs(design.whitened_to_params @ slopes)
-    error = np.linalg.norm(scores @ design.whitened_to_params.T, axis=0)
+    error = np.linalg.norm(group_sums(rows, data.codes) @ design.whitened_to_params.T, axis=0)
 
-    taken = data.effects - np.trace(found.variances, axis1=1, axis2=2)
-    pull = (q - 0.5) * _SHRUNK * 2 * np.pi * np.exp(ndtri(q) ** 2) * fit.scale  # as if normal
-    skew = _SKEW * (design.mean(resid) - weighted_quantile(resid, 0.5, weights.case))
-    size = 2 * design.mean(roots**2) / design.mean(roots) * (data.weights @ taken) / data.n
-    bias = spread * size * max(abs(pull), abs(pull + skew))
+    effects = data.effects - np.trace(normal.variances, axis1=1, axis2=2)
+    taken = min(data.weights @ effects / data.n, 0.5)
+    pull = (q - 0.5) * 2 * np.pi * np.exp(ndtri(q) ** 2) * fit.scale  # the density of normal errors
+    skew = _SKEW * (design.mean(resid) - weighted_quantile(resid, 0.5, design.weights.case))
+    # Short groups also hide some of the spread's slope, and shrink sigma.
+    bias = spread * max(abs(pull), abs(pull + skew)) * _PULL * taken / (1 - taken) ** 3
     return bias, np.divide(spread, error, out=np.zeros(len(error)), where=error > 0)
 
 

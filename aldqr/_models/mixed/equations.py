@@ -150,10 +150,15 @@ class MixedEquations(ByGroup):
         return self.group_scores[codes] / self.data.sizes[codes, None]
 
     @cached_property
+    def _normal(self) -> Normal:
+        """The same effects, around normal errors that have the ALD's information."""
+        return Normal(self.data, self.marginal.point.root * np.sqrt(self.q * (1 - self.q)))
+
+    @cached_property
     def bearing(self) -> Design:
-        """The rows of generalised least squares, for errors with the ALD's information."""
-        design, root = self.design, self.marginal.point.root * np.sqrt(self.q * (1 - self.q))
-        X = Normal(self.data, root).decorrelated()[:, :-1] / design.n**0.5
+        """The rows of generalised least squares."""
+        design = self.design
+        X = self._normal.decorrelated[:, :-1] / design.n**0.5
         cross = gram(X * np.sqrt(self.data.case)[:, None])
         fields = {"X": X, "gram": cross, "whiten": inverse_root(cross)}
         return replace(design, to_params=design.whitened_to_params, **fields)
@@ -214,8 +219,8 @@ class MixedEquations(ByGroup):
         return self._sides.tally(self.design, cells)
 
     def ties(self) -> Ties | None:
-        return ties_within(self.design.response, self.data, self.conditional.density)
+        return ties_within(self.design.response, self.data, lambda: self.conditional)
 
     def doubts(self, covariance: Covariance) -> list[Doubt]:
-        bias, z = spread_bias(self.fit, self.design, self.data, self.conditional, self.resid)
+        bias, z = spread_bias(self.fit, self.design, self._normal, self.resid)
         return spread_doubts(bias, z, covariance.bse, self.estimator.sample.constant)

@@ -62,7 +62,7 @@ class AroundPeak(Around):
         stepped = np.flatnonzero((se > 0) & (_MANY_CLUSTERS * (shares**2).sum(axis=0) > 1))
         variances = (bread * self.to_params).sum(axis=1) * self.sigma  # if the ALD held
         with progress(len(stepped), "Checking the errors") as report:
-            for j in stepped:
+            for j in stepped.tolist():
                 lengths = DEVIATIONS * se[j] * np.array([-1, 1])
                 short, long = sorted(self._multiple(j, each, variances[j]) for each in lengths)
                 multiples[j] = max(short + _LEAN * (long - short), 1.0)

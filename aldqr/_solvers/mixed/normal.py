@@ -56,8 +56,9 @@ class Normal:
         weighted = self._products[..., :p] * self.data.weights[:, None, None]
         return self.data.cross - weighted.reshape(-1, p).T @ self.following.reshape(-1, p)
 
+    @cached_property
     def decorrelated(self) -> Array:
-        """Return the features times the inverse square root of their group's covariance."""
+        """The features times the inverse square root of their group's covariance."""
         data, d = self.data, self.data.effects
         root = self.variances  # becomes its own square root, in closed form
         level = np.sqrt(np.maximum(np.linalg.det(root), 0))[:, None, None] if d == 2 else 0.0
