@@ -38,7 +38,7 @@ class Model:
     make: Callable  # from a formula, data and options
     formula: str = "y ~ x + z + g"
     fit_options: dict = field(default_factory=dict)
-    weights: tuple = tuple(WEIGHTS)  # the kinds that its signature has
+    weights: tuple = tuple(WEIGHTS)  # the kinds that it is tried with
     units: tuple = ("x", "z", "y")  # the columns whose unit is free
     response: str = "y"  # what is fitted as y, in terms of the columns
     groups: str | None = None  # the factor whose levels are the independent units, if not cases
@@ -81,9 +81,9 @@ def censored(formula, data, **options):
     return aldqr.CensoredQuantReg.from_formula(formula, data, lower=limit, **options)
 
 
-def mixed(response, re_formula=None):
+def mixed(response, re_formula=None, **fields):
     make = partial(aldqr.MixedQuantReg.from_formula, groups="firm", re_formula=re_formula)
-    return Model(make, response=response, groups="firm", second="sector")
+    return Model(make, response=response, groups="firm", second="sector", **fields)
 
 
 MODELS = {
@@ -101,7 +101,8 @@ MODELS = {
     "calibration": Model(CalibrationQuantReg, "y ~ 0 + x + z"),
     "mixed": mixed("y + level"),
     "mixed slope": mixed("y + level + tilt", "~x"),
-    "mixed flat": mixed("y"),  # the firms do not differ, and their variance is estimated as zero
+    # The firms do not differ, and with these weights their variance is estimated as zero.
+    "mixed flat": mixed("y", weights=("none", "sampling_weights")),
 }
 WEIGHTED = [(name, weighting) for name, model in MODELS.items() for weighting in model.weights]
 

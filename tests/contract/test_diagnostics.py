@@ -40,8 +40,10 @@ def fitted(name, weighting, covariance="default"):
     return built(name, weighting).fit(Q, **MODELS[name].options(covariance))
 
 
-def with_groups_repeated(factors):
+def with_groups_repeated(name, weighting, factors):
     """A firm that is drawn twice stands for two firms, each with an effect of its own."""
+    if weighting == "sampling_weights":  # which say just that
+        return DATA.assign(w=MODELS[name].prepared(DATA, weighting).w * factors)[factors > 0]
     data = DATA.loc[DATA.index.repeat(np.asarray(factors, dtype=int))]
     return data.assign(firm=data.firm + 100 * data.groupby("case").cumcount()).reset_index()
 
@@ -49,7 +51,8 @@ def with_groups_repeated(factors):
 def brute_force(name, weighting, res, factors):
     """Return the coefficients of a fit from scratch, with each row's weight times its factor."""
     if MODELS[name].groups:
-        return MODELS[name].fit(with_groups_repeated(factors), weighting).params.to_numpy()
+        data = with_groups_repeated(name, weighting, factors)
+        return MODELS[name].fit(data, weighting).params.to_numpy()
     weights = factors * (1.0 if weighting == "none" else DATA[WEIGHTS[weighting]])
     if name == "count":
         return by_highs(res, weights)
