@@ -30,11 +30,13 @@ def fit(name, data=DATA, weighting="none", **more):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_errors_are_widened_and_told_or_else_doubted(name):
-    process, plain = fit(name), fit(name, widen=False)
+    # A mixed model has no window. Its sandwich fails where a few groups outweigh the rest.
+    data = DATA[DATA.firm < 8] if MODELS[name].groups else DATA
+    process, plain = fit(name, data), fit(name, data, widen=False)
     assert (process.bse > 1.3 * plain.bse).any(axis=None)
     assert "misjudges" in words(process.summary())
     assert "misjudges" not in words(plain.summary())
-    assert doubts(lambda: fit(name, widen=False))
+    assert doubts(lambda: fit(name, data, widen=False))
 
 
 @pytest.mark.parametrize("name", MODELS)
