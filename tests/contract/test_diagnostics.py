@@ -124,8 +124,9 @@ def test_the_report_names_a_gross_response_and_a_case_that_drags_the_fit(name, w
     cases = range(100, 108) if MODELS[name].groups else 105  # a group is judged by its mean loss
     gross = MODELS[name].fit(planted(cases, y=11.0, x=1.0, visits=90), weighting)
     assert f"{unit} large residual" in words(gross.get_influence().summary())
-    far = MODELS[name].fit(planted(x=900.0, y=5.0, visits=5), weighting)
-    influence = far.get_influence(terms="x")
+    term = "z" if MODELS[name].groups else "x"  # a group's own slope in x would take the pull
+    far = MODELS[name].fit(planted(y=5.0, visits=5, **{term: 900.0}), weighting)
+    influence = far.get_influence(terms=term)
     assert influence.flagged().cooks_d[unit]
     assert influence.hat_matrix_diag.idxmax() == unit
     assert (
