@@ -70,6 +70,35 @@ def test_so_do_the_other_kinds_of_results(version, ais):
         assert_allclose(res.get_robustcov_results("sandwich").bse, res.bse)
 
 
+def assert_mixed_numbers(res, expected, ais):
+    found = {
+        "effects": [res.random_effects[sport] for sport in sorted(set(ais.sport))],
+        "typical": res.predict(ais[::40]),
+        "known": res.predict(ais[::40], groups="sport"),
+    }
+    for name, value in expected.items():
+        assert_allclose(found[name] if name in found else getattr(res, name), value, err_msg=name)
+    text = words(res.summary())
+    assert f"LBM {expected['params'][1]:.4f} {expected['bse'][1]:.4f}" in text
+    assert f"sport effect {expected['cov_re'][0, 0]:.4f}" in text
+    assert "Mean group size: 20.2" in text
+
+
+@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")  # there are ten sports
+def test_so_do_mixed_results(ais):
+    file = Path(__file__).parents[1] / "reference" / "saved_v4_mixed.pickle"
+    saved, processes, expected = pickle.loads(file.read_bytes())
+    for name, res in saved.items():
+        assert_mixed_numbers(res, expected[name], ais)
+    for name, process in processes.items():
+        assert_mixed_numbers(process[0.25], expected[name][0], ais)
+        assert_allclose(process.cov_params(), expected[name][1], rtol=1e-6)
+        assert "sport variance" in words(process.summary())
+    for res in (saved["intercept"], saved["slope"], saved["zero"]):
+        assert_allclose(res.get_robustcov_results("cluster").bse, res.bse, rtol=1e-6)
+    assert_allclose(saved["slim"].predict(ais, groups="sport"), saved["slope"].fittedvalues)
+
+
 def test_the_format_names_one_function_and_refuses_the_future(ais_model):
     res = ais_model.fit()
     strings = [arg for _, arg, _ in pickletools.genops(pickle.dumps(res)) if isinstance(arg, str)]
