@@ -325,6 +325,7 @@ class ALDInfluence(Loadable, Generic[_Results]):
             Indexed by delta. Under ``"quantile"`` and ``"ols"`` it has each
             coefficient's relative change, ``abs(new - old) / abs(old)``.
         """
+        self._fitted.estimator.require(Feature.CONTAMINATION)
         positions = self._fitted.estimator.labels.locate(case, "case")
         if len(positions) != 1:
             raise ValueError(f"case must name one case, but {case!r} names {len(positions)}.")
@@ -332,7 +333,6 @@ class ALDInfluence(Loadable, Generic[_Results]):
         if steps.ndim != 1 or not len(steps) or not np.isfinite(steps).all():
             raise ValueError("deltas must be a list of finite numbers.")
         fit = self._fitted.fit
-        self._fitted.estimator.require(Feature.CONTAMINATION)
         shifts = steps * np.std(self._fitted.estimator.sample.cases.y, ddof=1)
         changes = contaminate(self._measures.design, fit.q, fit.shown, positions[0], shifts)
         columns = pd.MultiIndex.from_product([["quantile", "ols"], self._labels.names])
