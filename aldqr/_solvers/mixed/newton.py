@@ -16,7 +16,7 @@ from .normal import MOST_RATIO, Normal, NoSpreadError, starting_point, unshrunk_
 from .quadrature import COUNTS, counts_for, rotation
 
 # Decrements: twice the rise that a step promises, or the square of its length in standard errors.
-_DONE, _GOOD = 1e-15, 1e-6  # the quadrature moves the answer by more than the latter
+_DONE, _GOOD = 1e-15, 1e-6  # the latter will do for a slope, whose quadrature errs by more
 _ROUGH = 1.0  # for the fewest nodes, which only lead the way
 _STEPS, _TRIALS = 200, 15
 _IDLE = 5  # steps that gain nothing, after which the quadrature's error is all that is left
@@ -79,13 +79,13 @@ class Climb:
             return self._above_one_effect(peak, level / np.linalg.norm(level))
         # At an outer quantile a group's effect can take up its outlier, which makes a second peak.
         wide = unshrunk_point(self.data, self.q, start if peak is None else peak.marginal.point)
-        if wide is not None and (
-            peak is None or wide.root > _WIDER * abs(peak.marginal.point.root)
-        ):
-            return _better(peak, self.peak(wide))
-        return peak
+        deviation = 0.0 if peak is None else abs(peak.marginal.point.root.item())
+        if wide is None or wide.root.item() <= _WIDER * deviation:
+            return peak
+        return _better(peak, self.peak(wide))
 
     def _above_one_effect(self, peak: Peak | None, level: Array) -> Peak | None:
+        """The model with one effect is a case of this one, and a start if it does better."""
         one = replace(self, data=self.data.along(level)).highest(level)
         if one is None or one.value <= self.floor.value:
             return peak
@@ -108,10 +108,8 @@ class Climb:
         for count in counts:
             if found is None:
                 break
-            steps, found = (
-                found.steps,
-                self._climb(replace(found.marginal.point, count=count), _GOOD),
-            )
+            steps = found.steps
+            found = self._climb(replace(found.marginal.point, count=count), _GOOD)
             if found is not None:
                 finer = replace(found.marginal.point, count=2 * count - 1)
                 value = float(self.data.weights @ finer.log_likelihood(self.data, self.q))
@@ -131,12 +129,11 @@ class Climb:
         self.report(1)
         return Marginal.at(point, self.data, self.q)
 
-    def _turn(self, point: Point) -> Array:
-        exact = self.data.effects == 1
-        return np.eye(1) if exact else rotation(self.data, point.root, self.q)
+    def _turn(self, root: Array) -> Array:
+        return np.eye(1) if len(root) == 1 else rotation(self.data, root, self.q)
 
     def _climb(self, start: Point, enough: float) -> Peak | None:
-        here = self._at(replace(start, root=start.root @ self._turn(start)))
+        here = self._at(replace(start, root=start.root @ self._turn(start.root)))
         good = _GOOD if self.data.effects == 1 else max(2 * self._allowed, enough)
         p, can_refine = len(start.linear), 1 < start.count < COUNTS[-1]
         ridge, least, top, idle = _RIDGES[0], np.inf, -np.inf, 0
@@ -180,12 +177,10 @@ class Climb:
         length = min(1.0, _REACH / max(-step[p - 1] / point.linear[-1], 1e-300))
         for _ in range(2 if near and d == 2 else _TRIALS):
             linear, root = np.split(length * step, [p])
-            moved = replace(
-                point, linear=point.linear + linear, root=point.root + root.reshape(d, d).T
-            )
-            axes = np.eye(d) if near else self._turn(moved)
+            linear, root = point.linear + linear, point.root + root.reshape(d, d).T
+            axes = np.eye(d) if near else self._turn(root)
             try:
-                there = self._at(replace(moved, root=moved.root @ axes))
+                there = self._at(replace(point, linear=linear, root=root @ axes))
             except FloatingPointError:
                 length /= 10
                 continue
