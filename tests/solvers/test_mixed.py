@@ -113,6 +113,13 @@ def test_perfectly_correlated_effects_are_turned_into_one():
     assert_allclose(point.log_likelihood(data, Q), one, rtol=1e-12)
 
 
+def test_settling_places_the_nodes_as_an_evaluation_does():
+    data, point = grouped([1, 4, 9], slope), Point(LINEAR, ROOT, 17)
+    settled, evaluated = point.settled(data, Q).guide, Marginal.at(point, data, Q).point.guide
+    assert_allclose(settled.pull, evaluated.pull)
+    assert_allclose(settled.stretch, evaluated.stretch)
+
+
 def differences(function, point, step):
     """Differentiate in `linear`, and then in `root` column by column."""
     p, d, found = len(point.linear), len(point.root), []

@@ -120,6 +120,11 @@ class Posterior:
         first = self.pieces.mode + self.pieces.first.sum(axis=0)
         return np.stack([first, self.nodes][: len(self.root)], axis=-1)
 
+    def placing(self) -> Array:
+        """Return what a `Guide` learns from."""
+        deviations = np.sqrt(self.mean(self.offsets**2))
+        return np.c_[self.mean(self.effects), self.mean(self.sums[..., -2:]), deviations]
+
     def derivatives(self, counts: Array) -> tuple[Array, Array]:
         """Return each group's score, and the Hessian of groups that have these `counts`."""
         pieces, d, block = self.pieces, len(self.root), self.block
@@ -199,6 +204,13 @@ class Point:
             own = None if guess is None else guess[:, block.groups]
             yield Posterior.of(block, q, self.linear, self.root, self.count, own)
 
+    def settled(self, data: Grouped, q: float) -> Point:
+        """Learn where a slope's nodes belong, as `Marginal.at` does, without the derivatives."""
+        found = np.empty((len(data.weights), 5))
+        for posterior in self.posteriors(data, q):
+            found[posterior.block.groups] = posterior.placing()
+        return replace(self, guide=Guide.learnt(data, q, self.linear, self.root, found))
+
     def log_likelihood(self, data: Grouped, q: float) -> Array:
         """Return each group's."""
         found = data.sizes * np.log(q * (1 - q) * self.linear[-1])
@@ -223,7 +235,7 @@ class Marginal:
         groups, d, p = len(data.weights), data.effects, len(point.linear)
         value = data.n * np.log(q * (1 - q) * point.linear[-1])
         scores, hessian = np.empty((groups, p + d * d)), np.zeros((p + d * d,) * 2)
-        effects, psi_z, deviations = np.empty((groups, d)), np.empty((groups, d)), np.empty(groups)
+        effects, placing = np.empty((groups, d)), np.empty((groups, 5))
         for posterior in point.posteriors(data, q):
             own = posterior.block.groups
             value += data.weights[own] @ posterior.log_integral
@@ -231,11 +243,9 @@ class Marginal:
             hessian += part
             effects[own] = posterior.mean(posterior.effects)
             if d == 2:
-                psi_z[own] = posterior.mean(posterior.sums[..., p:])
-                deviations[own] = np.sqrt(posterior.mean(posterior.offsets**2))
+                placing[own] = posterior.placing()
         scores[:, p - 1] += data.sizes / point.linear[-1]
         hessian[p - 1, p - 1] -= data.n / point.linear[-1] ** 2
         if d == 2:
-            at = point.linear, point.root
-            point = replace(point, guide=Guide.learnt(data, q, at, (effects, psi_z, deviations)))
+            point = replace(point, guide=Guide.learnt(data, q, point.linear, point.root, placing))
         return cls(point, float(value), scores, data.weights @ scores, hessian, effects)

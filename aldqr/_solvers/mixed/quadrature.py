@@ -76,11 +76,9 @@ class Guide:
         return cls((2 * q - 1) * np.transpose(sums), np.ones(len(data.weights)))
 
     @classmethod
-    def learnt(
-        cls, data: Grouped, q: float, at: tuple[Array, Array], found: tuple[Array, Array, Array]
-    ) -> Guide:
-        """`found` are each group's mean effects, mean sum of psi times z, and second deviation."""
-        (linear, root), (means, psi_z, deviations) = at, found
+    def learnt(cls, data: Grouped, q: float, linear: Array, root: Array, found: Array) -> Guide:
+        """`found` has each group's mean effects, mean sum of psi times z, and second deviation."""
+        means, psi_z, deviations = found[:, :2], found[:, 2:4], found[:, 4]
         errors = data.by_group @ np.append(linear, np.zeros(2))
         errors += np.einsum("gij,gj->gi", data.by_group[..., -2:], means @ root.T)
         plain = cls(psi_z + q * (1 - q) * errors, np.ones(len(means)))
