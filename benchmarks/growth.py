@@ -51,6 +51,7 @@ MODELS = {  # the model, and the options of its fit
     "absorbed": (partial(aldqr.quantreg, FORMULA, absorb="firm"), {}),
     "censored": (censored, {}),
     "counts": (counts, {"rng": 0}),
+    "mixed": (partial(aldqr.MixedQuantReg.from_formula, FORMULA, groups="firm"), {}),
 }
 
 
