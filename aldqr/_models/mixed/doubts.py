@@ -23,7 +23,10 @@ _TIED_PAIRS = 0.5
 _NEAR = 0.5  # of the mean density at the fit
 _SURE = 2.5  # standard errors, by which the spread must vary
 _HARMFUL = 0.5  # of a standard error: with this bias, a 95% interval covers 92%
-_PULL, _SKEW = 1.1, 2.0  # from large simulations of normal, t3 and exponential errors
+# From large simulations of normal, t3 and exponential errors. A comparison between groups has this
+# part of the bias of one within them.
+_PULL, _SKEW, _BETWEEN = 1.1, 2.0, 0.3
+_FIXED = 1e4  # effects of this deviation are as good as fixed
 
 
 def ties_within(y: Array, data: Grouped, conditional: Callable[[], Conditional]) -> Ties | None:
@@ -67,12 +70,21 @@ def spread_bias(fit: Fit, design: Design, normal: Normal, resid: Array) -> tuple
     error = np.linalg.norm(group_sums(rows, data.codes) @ design.whitened_to_params.T, axis=0)
 
     effects = data.effects - np.trace(normal.variances, axis1=1, axis2=2)
-    taken = min(data.weights @ effects / data.n, 0.5)
+    taken = min(data.weights @ effects / data.n, 1 / 3)
     pull = (q - 0.5) * 2 * np.pi * np.exp(ndtri(q) ** 2) * fit.scale  # the density of normal errors
     skew = _SKEW * (design.mean(resid) - weighted_quantile(resid, 0.5, design.weights.case))
     # Short groups also hide some of the spread's slope, and shrink sigma.
     bias = spread * max(abs(pull), abs(pull + skew)) * _PULL * taken / (1 - taken) ** 3
+    bias *= _BETWEEN + (1 - _BETWEEN) * _within(data, cross[:-1, :-1], design.whitened_to_params)
     return bias, np.divide(spread, error, out=np.zeros(len(error)), where=error > 0)
+
+
+def _within(data: Grouped, information: Array, to_params: Array) -> Array:
+    """Return the share of each coefficient's `information` that fixed effects would leave."""
+    left = Normal(data, _FIXED * np.eye(data.effects)).information[:-1, :-1]
+    steps = np.linalg.solve(information, to_params.T)
+    within, whole = ((each @ steps * steps).sum(axis=0) for each in (left, information))
+    return np.clip(within / np.where(whole > 0, whole, np.inf), 0, 1)
 
 
 def spread_doubts(bias: Array, z: Array, bse: Array, constant: int | None) -> list[Doubt]:
