@@ -1,6 +1,7 @@
 """What the benchmarks share: options, replicates, and tables for the manual."""
 
 import argparse
+import re
 import warnings
 from pathlib import Path
 
@@ -67,6 +68,18 @@ def table(headers, rows):
     rule = ["=" * width for width in widths]
     lines = [rule, cells[0], rule, *cells[1:], rule]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def saved(name):
+    return (MEASURED / f"{name}.rst").read_text(encoding="utf-8")
+
+
+def with_saved_rows(name, labels, rows):
+    """Complete `rows` from the manual's table, so that some can be measured without the rest."""
+    found = {
+        row[0]: row for row in (*map(re.compile(r"  +").split, saved(name).splitlines()), *rows)
+    }
+    return [[*found[label], *[""] * (len(rows[0]) - len(found[label]))] for label in labels]
 
 
 def publish(name, save, *blocks):

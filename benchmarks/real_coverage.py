@@ -1,6 +1,7 @@
 """Coverage with public data sets as populations: python -m benchmarks.real_coverage [--save]"""
 
 import itertools
+import re
 import sys
 import warnings
 import zlib
@@ -93,6 +94,10 @@ def publish(fits, args):
         f"{data} ({kind}, q = {q}) {100 * share:.0f}"
         for (kind, data, q), share in failing(fits).items()
     ]
+    if args.save:
+        rows = harness.with_saved_rows("coverage_real", KINDS, rows)
+        earlier = re.findall(r"(\S+ \((\w+), q = [\d.]+\) \d+)", harness.saved("coverage_real"))
+        short = [text for text, kind in earlier if kind not in args.kinds] + short
     caption = f"Percent, of {args.reps} samples for each data set and quantile."
     caption += f" Under 85: {'; '.join(short)}." if short else ""
     harness.publish("coverage_real", args.save, harness.table(headers, rows), caption)

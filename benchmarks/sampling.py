@@ -16,6 +16,7 @@ KINDS = {  # and the lists of populations that each is drawn from
     "nid": ("cases",),
     "clustered": ("panels",),
     "absorbed": ("panels",),
+    "mixed": ("panels",),
     "survey": ("cases", "panels"),
     "censored": ("censored",),
     "counts": ("counts",),
@@ -116,6 +117,8 @@ class Frame:
         elif self.kind == "absorbed":
             periods = [self.column(known.period)[draw.rows]] if known.period else []
             model = aldqr.ALDQuantReg(y, X, absorb=[draw.units, *periods])
+        elif self.kind == "mixed":
+            model = aldqr.MixedQuantReg(y, X, draw.units)
         else:
             model = aldqr.ALDQuantReg(y, X, sampling_weights=draw.weights)
             options.setdefault("cov_type", "nid" if draw.units is None else "cluster")
