@@ -76,10 +76,10 @@ def saved(name):
 
 def with_saved_rows(name, labels, rows):
     """Complete `rows` from the manual's table, so that some can be measured without the rest."""
-    found = {
-        row[0]: row for row in (*map(re.compile(r"  +").split, saved(name).splitlines()), *rows)
-    }
-    return [[*found[label], *[""] * (len(rows[0]) - len(found[label]))] for label in labels]
+    earlier = map(re.compile(r"  +").split, saved(name).splitlines())
+    found = {row[0]: row for row in (*earlier, *rows)}
+    kept = (found[label] for label in labels if label in found)
+    return [[*row, *[""] * (len(rows[0]) - len(row))] for row in kept]
 
 
 def publish(name, save, *blocks):

@@ -46,7 +46,7 @@ def even(args):
     columns = [f"{kind}, {q}" for kind in ("within", "between") for q in QS]
     table = harness.table(["groups", "errors", *columns], rows)
     harness.publish("coverage_mixed", args.save, table, harness.coverage_caption(args.reps, warned))
-    return 0.92 <= shares.min() and shares.max() <= 0.98
+    return ((shares >= 0.92) & (shares <= 0.98)).all()
 
 
 def uneven(args):

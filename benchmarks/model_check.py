@@ -1,6 +1,5 @@
 """How often check_fit rejects true and bent models: python -m benchmarks.model_check [--save]"""
 
-import re
 from argparse import Namespace
 from functools import partial
 
@@ -182,13 +181,6 @@ def row(name, results):
     return [name, *shares, f"{100 * blamed / rejected:.0f}"]
 
 
-def saved_rows():
-    """Return the manual's rows by design, so that some can be measured without the rest."""
-    lines = (harness.MEASURED / "model_check.rst").read_text(encoding="utf-8").splitlines()
-    rows = [re.split(r"  +", line) for line in lines]
-    return {row[0]: row for row in rows if row[0] in DESIGNS}
-
-
 if __name__ == "__main__":
     parser = harness.study_parser(__doc__, reps=500)
     parser.add_argument("names", nargs="*", default=list(DESIGNS), help="by default all designs")
@@ -203,6 +195,6 @@ if __name__ == "__main__":
         f"Percent of {args.reps:,} samples ({fewer.reps} for mixed models) that are rejected at "
         "5%, and percent of the bent models' rejections that name x first."
     )
-    found = (saved_rows() if args.save else {}) | {name: row(name, results) for name in args.names}
-    rows = [found[name] for name in DESIGNS if name in found]
+    rows = [row(name, results) for name in args.names]
+    rows = harness.with_saved_rows("model_check", DESIGNS, rows) if args.save else rows
     harness.publish("model_check", args.save, harness.table(headers, rows), caption)
