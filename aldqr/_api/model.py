@@ -164,8 +164,7 @@ class QuantileModel(Stored, LikelihoodModel):
         fit = estimator.solve(model.q, Controls(options=options, **controls))
         if not fit.converged:
             message = (
-                "Rounding error prevents a verified optimum. Drop nearly collinear columns, or "
-                "rows whose values are tiny or huge beside the rest."
+                "{} prevents a verified optimum. {}".format(*estimator.obstacle)
                 if controls.get("maxiter") is None
                 else f"The fit stopped after {fit.history['pivots']} pivots, short of the optimum. "
                 "Raise maxiter or leave it out."
@@ -193,7 +192,8 @@ class QuantileModel(Stored, LikelihoodModel):
         process = FittedProcess(each)
         short = listing(f"{fit.q:g}" for fit in process.fits if not fit.converged)
         if short:
-            warn(f"Rounding error prevents a verified optimum at q={short}.", ConvergenceWarning)
+            cause, advice = estimator.obstacle
+            warn(f"{cause} prevents a verified optimum at q={short}. {advice}", ConvergenceWarning)
         if process.doubt is not None:
             warn(process.doubt, InferenceWarning)
         return QuantileProcess(self, process)

@@ -85,6 +85,11 @@ class Estimator(ABC):
     capabilities: ClassVar[Capabilities]
     extras: ClassVar[tuple[Extra, ...]] = ()
     measures: ClassVar[type[Measures]] = Measures  # it is given this model's own `equations`
+    # What keeps a fit from a verified optimum, and what to do then.
+    obstacle: ClassVar[tuple[str, str]] = (
+        "Rounding error",
+        "Drop nearly collinear columns, or rows whose values are tiny or huge beside the rest.",
+    )
     same_rows: ClassVar[bool] = False  # whether all quantiles have one `Equations.bearing`
 
     schema: Schema

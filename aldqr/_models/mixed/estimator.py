@@ -48,6 +48,10 @@ class MixedEstimator(GroupedEstimator):
         other_covariances="is not available for MixedQuantReg, whose groups are the units",
         random_effects=True,
     )
+    obstacle = (
+        "A likelihood that is nearly flat, or nearly has kinks,",
+        "Leave out any random slope, and rows whose values are huge beside the rest.",
+    )
     same_rows = False
     measures = GroupedMeasures
 
