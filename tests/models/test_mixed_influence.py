@@ -273,6 +273,14 @@ def test_a_planted_subject_is_flagged(column, change, flag, words):
     assert "iid" not in str(infl.summary())
 
 
+def test_one_gross_response_flags_its_long_group():
+    data = panel(10, 80)
+    data.loc[data.index[data.g == 4][0], "y"] += 11
+    infl = fit(data).get_influence()
+    assert infl.flagged().residual[4]
+    assert infl.w[4] < -np.log(0.005)
+
+
 @thorough
 def test_clean_samples_have_few_flags():
     flagged = [len(fit(panel(40, 5, seed)).get_influence().flagged()) for seed in range(10)]

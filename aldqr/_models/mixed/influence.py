@@ -40,6 +40,7 @@ from .probe import MixedProbe
 from .pulls import matched_normal, pulls_of_rows
 
 _HIDDEN = 0.7  # of a case's W, which each effect that is well determined replaces by its mean
+_ANY_CASE = 0.05  # the chance, under the ALD, that some case of a sample stands out
 
 
 class _Estimates(NamedTuple):
@@ -311,7 +312,12 @@ class MixedMeasures(GroupedMeasures):
 
     @cached_property
     def residual_score(self) -> Array:
-        return np.minimum(self.w / -np.log(CHANCE), self.units.mean(self.case_w) / GROUP_LOSS)
+        """A group stands out as a whole, or by one case that its mean would hide."""
+        units, w = self.units, self.case_w
+        worst = np.zeros(units.count)
+        np.maximum.at(worst, units.per_row(np.arange(units.count)), w)
+        whole = np.minimum(self.w / -np.log(CHANCE), units.mean(w) / GROUP_LOSS)
+        return np.maximum(whole, worst / np.log(self.n / _ANY_CASE))
 
     # One step
 
