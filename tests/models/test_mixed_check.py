@@ -109,8 +109,13 @@ def test_without_variance_it_is_the_plain_check():
     assert res.model.score_obs(res.params).shape == (40, 2)
 
 
-def test_a_miss_in_short_groups_is_doubted():
-    res = build(DATA.assign(y=DATA.y + DATA.x**2)).fit(0.9)
+def test_a_miss_in_short_groups_is_doubted_if_the_spread_varies():
+    bent = DATA.assign(y=DATA.y + DATA.x**2)
+    even = build(bent).fit(0.9).check_fit(rng=0)
+    assert even.pvalue < 0.05
+    assert "average group" not in str(even.summary())
+    noise = np.random.default_rng(2).normal(size=len(DATA)) * 3 * (DATA.x > DATA.x.median())
+    res = build(bent.assign(y=bent.y + noise)).fit(0.9)
     with pytest.warns(aldqr.InferenceWarning, match="With 6 rows in an average group"):
         assert res.check_fit(rng=0).table.index[0] == "x"
 

@@ -52,8 +52,8 @@ def ties_within(y: Array, data: Grouped, conditional: Callable[[], Conditional])
     return Ties(int(data.copies[rows].sum()), advice)
 
 
-def spread_bias(fit: Fit, design: Design, normal: Normal, resid: Array) -> tuple[Array, Array]:
-    """Return about each coefficient's bias from a varying spread, and that variation's z value.
+def spread_bias(fit: Fit, design: Design, normal: Normal, resid: Array) -> Array:
+    """Return about each coefficient's bias, or zero unless the spread plainly varies with it.
 
     Each effect takes about one row from its group. That pulls a group's quantile towards the
     median by (q - 1/2) / (rows * density), or by the errors' skew, and the more so where the
@@ -76,7 +76,7 @@ def spread_bias(fit: Fit, design: Design, normal: Normal, resid: Array) -> tuple
     # Short groups also hide some of the spread's slope, and shrink sigma.
     bias = spread * max(abs(pull), abs(pull + skew)) * _PULL * taken / (1 - taken) ** 3
     bias *= _BETWEEN + (1 - _BETWEEN) * _within(data, cross[:-1, :-1], design.whitened_to_params)
-    return bias, np.divide(spread, error, out=np.zeros(len(error)), where=error > 0)
+    return np.asarray(bias * (spread > _SURE * error))
 
 
 def _within(data: Grouped, information: Array, to_params: Array) -> Array:
@@ -87,9 +87,8 @@ def _within(data: Grouped, information: Array, to_params: Array) -> Array:
     return np.clip(within / np.where(whole > 0, whole, np.inf), 0, 1)
 
 
-def spread_doubts(bias: Array, z: Array, bse: Array, constant: int | None) -> list[Doubt]:
-    """The summary has a note on the intercept, which any errors but the ALD's bias."""
-    marked = (z > _SURE) & (bias > _HARMFUL * bse) & (np.arange(len(z)) != constant)
+def spread_doubts(bias: Array, bse: Array) -> list[Doubt]:
+    marked = bias > _HARMFUL * bse
     text = (
         "The spread within groups varies with {columns}, and the groups are short for this "
         "quantile. Such coefficients are biased, so their intervals may miss. Try the logarithm of "

@@ -213,7 +213,7 @@ class MixedEquations(ByGroup):
         return MixedSides.of(self.fit, self.conditional, *rows)
 
     def own_sides(self, sides: Sides) -> Sides:
-        return self._sides
+        return replace(self._sides, is_even=not self._bias.any())
 
     def tally(self, cells: csc_array, density: Array) -> Tally:
         return self._sides.tally(self.design, cells)
@@ -221,6 +221,11 @@ class MixedEquations(ByGroup):
     def ties(self) -> Ties | None:
         return ties_within(self.design.response, self.data, lambda: self.conditional)
 
+    @property
+    def _bias(self) -> Array:
+        """That of the slopes. Any errors but the ALD's bias the intercept, as the summary says."""
+        bias = spread_bias(self.fit, self.design, self._normal, self.resid)
+        return np.where(np.arange(len(bias)) == self.estimator.sample.constant, 0.0, bias)
+
     def doubts(self, covariance: Covariance) -> list[Doubt]:
-        bias, z = spread_bias(self.fit, self.design, self._normal, self.resid)
-        return spread_doubts(bias, z, covariance.bse, self.estimator.sample.constant)
+        return spread_doubts(self._bias, covariance.bse)

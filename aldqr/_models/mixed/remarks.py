@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from aldqr._inference.fit import Fit
 
-from ..absorbed.short import may_bias
+_ROWS_BEYOND = 2.5  # with fewer, the intercept of normal errors is off by over 0.04 deviations
 
 
 def remarks(fit: Fit, rows: float) -> list[str]:
@@ -18,7 +18,7 @@ def remarks(fit: Fit, rows: float) -> list[str]:
         "The quantile is that within a group, not the population's. The groups' effects are taken "
         "to be normal, and unrelated to the predictors."
     ]
-    if may_bias(rows, fit.q) and fit.q != 0.5:
+    if rows * min(fit.q, 1 - fit.q) < _ROWS_BEYOND - 1e-9 and fit.q != 0.5:
         found.append(
             f"With {rows:.3g} rows in an average group, few lie beyond the quantile. Unless the "
             "errors follow the ALD, the intercept and predictions then lie too near the median."

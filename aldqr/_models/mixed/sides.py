@@ -75,6 +75,7 @@ class MixedSides(Sides):
     sigma: float
     weights: Weights
     following: Following
+    is_even: bool = False  # whether the spread is known not to follow the predictors
 
     @classmethod
     def of(
@@ -172,7 +173,7 @@ class MixedSides(Sides):
     def doubt_of_a_miss(self) -> str | None:
         following = self.following
         rows = np.bincount(following.codes, self.weights.frequencies).mean()
-        if not may_bias(rows / following.loadings.shape[1], self.q):
+        if self.is_even or not may_bias(rows / following.loadings.shape[1], self.q):
             return None
         return (
             f"With {rows:.3g} rows in an average group, a spread that varies with a predictor "
