@@ -266,8 +266,8 @@ def _reading_notes(scope: Scope, wider: Yardstick | None) -> list[str]:
     if len(large) and measures.is_smooth:
         notes.append(
             f"A group has large residuals if its check loss, given the effects, is over "
-            f"{GROUP_LOSS} times the mean, and one that {CHANCE:.1%} of groups reach under the ALD. "
-            "One case that lies far beyond all others counts too."
+            f"{GROUP_LOSS} times the mean, and one that {CHANCE:.1%} of groups reach under the ALD."
+            " One case that lies far beyond all others counts too."
         )
     elif len(large) and not measures.likelihood:
         notes.append(_beyond_the_tails(scope))
