@@ -99,10 +99,10 @@ class MixedEquations(ByGroup):
     def marginal(self) -> Marginal:
         if isinstance(self.fit.scratch, Marginal):
             return self.fit.scratch
-        found = Marginal.at(self.estimator.point_of(self.fit), self.data, self.q)
+        point = self.estimator.point_of(self.fit)
         for _ in range(_SETTLINGS if self.data.effects == 2 else 0):
-            found = Marginal.at(found.point, self.data, self.q)
-        return found
+            point = point.settled(self.data, self.q)
+        return Marginal.at(point, self.data, self.q)
 
     @cached_property
     def conditional(self) -> Conditional:

@@ -18,7 +18,7 @@ from aldqr._inference.fit import Fit
 from aldqr._solvers.design import Design
 from aldqr._solvers.mixed.conditional import Conditional
 from aldqr._solvers.mixed.grouped import Grouped
-from aldqr._solvers.mixed.marginal import Marginal, Point
+from aldqr._solvers.mixed.marginal import Point
 
 from ..absorbed.short import may_bias
 
@@ -102,7 +102,7 @@ class MixedSides(Sides):
         data = Grouped(columns, Z.shape[1], codes, copies, np.ones(codes.max() + 1))
         point = Point(np.ones(1), np.eye(data.effects), fit.own["nodes"])
         for _ in range(_SETTLINGS if data.effects == 2 else 0):
-            point = Marginal.at(point, data, fit.q).point
+            point = point.settled(data, fit.q)
         return cls.of(
             fit, Conditional.at(point, data, fit.q), Z, codes, weights, weights.scale(resid)
         )
