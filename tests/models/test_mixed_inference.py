@@ -155,3 +155,23 @@ def test_intervals_cover_at_an_outer_quantile_of_short_groups():
     fits = [aldqr.MixedQuantReg(*panel(50, 5, seed)).fit(0.9) for seed in range(300)]
     for column in (1, 2):
         assert 0.92 <= np.mean([covers(res, 1, column) for res in fits]) <= 0.98
+
+
+@pytest.mark.parametrize("size", [300, 1e4])
+def test_a_gross_response_that_hides_the_variance_is_doubted_and_clipping_mends_it(size):
+    y, X, group = panel(40, 6)
+    clean = aldqr.MixedQuantReg(y, X, group).fit().cov_re[0, 0]
+    y[3] += size
+    with pytest.warns(aldqr.InferenceWarning, match="comes from 1 case far from the fit"):
+        res = aldqr.MixedQuantReg(y, X, group).fit()
+    assert res.cov_re[0, 0] < 0.7 * clean
+    assert np.abs(res.resid).argmax() == 3
+    clipped = aldqr.MixedQuantReg(y.clip(max=10), X, group).fit()
+    assert_allclose(clipped.cov_re[0, 0], clean, rtol=0.15)
+
+
+def test_a_gross_response_is_harmless_where_the_groups_differ_far_more():
+    y, X, group = panel(40, 6, between=20)
+    clean = aldqr.MixedQuantReg(y, X, group).fit().cov_re
+    y[3] += 300
+    assert_allclose(aldqr.MixedQuantReg(y, X, group).fit().cov_re, clean, rtol=0.05)

@@ -8,6 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from aldqr._base.linalg import Array, group_sums, weighted_gram, weighted_quantile
+from aldqr._base.loss import check_loss
+from aldqr._base.options import counted
 from aldqr._core.distinct import sorted_runs
 from aldqr._inference.covariance import Doubt
 from aldqr._inference.fit import Fit
@@ -27,6 +29,8 @@ _HARMFUL = 0.5  # of a standard error: with this bias, a 95% interval covers 92%
 # part of the bias of one within them.
 _PULL, _SKEW, _BETWEEN = 1.1, 2.0, 0.3
 _FIXED = 1e4  # effects of this deviation are as good as fixed
+_GROSS = 20  # times the size that nine residuals in ten stay within
+_RELIABLE = 0.8  # effects that keep this share of their groups' own levels are hardly shrunk
 
 
 def ties_within(y: Array, data: Grouped, conditional: Callable[[], Conditional]) -> Ties | None:
@@ -96,3 +100,31 @@ def spread_doubts(bias: Array, bse: Array) -> list[Doubt]:
         "the population's quantile."
     )
     return [Doubt(text, marked)] if marked.any() else []
+
+
+def gross_doubts(fit: Fit, design: Design, data: Grouped, resid: Array, Z: Array) -> list[Doubt]:
+    """Say so if a few responses decide sigma, and through it the effects.
+
+    Sigma is a mean, so one response can raise it without limit. The groups' differences then pass
+    for chance, and their variance falls to zero.
+    """
+    sizes, case = np.abs(resid), design.weights.case
+    usual = weighted_quantile(sizes, 0.9, case)
+    gross = sizes > _GROSS * usual
+    if not (usual > 0 and gross.any()):
+        return []
+    losses = check_loss(resid, fit.q)
+    share = design.mean(losses * gross) / design.mean(losses)
+    # The variance of a mean group's level, by the effects and by the errors.
+    between = design.mean(design.weights.scale(np.linalg.norm(Z @ fit.own["root"], axis=1)) ** 2)
+    chance = fit.scale**2 / (fit.q * (1 - fit.q)) * data.weights.sum() / data.n
+    if share < 0.5 or between > _RELIABLE * (between + chance):
+        return []
+    cases = counted(int(data.copies[gross].sum()), "case")
+    text = (
+        f"{share:.0%} of the check loss comes from {cases} far from the fit. That inflates the "
+        "scale, which shrinks the groups' variance and effects towards zero. Look for mistakes "
+        "among the largest of resid. True values can be clipped: a quantile does not depend on "
+        "how far beyond it they lie."
+    )
+    return [Doubt(text)]

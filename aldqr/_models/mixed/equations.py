@@ -35,7 +35,7 @@ from aldqr._solvers.mixed.normal import Normal
 from aldqr._solvers.mixed.working import Working
 
 from ..linear import LinearEquations
-from .doubts import spread_bias, spread_doubts, ties_within
+from .doubts import gross_doubts, spread_bias, spread_doubts, ties_within
 from .sides import MixedSides
 from .surroundings import AroundPeak
 
@@ -66,6 +66,9 @@ class ByGroup(Equations):
 
     def resampler(self) -> Resampler:
         return partial(_refit_groups, replace(self))
+
+    def doubts(self, covariance: Covariance) -> list[Doubt]:
+        return gross_doubts(self.fit, self.design, self.data, self.resid, self.estimator.Z)
 
 
 def _refit_groups(equations: ByGroup, draw: Draw, seeds: Sequence[Any]) -> Refits:
@@ -228,4 +231,5 @@ class MixedEquations(ByGroup):
         return np.where(np.arange(len(bias)) == self.estimator.sample.constant, 0.0, bias)
 
     def doubts(self, covariance: Covariance) -> list[Doubt]:
-        return spread_doubts(self._bias, covariance.bse)
+        # Gross responses also decide the spread, as least squares sees it.
+        return super().doubts(covariance) or spread_doubts(self._bias, covariance.bse)
