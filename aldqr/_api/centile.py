@@ -62,6 +62,11 @@ def centiles(
     if beyond.any():
         raw = endog is not None and _variables(schema) != [schema.response]
         doubts.append(_say_beyond(process, beyond, raw))
+        if estimator.capabilities.random_effects and given.get("groups") is None:
+            doubts.append(
+                "These are a typical group's quantiles. To place each case within its own group, "
+                "pass groups."
+            )
     if doubts:
         warn(" ".join(doubts), DataWarning)
     return label(found, index, name="centile")

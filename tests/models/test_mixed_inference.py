@@ -175,3 +175,13 @@ def test_a_gross_response_is_harmless_where_the_groups_differ_far_more():
     clean = aldqr.MixedQuantReg(y, X, group).fit().cov_re
     y[3] += 300
     assert_allclose(aldqr.MixedQuantReg(y, X, group).fit().cov_re, clean, rtol=0.05)
+
+
+def test_centiles_beyond_a_typical_groups_quantiles_point_to_the_groups():
+    y, X, group = panel(30, 30, between=3)
+    process = aldqr.MixedQuantReg(y, X, group).fit_process([0.1, 0.5, 0.9])
+    with pytest.warns(aldqr.DataWarning, match="within its own group, pass groups"):
+        typical = process.centile()
+    with pytest.warns(aldqr.DataWarning, match=r"more extreme quantiles\.$"):
+        own = process.centile(groups=group)
+    assert np.mean(np.abs(own - 0.5) > 0.399) < 0.25 < 0.5 < np.mean(np.abs(typical - 0.5) > 0.399)
