@@ -466,7 +466,7 @@ class QuantileProcess(Saveable):
         alpha : float, default 0.05
             One minus the level of the bands.
         ols : bool, default True
-            Whether to draw the least squares estimate. A count model has none.
+            Whether to draw the least squares estimate. Count and mixed models have none.
         uniform : bool, default False
             Whether the bands hold at all quantiles at once; see `conf_int`.
         ax : Axes or list of Axes, optional

@@ -397,3 +397,8 @@ def test_saved_results_apply_re_formula_without_their_data(engine):
         if not slim:
             assert_allclose(loaded.resid, res.resid)
     assert b"r17" not in saved
+
+
+def test_a_process_is_not_drawn_beside_pooled_least_squares():
+    figure = process().plot()
+    assert not [line for ax in figure.axes for line in ax.lines if line.get_label() == "OLS"]

@@ -47,6 +47,7 @@ class MixedEstimator(GroupedEstimator):
         covariances=kinds.by_name(_BY_GROUP, kinds.BOOTSTRAP, kinds.REPLICATE, nid=_BY_GROUP),
         other_covariances="is not available for MixedQuantReg, whose groups are the units",
         random_effects=True,
+        like_least_squares=False,  # which would pool the groups
     )
     obstacle = (
         "A likelihood that is nearly flat, or nearly has kinks,",
