@@ -139,7 +139,10 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, counting all parameters but sigma, as OLS and R do."""
+        """Akaike's criterion, counting all parameters but sigma, as OLS and R do.
+
+        It trusts the ALD. With other errors it often favours random effects that are not there.
+        """
         return -2 * self.llf + 2 * self._parameters
 
     @property

@@ -21,7 +21,8 @@ def remarks(fit: Fit, rows: float) -> list[str]:
     if rows * min(fit.q, 1 - fit.q) < _ROWS_BEYOND - 1e-9 and fit.q != 0.5:
         found.append(
             f"With {rows:.3g} rows in an average group, few lie beyond the quantile. Unless the "
-            "errors follow the ALD, the intercept and predictions then lie too near the median."
+            "errors follow the ALD, the intercept and predictions then lie too near the median, "
+            "and the variances may be too large."
         )
     if fit.own["singular"]:
         found.append(
