@@ -532,7 +532,7 @@ class QuantileProcess(Saveable):
         rearrange : bool, default False
             Whether to sort the quantiles, as in `predict`, so that no lines cross.
         ols : bool, default True
-            Whether to draw the least squares fit.
+            Whether to draw the least squares fit. A mixed model has none.
         ax : Axes, optional
 
         Returns

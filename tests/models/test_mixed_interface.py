@@ -400,5 +400,5 @@ def test_saved_results_apply_re_formula_without_their_data(engine):
 
 
 def test_a_process_is_not_drawn_beside_pooled_least_squares():
-    figure = process().plot()
-    assert not [line for ax in figure.axes for line in ax.lines if line.get_label() == "OLS"]
+    axes = [*process().plot().axes, *process().plot_fit("age").axes]
+    assert not [line for ax in axes for line in ax.lines if line.get_label() == "OLS"]
