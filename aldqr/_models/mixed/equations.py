@@ -39,7 +39,6 @@ from .doubts import gross_doubts, spread_bias, spread_doubts, ties_within
 from .sides import MixedSides
 from .surroundings import AroundPeak
 
-_SETTLINGS = 3  # evaluations that bring a slope's nodes back to where the fit left them
 _FLAT = 1e-14  # a curvature, beside that of the single parameters
 
 
@@ -102,9 +101,7 @@ class MixedEquations(ByGroup):
     def marginal(self) -> Marginal:
         if isinstance(self.fit.scratch, Marginal):
             return self.fit.scratch
-        point = self.estimator.point_of(self.fit)
-        for _ in range(_SETTLINGS if self.data.effects == 2 else 0):
-            point = point.settled(self.data, self.q)
+        point = replace(self.estimator.point_of(self.fit), placed=self.fit.own["placed"])
         return Marginal.at(point, self.data, self.q)
 
     @cached_property

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from aldqr._input.per_case import Grouping
 from aldqr._solvers.mixed.marginal import Point
 from aldqr._solvers.mixed.newton import Climb, Floor, Peak
 from aldqr._solvers.mixed.normal import NoSpreadError
+from aldqr._solvers.mixed.peaks import highest
 from aldqr._solvers.mixed.working import Working
 from aldqr._solvers.solution import Solved
 from aldqr._solvers.solve import solve
@@ -37,9 +39,9 @@ _NO_VARIANCE = 1e-3  # a deviation, beside sigma and beside the other effect's
 
 @dataclass(frozen=True)
 class MixedEstimator(GroupedEstimator):
-    """A fit also has the ``root`` of ``cov_re``, the ``nodes`` of a slope and their ``error``,
-    and whether ``cov_re`` is ``singular``.
+    """A fit also has the ``root`` of ``cov_re``, and whether that is ``singular``.
 
+    A slope adds the number of its ``nodes``, where they were ``placed``, and their ``error``.
     If the groups do not vary it is the plain fit, and only then has a vertex.
     """
 
@@ -86,7 +88,7 @@ class MixedEstimator(GroupedEstimator):
         with progress(None, f"Fitting q={q:g}") as report:
             climb = Climb(self.working.data, q, self._floor(floor, plain), report)
             try:
-                peak = climb.highest(np.linalg.inv(self.working.to_effects)[:, level])
+                peak = highest(climb, np.linalg.inv(self.working.to_effects)[:, level])
             except NoSpreadError:
                 raise TooLittleLeftError(
                     "The predictors and the groups' effects fit every row, so there is no spread "
@@ -119,7 +121,12 @@ class MixedEstimator(GroupedEstimator):
         working, marginal = self.working, peak.marginal
         point, llf = marginal.point, peak.value + self._constant
         root, sigma, params = working.root(point), working.sigma(point), working.params(point)
-        own = {"cov_re": root @ root.T, "effects": marginal.effects @ root.T, "root": root}
+        own: dict[str, Any] = {
+            "cov_re": root @ root.T,
+            "effects": marginal.effects @ root.T,
+            "root": root,
+        }
+        own |= {"nodes": point.count, "placed": marginal.placed, "error": peak.error}
         return Fit(
             q=q,
             params=params,
@@ -131,9 +138,8 @@ class MixedEstimator(GroupedEstimator):
             unique=True,
             iterations=peak.steps,
             history={"llf": [llf], "params": [params.copy()], "scale": [sigma], "pivots": 0},
-            own=own | {"nodes": point.count, "error": peak.error, "singular": _is_singular(point)},
-            # A slope's nodes follow the climb's path. Errors place them anew, as after loading.
-            scratch=marginal if len(root) == 1 else None,
+            own=own | {"singular": _is_singular(point)},
+            scratch=marginal,
         )
 
     def resid(self, fit: Fit) -> Array:

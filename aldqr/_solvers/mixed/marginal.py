@@ -194,10 +194,11 @@ class Point:
     root: Array
     count: int = 1  # of nodes
     guide: Guide | None = None
+    placed: Array | None = None  # `Marginal.placed`, which repeats that evaluation
 
     def posteriors(self, data: Grouped, q: float) -> Iterator[Posterior]:
-        guess = None
-        if data.effects == 2:
+        guess = self.placed
+        if data.effects == 2 and guess is None:
             guide = self.guide or Guide.blind(data, q)
             guess = np.array(guide.guess(data, q, self.linear, self.root))
         for block in data.blocks:
@@ -229,6 +230,7 @@ class Marginal:
     gradient: Array
     hessian: Array
     effects: Array  # each group's posterior mean of v
+    placed: Array | None  # the centres of the groups' nodes, and their scales
 
     @classmethod
     def at(cls, point: Point, data: Grouped, q: float) -> Marginal:
@@ -236,16 +238,22 @@ class Marginal:
         value = data.n * np.log(q * (1 - q) * point.linear[-1])
         scores, hessian = np.empty((groups, p + d * d)), np.zeros((p + d * d,) * 2)
         effects, placing = np.empty((groups, d)), np.empty((groups, 5))
+        placed = np.empty((2, groups)) if d == 2 else None
         for posterior in point.posteriors(data, q):
             own = posterior.block.groups
             value += data.weights[own] @ posterior.log_integral
             scores[own], part = posterior.derivatives(data.weights[own])
             hessian += part
             effects[own] = posterior.mean(posterior.effects)
-            if d == 2:
-                placing[own] = posterior.placing()
+            if placed is not None:
+                placing[own], nodes = posterior.placing(), posterior.nodes
+                placed[:, own] = (
+                    nodes[len(nodes) // 2],
+                    np.ptp(nodes, 0) / np.ptp(rule(len(nodes))[0]),
+                )
         scores[:, p - 1] += data.sizes / point.linear[-1]
         hessian[p - 1, p - 1] -= data.n / point.linear[-1] ** 2
         if d == 2:
-            point = replace(point, guide=Guide.learnt(data, q, point.linear, point.root, placing))
-        return cls(point, float(value), scores, data.weights @ scores, hessian, effects)
+            guide = Guide.learnt(data, q, point.linear, point.root, placing)
+            point = replace(point, guide=guide, placed=None)
+        return cls(point, float(value), scores, data.weights @ scores, hessian, effects, placed)

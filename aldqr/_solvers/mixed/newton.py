@@ -12,7 +12,7 @@ from aldqr._base.progress import Report
 
 from .grouped import Grouped
 from .marginal import Marginal, Point
-from .normal import MOST_RATIO, Normal, NoSpreadError, starting_point, unshrunk_point
+from .normal import MOST_RATIO, Normal, NoSpreadError
 from .quadrature import COUNTS, counts_for, rotation
 
 # Decrements: twice the rise that a step promises, or the square of its length in standard errors.
@@ -22,8 +22,7 @@ _STEPS, _TRIALS = 200, 15
 _IDLE = 5  # steps that gain nothing, after which the quadrature's error is all that is left
 _REACH = 0.7  # of the root's size, by which one step may change it
 _RIDGES = 1e-9, 1e-3  # of the normal model's information: always, and after a step was too long
-_WIDER = 2.0  # times a peak's deviation, from which unshrunk effects are a start of their own
-_NEGLIGIBLE = 0.01  # in the log-likelihood; for the quadrature, of each hundred groups' root
+NEGLIGIBLE = 0.01  # in the log-likelihood; for the quadrature, of each hundred groups' root
 
 
 @dataclass(frozen=True)
@@ -68,64 +67,34 @@ class Climb:
     floor: Floor
     report: Report  # is told of each evaluation
 
-    def highest(self, level: Array) -> Peak | None:
-        """Return the best of the peaks, or None if all ways lead to no effects at all.
-
-        ``z @ level`` is the column that a model with only one of two effects would keep.
-        """
-        start = starting_point(self.data, self.q)
-        peak = self.peak(start)
-        if self.data.effects == 2:
-            return self._above_one_effect(peak, level / np.linalg.norm(level))
-        # At an outer quantile a group's effect can take up its outlier, which makes a second peak.
-        wide = unshrunk_point(self.data, self.q, start if peak is None else peak.marginal.point)
-        deviation = 0.0 if peak is None else abs(peak.marginal.point.root.item())
-        if wide is None or wide.root.item() <= _WIDER * deviation:
-            return peak
-        return _better(peak, self.peak(wide))
-
-    def _above_one_effect(self, peak: Peak | None, level: Array) -> Peak | None:
-        """The model with one effect is a case of this one, and a start if it does better."""
-        one = replace(self, data=self.data.along(level)).highest(level)
-        if one is None or one.value <= self.floor.value:
-            return peak
-        if peak is not None and peak.converged and peak.value >= one.value:
-            return peak
-        point = one.marginal.point
-        start = Point(point.linear, np.outer(level, [point.root.item(), 0]), COUNTS[1])
-        peak = _better(peak, self.peak(start))
-        if peak is not None and peak.value >= one.value:
-            return peak
-        close = peak is not None and peak.converged and one.value - peak.value < self._allowed
-        return replace(one, marginal=self._at(start), converged=one.converged and close)
-
     def peak(self, start: Point) -> Peak | None:
         """Climb from `start`. Return None if the way leads to no effects at all."""
         if self.data.effects == 1:
             return self._climb(start, _DONE)
         rough, *counts = counts_for(self.data, self.q)
         found = self._climb(replace(start, count=rough), _ROUGH)
+        enough = _GOOD * max(self.data.weights.sum() / 5, 1)  # the rule's error grows likewise
         for count in counts:
             if found is None:
                 break
             steps = found.steps
-            found = self._climb(replace(found.marginal.point, count=count), _GOOD)
+            found = self._climb(replace(found.marginal.point, count=count), enough)
             if found is not None:
                 finer = replace(found.marginal.point, count=2 * count - 1)
                 value = float(self.data.weights @ finer.log_likelihood(self.data, self.q))
                 error = abs(value - found.value)
-                checked = found.converged and error <= self._allowed
+                checked = found.converged and bool(error <= self.allowed)
                 found = Peak(found.marginal, checked, steps + found.steps, value, error)
                 if checked:
                     break
         return found
 
     @property
-    def _allowed(self) -> float:
+    def allowed(self) -> float:
         """The quadrature's error in the log-likelihood."""
-        return _NEGLIGIBLE * max(self.data.weights.sum() / 100, 1) ** 0.5
+        return NEGLIGIBLE * max(self.data.weights.sum() / 100, 1) ** 0.5
 
-    def _at(self, point: Point) -> Marginal:
+    def at(self, point: Point) -> Marginal:
         self.report(1)
         return Marginal.at(point, self.data, self.q)
 
@@ -133,15 +102,15 @@ class Climb:
         return np.eye(1) if len(root) == 1 else rotation(self.data, root, self.q)
 
     def _climb(self, start: Point, enough: float) -> Peak | None:
-        here = self._at(replace(start, root=start.root @ self._turn(start.root)))
-        good = _GOOD if self.data.effects == 1 else max(2 * self._allowed, enough)
+        here = self.at(replace(start, root=start.root @ self._turn(start.root)))
+        good = _GOOD if self.data.effects == 1 else max(2 * self.allowed, enough)
         p, can_refine = len(start.linear), 1 < start.count < COUNTS[-1]
         ridge, least, top, idle = _RIDGES[0], np.inf, -np.inf, 0
         for steps in range(_STEPS + 1):
             size = np.linalg.norm(here.point.root)
             if size > 10 * MOST_RATIO:
                 raise NoSpreadError
-            if self.floor.rise * size**2 < _NEGLIGIBLE and here.value < self.floor.value:
+            if self.floor.rise * size**2 < NEGLIGIBLE and here.value < self.floor.value:
                 return None
             metric = yardstick(self.data, self.q, here.point)
             step, decrement, is_peak = _step(here, metric, _RIDGES[0])
@@ -166,7 +135,7 @@ class Climb:
                 ridge = min(max(10 * ridge, _RIDGES[1]), 10.0)
             elif length == 1:
                 ridge = ridge / 10 if ridge > _RIDGES[1] else _RIDGES[0]
-        return Peak(here, near, steps, here.value)
+        return Peak(here, bool(near), steps, here.value)
 
     def _search(self, here: Marginal, step: Array, near: bool) -> tuple[Marginal, float] | None:
         """Shorten a step until it rises. Where values are too close to tell, slopes decide."""
@@ -180,7 +149,7 @@ class Climb:
             linear, root = point.linear + linear, point.root + root.reshape(d, d).T
             axes = np.eye(d) if near else self._turn(root)
             try:
-                there = self._at(replace(point, linear=linear, root=root @ axes))
+                there = self.at(replace(point, linear=linear, root=root @ axes))
             except FloatingPointError:
                 length /= 10
                 continue
@@ -190,14 +159,6 @@ class Climb:
                 return there, length
             length *= np.clip(slope / (slope - end), 0.1, 0.5) if end < 0 else 0.5
         return None
-
-
-def _better(first: Peak | None, second: Peak | None) -> Peak | None:
-    """Of two climbs to one peak the first is kept, so that rounding decides nothing."""
-    if first is None or second is None:
-        return first or second
-    margin = _GOOD if first.converged else -_NEGLIGIBLE * second.converged
-    return second if second.value > first.value + margin else first
 
 
 def _step(here: Marginal, metric: Array, ridge: float) -> tuple[Array, float, bool]:

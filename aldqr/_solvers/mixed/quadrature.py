@@ -18,7 +18,7 @@ from .grouped import Grouped
 
 COUNTS = (9, 17, 33, 65, 129, 257)
 _STRETCH = 1.5  # deviations, beyond which the nodes spread out
-_FEW_ROWS = 500
+_FEW_ROWS, _FEW_BEYOND = 500, 1.2  # in all, and beyond the quantile in a group
 _ROUNDED = 100.0  # a kink is harmless from about a tenth of its width; more changes little
 _TURNS = np.pi / 90 * np.arange(-44, 46)  # from the effects' principal axes
 
@@ -38,7 +38,10 @@ def counts_for(data: Grouped, q: float) -> tuple[int, ...]:
     At an outer quantile a posterior is a plateau with cliffs. In small data nodes cost little.
     """
     tail = min(q, 1 - q)
-    return COUNTS[int(tail < 0.08) + int(tail < 0.03) + int(data.n <= _FEW_ROWS) :]
+    skipped = int(tail < 0.08) + int(tail < 0.03) + int(data.n <= _FEW_ROWS)
+    if not skipped and tail * data.n < _FEW_BEYOND * data.weights.sum():
+        return COUNTS[0], *COUNTS[2:]
+    return COUNTS[skipped:]
 
 
 def rotation(data: Grouped, root: Array, q: float) -> Array:
