@@ -91,9 +91,9 @@ class MixedEstimator(GroupedEstimator):
                 peak = highest(climb, np.linalg.inv(self.working.to_effects)[:, level])
             except NoSpreadError:
                 raise TooLittleLeftError(
-                    "The predictors and the groups' effects fit every row, so there is no spread "
-                    "within groups to take a quantile of. If the response is the same throughout "
-                    "each group, keep one row of each and use ALDQuantReg."
+                    "The predictors and the groups' effects fit every row, to six digits, so there "
+                    "is no spread within groups to take a quantile of. If the response is the same "
+                    "throughout each group, keep one row of each and use ALDQuantReg."
                 ) from None
         if peak is None or peak.value <= climb.floor.value:
             return replace(floor, converged=floor.converged and (peak is None or peak.converged))
