@@ -461,6 +461,10 @@ class Estimator(ABC):
         """Return the model's own rows for the top of its summaries."""
         return {}
 
+    def why_widened(self, fits: Sequence[Fit]) -> str | None:
+        """Say what the plain sandwich of these fits misjudges, unless it is the density."""
+        return None
+
     def remarks(self, fit: Fit) -> list[str]:
         """Return the model's own notes for a summary."""
         return []

@@ -58,6 +58,17 @@ def test_default_errors_reach_the_jackknifes_and_a_slight_widening_has_no_note()
     assert "misjudges" not in words(res.summary())
 
 
+def test_few_groups_raise_the_errors_as_the_jackknife_does_and_the_notes_say_why():
+    y, X, group = panel(5, 12, between=20)
+    model = aldqr.MixedQuantReg(y, X[:, 0], group)
+    process = model.fit_process([0.5])
+    with pytest.warns(aldqr.InferenceWarning, match="probably too small"):
+        plain = model.fit(cov_kwds={"widen": False})
+    assert process.bse[0, 0] / plain.bse[0] == pytest.approx(5 / 4, rel=0.05)
+    for text in (process[0.5].summary(), process.summary(), process.summary().as_latex()):
+        assert "leverage or the likelihood" in words(text)
+
+
 def test_groups_that_do_not_vary_give_the_plain_fit_and_a_note():
     y, X, group = panel(40, 5, between=0)
     res = aldqr.MixedQuantReg(y, X, group).fit()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -154,6 +155,10 @@ class MixedEstimator(GroupedEstimator):
         if fit.vertex is not None:
             return WithoutEffects(self, fit, options, self.sample.cases.X)
         return MixedEquations(self, fit, options)
+
+    def why_widened(self, fits: Sequence[Fit]) -> str | None:
+        varying = any(fit.vertex is None for fit in fits)
+        return "the groups' leverage or the likelihood's curvature" if varying else None
 
     def remarks(self, fit: Fit) -> list[str]:
         return remarks(fit, self.group_sizes[1])

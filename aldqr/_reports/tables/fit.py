@@ -212,9 +212,11 @@ def few_df(fitted: Fitted, fewest: float, where: str) -> list[str]:
     ]
 
 
-def widened(which: str, factors: Array) -> str:
-    """Say that a sandwich was not kept."""
+def widened(which: str, factors: Array, why: str | None) -> str:
+    """Say that a sandwich was not kept; `why` is `Estimator.why_widened`."""
     text = f"The density at the fit misjudges the loss around it, so {which} come from that loss"
+    if why is not None:
+        text = f"The plain sandwich misjudges {why}, so {which} are raised"
     known = factors[~np.isnan(factors)]
     if not len(known):
         return f"{text}."
@@ -255,7 +257,8 @@ def _notes(fitted: Fitted, df: Array, names: Sequence[Any]) -> list[str]:
             f"{misfit(off.factors, names)}. {SOUND_ERRORS}"
         )
     if fitted.covariance.notably_widened is not None:
-        found.append(widened("these errors", fitted.covariance.notably_widened))
+        why = fitted.estimator.why_widened([fit])
+        found.append(widened("these errors", fitted.covariance.notably_widened, why))
     found += fitted.doubts(names)
     if not fit.converged:
         found.append("The optimum is not verified. If you set maxiter, raise it or leave it out.")

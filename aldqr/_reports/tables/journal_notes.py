@@ -161,7 +161,10 @@ def _findings(fitted: Fitted, shown: Mapping[int, str]) -> list[_Finding]:
     doubts = [Doubt(remark) for remark in fitted.estimator.remarks(fit)]
     if off is not None and off.ties:
         doubts.append(Doubt("Many cases are tied on the fit, so standard errors are unreliable."))
-    if widened is not None:
+    why = fitted.estimator.why_widened([fit])
+    if widened is not None and why is not None:
+        doubts.append(Doubt(f"Standard errors are raised to allow for {why}."))
+    elif widened is not None:
         doubts.append(
             Doubt(
                 "Standard errors come from the loss around the fit, which the usual estimate of "

@@ -218,7 +218,8 @@ def _notes(
     factors = {each.fit.q: each.covariance.notably_widened for each in process.each}
     grown = {q: each for q, each in factors.items() if each is not None}
     if grown:
-        found.append(widened(f"the errors at {where(grown)}", np.hstack(list(grown.values()))))
+        why = process.estimator.why_widened([fit for fit in process.fits if fit.q in grown])
+        found.append(widened(f"the errors at {where(grown)}", np.hstack(list(grown.values())), why))
     doubts = _once_each(process.qs, by_quantile)
     found += doubts[:_MOST_DOUBTS]
     if doubts[_MOST_DOUBTS:]:
