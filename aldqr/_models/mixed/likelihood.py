@@ -17,6 +17,7 @@ from aldqr._solvers.mixed.grouped import Grouped
 from aldqr._solvers.mixed.marginal import Marginal, Point
 from aldqr._solvers.mixed.newton import Climb, Floor, free_directions
 from aldqr._solvers.mixed.normal import NoSpreadError, starting_point
+from aldqr._solvers.mixed.peaks import highest
 from aldqr._solvers.mixed.quadrature import COUNTS, rotation
 
 _NODES = COUNTS[3]  # for a slope, if sigma is given
@@ -55,13 +56,14 @@ def _peak(data: Grouped, q: float, report: Report) -> tuple[Point | None, bool]:
     psi = data.copies * (q - (data.features[:, 0] > 0))
     rise = (group_sums(data.z * psi[:, None], data.codes) ** 2).sum(axis=1) @ data.weights / 2
     floor = Floor(data.n * (np.log(q * (1 - q)) - 1), float(rise))
-    peak = Climb(data, q, floor, report).peak(starting_point(data, q))
+    level = data.case @ data.z if data.effects == 2 else np.ones(1)
+    peak = highest(Climb(data, q, floor, report), level if level.any() else np.eye(2)[0])
     return (None, True) if peak is None else (peak.marginal.point, peak.converged)
 
 
 def _peak_given(data: Grouped, q: float, inverse: float, report: Report) -> tuple[Point, bool]:
     """Do the same with one over sigma held at `inverse`."""
-    start = starting_point(data, q)
+    start = _peak(data, q, report)[0] or starting_point(data, q)
     point, rise = Point(np.array([inverse]), start.root * inverse / start.linear[0]), np.inf
     for _ in range(data.effects):  # a slope's nodes are placed again near the peak
         if data.effects == 2:
