@@ -340,3 +340,19 @@ def test_a_saved_influence_and_a_process_delete_groups(small):
     assert_allclose(pickle.loads(pickle.dumps(infl)).gd1, infl.gd1)
     process = MixedQuantReg.from_formula("y ~ x + t", data, groups="g").fit_process([0.5, Q])
     assert_allclose(process.get_influence().cooks_distance[Q], infl.cooks_distance[0], rtol=1e-6)
+
+
+def heavy_tailed(groups, seed):
+    rng, g = np.random.default_rng(seed), np.arange(5 * groups) // 5
+    X = np.column_stack([np.ones(len(g)), rng.normal(size=len(g))])
+    return X[:, 1] + 0.5 * rng.normal(size=groups)[g] + rng.standard_t(2, len(g)), X, g
+
+
+@pytest.mark.parametrize(("groups", "seed"), [(15, 31), pytest.param(120, 1, marks=thorough)])
+def test_deletions_end_on_the_peak_that_a_new_fit_finds(groups, seed):
+    """Effects take up outliers at one peak, and not at another."""
+    y, X, g = heavy_tailed(groups, seed)
+    found = MixedQuantReg(y, X, g).fit(0.9).get_influence().params_not_obsi
+    for j in range(groups):
+        fresh = MixedQuantReg(y[g != j], X[g != j], g[g != j]).fit(0.9)
+        assert_allclose(found[j], fresh.params, atol=1e-6)

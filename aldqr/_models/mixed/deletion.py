@@ -20,7 +20,8 @@ from aldqr._solvers.solve import solve
 
 from .equations import ByGroup
 
-_REACH = 0.3  # of sigma's inverse and of the root, past which a first step is not trusted
+_REACH = 0.05  # of sigma's inverse and of the root; a deletion that moves more may change the peak
+_FEW_GROUPS = 100  # among so few any deletion may, and fits from scratch cost little
 
 
 def units_of_groups(codes: Array, units: Units) -> Array | None:
@@ -95,28 +96,39 @@ class Refits:
         assert self.marginal is not None
         return newton_steps(self.marginal) * self.equations.data.weights[:, None]
 
-    def _start(self, point: Point, gone: Array) -> Point:
+    @cached_property
+    def _is_delicate(self) -> bool:
+        """A slope's nodes depend on the working columns, which a fit from scratch would not share.
+
+        And of two peaks, a deletion may raise the other.
+        """
+        data = self.equations.data
+        if data.effects == 2 or len(data.weights) <= _FEW_GROUPS:
+            return True
+        return bool(self.estimator.has_two_peaks(self.equations.q))
+
+    def _start(self, point: Point, gone: Array) -> Point | None:
         linear, root = np.split(self._steps[gone].sum(axis=0), [len(point.linear)])
         size = abs(linear[-1]) / point.linear[-1], np.linalg.norm(root) / np.linalg.norm(point.root)
         if max(size) > _REACH:
-            return point
+            return None
         return replace(point, linear=point.linear - linear, root=point.root - root)
 
     def _warm(self, unit: int) -> Fit | None:
-        # A slope's nodes depend on the working columns, which a fit from scratch would not share.
-        if self.marginal is None or self.unit_of is None or self.equations.data.effects == 2:
+        if self.marginal is None or self.unit_of is None or self._is_delicate:
             return None
         gone, working, fit = self.unit_of == unit, self.estimator.working, self.equations.fit
         loss = self._plain.loss[unit]
         if self._telling[~gone].sum() < 2 or unit in self._plain.lost or loss <= 1e-9 * fit.loss:
             return None
+        start = self._start(self.marginal.point, gone)
+        if start is None:
+            return None
         data, q = replace(working.data, weights=working.data.weights * ~gone), fit.q
         # With no rise allowed for, the climb gives up as soon as it is below the plain fit.
         floor = Floor(data.n * (np.log(q * (1 - q) * working.unit * data.n / loss) - 1), 0.0)
         try:
-            peak = Climb(data, q, floor, lambda _: None).peak(
-                self._start(self.marginal.point, gone)
-            )
+            peak = Climb(data, q, floor, lambda _: None).peak(start)
         except (NoSpreadError, FloatingPointError):
             return None
         if peak is None or not peak.converged or peak.value <= floor.value:

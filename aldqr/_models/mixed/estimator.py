@@ -23,7 +23,7 @@ from aldqr._input.per_case import Grouping
 from aldqr._solvers.mixed.marginal import Point
 from aldqr._solvers.mixed.newton import Climb, Floor, Peak
 from aldqr._solvers.mixed.normal import NoSpreadError
-from aldqr._solvers.mixed.peaks import highest
+from aldqr._solvers.mixed.peaks import has_two_peaks, highest
 from aldqr._solvers.mixed.working import Working
 from aldqr._solvers.solution import Solved
 from aldqr._solvers.solve import solve
@@ -74,6 +74,11 @@ class MixedEstimator(GroupedEstimator):
     def solve(self, q: float, controls: Controls) -> Fit:
         """It takes no start, so that a refit ends on the same peak as a new fit."""
         return self._climb(q)
+
+    def has_two_peaks(self, q: float) -> bool:
+        plain = solve(self.design, q)
+        floor = self._floor(self._without_effects(plain), plain)
+        return has_two_peaks(Climb(self.working.data, q, floor, lambda _: None))
 
     def point_of(self, fit: Fit) -> Point:
         """Return the solver's parameters for a fit with effects, to these data or to others."""

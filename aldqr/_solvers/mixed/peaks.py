@@ -38,6 +38,12 @@ def highest(climb: Climb, level: Array) -> Peak | None:
     return _above_one_effect(climb, peak, _better(narrow, wide), level)
 
 
+def has_two_peaks(climb: Climb) -> bool:
+    """Tell, for one effect, whether a climb from near one peak might miss a higher one."""
+    narrow, wide = map(_deviation, _narrow_and_wide(climb))
+    return narrow > 0 and wide > _APART * narrow
+
+
 def _narrow_and_wide(climb: Climb) -> tuple[Peak | None, Peak | None]:
     start = starting_point(climb.data, climb.q)
     peak = climb.peak(start)
