@@ -356,3 +356,23 @@ def test_deletions_end_on_the_peak_that_a_new_fit_finds(groups, seed):
     for j in range(groups):
         fresh = MixedQuantReg(y[g != j], X[g != j], g[g != j]).fit(0.9)
         assert_allclose(found[j], fresh.params, atol=1e-6)
+
+
+@pytest.mark.parametrize("weighting", [None, pytest.param("sampling_weights", marks=thorough)])
+def test_among_many_groups_a_series_gives_the_refits(weighting):
+    rng, g = np.random.default_rng(0), np.arange(12_000) // 4
+    X = np.column_stack([np.ones(len(g)), rng.normal(size=len(g)), g % 2])
+    y = X[:, 1] + rng.normal(size=3000)[g] + rng.normal(size=len(g))
+    weights = {weighting: rng.uniform(1, 2, 3000)[g]} if weighting else {}
+    res = MixedQuantReg(y, X, g, **weights).fit()
+    infl = res.get_influence()
+    by_series = np.flatnonzero(infl._measures._refits._by_series[1])
+    assert len(by_series) > 2900
+    for j in by_series[np.argsort(infl.cooks_distance[0][by_series])[[1500, -1]]]:
+        refit = infl.delete([j])
+        assert_allclose((infl.params_not_obsi[j] - refit.params) / res.bse, 0, atol=2e-6)
+        assert infl.scale_not_obsi[j] == pytest.approx(refit.scale, rel=1e-7)
+        at = refit.params, refit.scale, refit.__getstate__().fit.own["root"]
+        full = res.params, res.scale, res.__getstate__().fit.own["root"]
+        fall = infl._measures._log_likelihood(*full) - infl._measures._log_likelihood(*at)
+        assert infl.likelihood_displacement[j] == pytest.approx(2 * fall, rel=1e-3)

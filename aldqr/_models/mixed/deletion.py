@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from aldqr._base.linalg import Array
+from aldqr._base.progress import progress
 from aldqr._inference.equations import TooLittleLeftError
 from aldqr._inference.fit import Fit
 from aldqr._influence.units import Units
 from aldqr._solvers.mixed.marginal import Marginal, Point
 from aldqr._solvers.mixed.newton import Climb, Floor, free_directions
 from aldqr._solvers.mixed.normal import NoSpreadError
+from aldqr._solvers.mixed.series import Series, moved
 from aldqr._solvers.resolving.deletion import Deletions, delete_groups
 from aldqr._solvers.solve import solve
 
@@ -22,6 +24,8 @@ from .equations import ByGroup
 
 _REACH = 0.05  # of sigma's inverse and of the root; a deletion that moves more may change the peak
 _FEW_GROUPS = 100  # among so few any deletion may, and fits from scratch cost little
+_MANY_UNITS = 300  # from so many, a series saves most refits
+_TRIALS, _AGREEMENT = 10, 1e-6  # so many refits in a row must match it, to so many standard errors
 
 
 def units_of_groups(codes: Array, units: Units) -> Array | None:
@@ -72,7 +76,46 @@ class Refits:
 
     def without(self, unit: int) -> Fit | None:
         """Do the same for one unit, sooner if nothing about it is delicate."""
-        return self._warm(unit) or self.anew(np.array([unit]))
+        if self.marginal is not None and self._by_series[1][unit]:
+            return self._fit_at(moved(self.marginal.point, self._by_series[0].steps[unit]))
+        point = self._peak(unit)
+        return self.anew(np.array([unit])) if point is None else self._fit_at(point)
+
+    def fall(self, unit: int) -> float | None:
+        """Return how much lower the full data's log-likelihood is at that fit, if it is known."""
+        series, holds = self._by_series
+        return float(series.falls[unit]) if holds[unit] else None
+
+    @cached_property
+    def _by_series(self) -> tuple[Series, Array]:
+        """Also marks where it holds. Refits try it from the longest step down, until it does."""
+        data, unit_of, marginal = self.equations.data, self.unit_of, self.marginal
+        holds, q = np.zeros(self.units.count, bool), self.equations.q
+        if marginal is None or unit_of is None or len(holds) < _MANY_UNITS or self._is_delicate:
+            return Series(*np.empty((3, 0))), holds
+        with progress(None, "Passes and refits") as report:
+            series, agreed = Series.of(marginal, data, q, unit_of, report), 0
+            order = np.argsort(-series.lengths)
+            for place, unit in enumerate(order.tolist()):
+                if agreed == _TRIALS:
+                    holds[order[place:]] = True
+                    break
+                agreed = agreed + 1 if _agree(marginal, series.steps[unit], self._peak(unit)) else 0
+                report(1)
+        # Each must be sure to beat the fit without effects, and keep all coefficients.
+        own = np.bincount(unit_of, data.weights * marginal.point.log_likelihood(data, q))
+        return series, holds & (marginal.value - own > self._floors)
+
+    @cached_property
+    def _floors(self) -> Array:
+        """The plain fit's log-likelihood without each unit; NaN if that is no ordinary fit."""
+        data, q, plain = self.equations.data, self.equations.q, self._plain
+        n = data.n - np.bincount(np.asarray(self.unit_of), data.weights * data.sizes)
+        loss = np.where(plain.loss > 1e-9 * self.equations.fit.loss, plain.loss, np.nan)
+        loss[list(plain.lost)] = np.nan
+        telling = np.bincount(np.asarray(self.unit_of), self._telling)
+        loss[telling.sum() - telling < 2] = np.nan
+        return np.asarray(n * (np.log(q * (1 - q) * self.estimator.working.unit * n / loss) - 1))
 
     @cached_property
     def _plain(self) -> Deletions:
@@ -114,25 +157,42 @@ class Refits:
             return None
         return replace(point, linear=point.linear - linear, root=point.root - root)
 
-    def _warm(self, unit: int) -> Fit | None:
+    @cached_property
+    def _peaks(self) -> dict[int, Point | None]:
+        return {}
+
+    def _peak(self, unit: int) -> Point | None:
+        if unit not in self._peaks:
+            self._peaks[unit] = self._climb(unit)
+        return self._peaks[unit]
+
+    def _climb(self, unit: int) -> Point | None:
         if self.marginal is None or self.unit_of is None or self._is_delicate:
             return None
-        gone, working, fit = self.unit_of == unit, self.estimator.working, self.equations.fit
-        loss = self._plain.loss[unit]
-        if self._telling[~gone].sum() < 2 or unit in self._plain.lost or loss <= 1e-9 * fit.loss:
-            return None
-        start = self._start(self.marginal.point, gone)
-        if start is None:
-            return None
-        data, q = replace(working.data, weights=working.data.weights * ~gone), fit.q
+        gone, data = self.unit_of == unit, self.equations.data
         # With no rise allowed for, the climb gives up as soon as it is below the plain fit.
-        floor = Floor(data.n * (np.log(q * (1 - q) * working.unit * data.n / loss) - 1), 0.0)
+        start, floor = self._start(self.marginal.point, gone), Floor(self._floors[unit], 0.0)
+        if start is None or np.isnan(floor.value):
+            return None
+        left = replace(data, weights=data.weights * ~gone)
         try:
-            peak = Climb(data, q, floor, lambda _: None).peak(start)
-        except (NoSpreadError, FloatingPointError):
+            peak = Climb(left, self.equations.q, floor, lambda _: None).peak(start)
+        except NoSpreadError:
             return None
         if peak is None or not peak.converged or peak.value <= floor.value:
             return None
-        point = peak.marginal.point
+        return peak.marginal.point
+
+    def _fit_at(self, point: Point) -> Fit:
+        working = self.estimator.working
         own = {"root": working.root(point), "nodes": point.count}
-        return replace(fit, params=working.params(point), scale=working.sigma(point), own=own)
+        params, scale = working.params(point), working.sigma(point)
+        return replace(self.equations.fit, params=params, scale=scale, own=own)
+
+
+def _agree(marginal: Marginal, step: Array, peak: Point | None) -> bool:
+    if peak is None:
+        return False
+    there = moved(marginal.point, step)
+    gap = np.append(peak.linear - there.linear, peak.root - there.root)
+    return bool(-gap @ marginal.hessian @ gap < _AGREEMENT**2)

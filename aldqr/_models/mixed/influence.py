@@ -90,8 +90,9 @@ class GroupedMeasures(Measures):
         resid, spread = np.full((2, units.n), np.nan)
         estimates: list[_Estimates | None] = [None] * units.count
         lost, unsettled, unit_of = {}, 0, units.per_row(np.arange(units.count))
-        for unit in range(units.count):
-            fit, rows = self._refits.without(unit), np.flatnonzero(unit_of == unit)
+        members = np.split(unit_of.argsort(kind="stable"), np.bincount(unit_of).cumsum()[:-1])
+        for unit, rows in enumerate(members):
+            fit = self._refits.without(unit)
             report(1)
             if fit is None:
                 lost[unit] = np.eye(self.rank)
@@ -102,7 +103,7 @@ class GroupedMeasures(Measures):
             if fit.lost is not None and (unseen := self._unseen(unit_of != unit)).size:
                 lost[unit] = unseen
                 steps[unit] -= unseen @ (steps[unit] @ unseen)
-            resid[rows], spread[rows] = self._predicted_by(fit, rows, unit_of != unit)
+            resid[rows], spread[rows] = self._predicted_by(fit, rows)
             estimates[unit] = _Estimates(fit.params, fit.scale, fit.own["root"])
             scales[unit], unsettled = fit.scale, unsettled + (not fit.converged)
         if unsettled:
@@ -125,13 +126,13 @@ class GroupedMeasures(Measures):
         cases = self._refits.estimator.sample.cases
         return self.design.weights.take(rows).scale(cases.y[rows] - cases.X[rows] @ params)
 
-    def _predicted_by(self, fit: Fit, rows: Array, kept: Array) -> tuple[Array, Array]:
+    def _predicted_by(self, fit: Fit, rows: Array) -> tuple[Array, Array]:
         """Return the residuals of deleted `rows`, and their deviation if `fit` were the truth."""
         resid, Z = self._typical_resid(fit.params, rows), self._Z[rows]
         variance = ((Z @ fit.own["root"]) ** 2).sum(axis=1)
         if self._refits.unit_of is None:  # the rest of a group tells its effects
             codes = self.equations.data.codes
-            present = np.bincount(codes, kept) > 0
+            present = np.bincount(codes) > np.bincount(codes[rows], minlength=codes.max() + 1)
             known = present[codes[rows]]
             effects = fit.own["effects"][(present.cumsum() - 1)[codes[rows]]]
             resid -= known * np.einsum("ij,ij->i", Z, effects)
@@ -180,13 +181,13 @@ class GroupedMeasures(Measures):
     @cached_property
     def displacement(self) -> Array:
         fit, estimates = self.equations.fit, self._deleted.estimates
-        values = np.full(len(estimates), np.nan)
+        fall = np.full(len(estimates), np.nan)
+        top = self._log_likelihood(fit.params, fit.scale, fit.own["root"])
         with progress(len(estimates), "Likelihood displacement") as report:
             for unit, each in enumerate(estimates):
                 if each is not None:
-                    values[unit] = self._log_likelihood(*each)
+                    fall[unit] = self._refits.fall(unit) or top - self._log_likelihood(*each)
                 report(1)
-        fall = self._log_likelihood(fit.params, fit.scale, fit.own["root"]) - values
         return self.unless_essential(2 * np.maximum(fall, 0.0))
 
 
