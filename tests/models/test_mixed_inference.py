@@ -8,7 +8,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import aldqr
-from aldqr._solvers.mixed import newton
+from aldqr._solvers.mixed import marginal, newton
 from tests.oracles import loss, words
 
 
@@ -158,6 +158,14 @@ def test_a_climb_that_is_cut_short_says_so(monkeypatch):
     assert "not verified" in words(res.summary())
     with pytest.warns(ConvergenceWarning, match="optimum at q=0.8. Leave out"):
         model.fit_process([0.8])
+
+
+def test_nodes_that_find_no_posterior_get_a_sentence(monkeypatch):
+    monkeypatch.setattr(marginal, "_PLACINGS", 0)
+    y, X, group = panel(20, 6)
+    with pytest.raises(ValueError, match=r"could not be integrated\. Leave out any random slope"):
+        aldqr.MixedQuantReg(y, X, group, X[:, :2]).fit()
+    assert aldqr.MixedQuantReg(y, X, group).fit().converged
 
 
 @pytest.mark.thorough

@@ -101,6 +101,10 @@ class MixedEstimator(GroupedEstimator):
                     "is no spread within groups to take a quantile of. If the response is the same "
                     "throughout each group, keep one row of each and use ALDQuantReg."
                 ) from None
+            except FloatingPointError:
+                raise TooLittleLeftError(
+                    f"The random slope could not be integrated. {self.obstacle[1]}"
+                ) from None
         if peak is None or peak.value <= climb.floor.value:
             return replace(floor, converged=floor.converged and (peak is None or peak.converged))
         return self._with_effects(q, peak)
