@@ -465,8 +465,9 @@ class ALDInfluence(Loadable, Generic[_Results]):
               or the only case that determines a coefficient.
 
             Where random effects vary, ``residual`` is a check loss that 0.5% of groups reach under
-            the ALD, and over twice the mean; ``effect`` marks effects as far out as 0.5% of normal
-            ones; and the joint shift's cut-off is ``max((sqrt(k) + 3) / sqrt(groups), 0.5)``.
+            the ALD, and over twice the mean, or else one case with W over ``log(20 n)``; ``effect``
+            marks effects as far out as 0.5% of normal ones; and the joint shift's cut-off is
+            ``max((sqrt(k) + 3) / sqrt(groups), 0.5)``.
         """
         rows, flags = self._scope.flags.table
         return pd.DataFrame(flags.copy(), self._labels.index[rows], list(self._scope.flags.names))
