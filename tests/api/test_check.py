@@ -114,7 +114,7 @@ def test_variables_are_those_before_any_spline_and_never_the_response():
 def test_the_callers_own_vector_is_a_variable():
     data = sample(300)
     outer = data.pop("x").to_numpy()  # noqa: F841
-    check = aldqr.quantreg("y ~ outer", data).fit().check_fit(reps=19)
+    check = aldqr.quantreg("y ~ outer", data).fit().check_fit(reps=19, rng=0)
     assert set(check.table.index) == {"fitted value", "outer"}
 
 
@@ -186,7 +186,9 @@ def test_the_clusters_own_levels_are_not_mistaken_for_a_miss():
     data["y"] += np.random.default_rng(1).normal(size=60)[data.firm.astype(int)]
     res = aldqr.quantreg("y ~ u + x", data).fit()
     assert res.check_fit(variables="firm", rng=0, reps=99).pvalue == 0.01
-    table = res.get_robustcov_results("cluster", groups="firm").check_fit(variables="firm").table
+    table = (
+        res.get_robustcov_results("cluster", groups="firm").check_fit(variables="firm", rng=0).table
+    )
     assert np.isnan(table.pvalue["firm"])
 
 
@@ -194,7 +196,7 @@ def test_the_clusters_own_levels_are_not_mistaken_for_a_miss():
 def test_few_clusters_get_a_warning():
     res = aldqr.quantreg("y ~ u + x", sample(300)).fit(cov_kwds={"groups": "kind"})
     with only_warning(aldqr.InferenceWarning, "With 4 clusters the check can hardly"):
-        res.check_fit(reps=19)
+        res.check_fit(reps=19, rng=0)
 
 
 @pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")

@@ -68,7 +68,11 @@ OPERATIONS = {
     "groups": ("Deleting groups", 8, lambda name: influence(name, groups="firm").dfbeta),
     "envelope": ("Envelope", 3, lambda name: influence(name).qq_data(refit=True, reps=3, rng=0)),
     "contamination": ("Moving", 2, lambda name: influence(name).contamination(100, [1, 2])),
-    "check": ("Simulating", 19, lambda name: MODELS[name].fit(FEW).check_fit(reps=19).pvalue),
+    "check": (
+        "Simulating",
+        19,
+        lambda name: MODELS[name].fit(FEW).check_fit(reps=19, rng=0).pvalue,
+    ),
     "overturn": (
         "Refits to overturn",
         None,

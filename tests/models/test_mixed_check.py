@@ -61,13 +61,17 @@ def test_a_case_counts_by_its_posterior_chance(is_new):
     res, data = fitted(), visits(1, first=20) if is_new else DATA
     resid, codes = (data.y - res.predict(data)).to_numpy(), pd.factorize(data.g)[0]
     chances = on_a_grid(resid, codes, 0.75, res.scale, np.sqrt(np.ravel(res.cov_re)[0]))[1]
-    check = res.check_fit(variables={"up": data.t > 0}, data=data if is_new else None, reps=19)
+    check = res.check_fit(
+        variables={"up": data.t > 0}, data=data if is_new else None, reps=19, rng=0
+    )
     assert_allclose(shares_along(check, "up"), pd.Series(chances).groupby(data.t > 0).mean(), 2e-3)
     assert ("has not seen 20 of the 40 groups" in str(check.summary())) == is_new
 
 
 def test_the_fitted_value_is_that_of_a_typical_group():
-    spans = next(a for a in fitted().check_fit(reps=19)._checked.along if a.role == "fitted").spans
+    spans = next(
+        a for a in fitted().check_fit(reps=19, rng=0)._checked.along if a.role == "fitted"
+    ).spans
     typical = fitted().predict(DATA)
     assert_allclose([spans[0][0], spans[-1][2]], [typical.min(), typical.max()])
 
@@ -129,9 +133,11 @@ def test_known_groups_are_judged_by_their_predictions():
     slim.remove_data()
     arrays = MixedQuantReg(DATA.y.to_numpy(), X.to_numpy(), DATA.g.to_numpy()).fit(0.75)
     checks = [
-        fitted().check_fit(data=new, reps=19),
-        slim.check_fit(data=new.set_index("g"), reps=19),
-        arrays.check_fit(data=(new.y.to_numpy(), X[:200].to_numpy()), groups=new.g.values, reps=19),
+        fitted().check_fit(data=new, reps=19, rng=0),
+        slim.check_fit(data=new.set_index("g"), reps=19, rng=0),
+        arrays.check_fit(
+            data=(new.y.to_numpy(), X[:200].to_numpy()), groups=new.g.values, reps=19, rng=0
+        ),
     ]
     for check in checks:
         share = np.mean(new.y < fitted().predict(new, groups="g"))
@@ -149,7 +155,7 @@ def test_new_groups_show_a_shift():
 def test_a_backtest_says_what_it_lacks():
     with pytest.raises(ValueError, match="add the column 'g' to data, or pass them as groups="):
         fitted().check_fit(data=DATA.drop(columns="g"))
-    gaps = fitted().check_fit(data=DATA.assign(g=DATA.g.where(DATA.g > 0)), reps=19)
+    gaps = fitted().check_fit(data=DATA.assign(g=DATA.g.where(DATA.g > 0)), reps=19, rng=0)
     assert "leaves out 6 rows" in str(gaps.summary())
     res, new = MixedQuantReg(DATA.y, DATA[["x"]], DATA.g, DATA.t, weights=DATA.w).fit(), DATA.g + 1
     with pytest.raises(ValueError, match=r"pass data=\(endog, exog, exog_re\)"):
@@ -157,7 +163,7 @@ def test_a_backtest_says_what_it_lacks():
     data = DATA.y, DATA[["x"]], DATA.t
     with pytest.raises(ValueError, match="pass them as weights="):
         res.check_fit(data=data, groups=new)
-    assert res.check_fit(data=data, groups=new, weights=DATA.w, reps=19).pvalue > 0
+    assert res.check_fit(data=data, groups=new, weights=DATA.w, reps=19, rng=0).pvalue > 0
 
 
 @pytest.mark.thorough
