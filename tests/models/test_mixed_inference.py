@@ -83,7 +83,7 @@ def test_the_summary_says_what_the_quantile_means_and_when_groups_are_short():
     model = aldqr.MixedQuantReg(*panel(60, 6))
     middle, tail = (words(model.fit(q).summary()) for q in (0.5, 0.8))
     assert "within a group, not the population's" in middle
-    assert ["too near the median" in text for text in (middle, tail)] == [False, True]
+    assert ["predictions are then biased" in text for text in (middle, tail)] == [False, True]
 
 
 def test_a_singular_covariance_gets_a_note():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from aldqr._inference.fit import Fit
 
-_ROWS_BEYOND = 2.5  # with fewer, the intercept of normal errors is off by over 0.04 deviations
+_ROWS_BEYOND = 2.5  # with more, simulated intercepts were off by at most 0.05 deviations
 
 
 def remarks(fit: Fit, rows: float) -> list[str]:
@@ -21,8 +21,8 @@ def remarks(fit: Fit, rows: float) -> list[str]:
     if rows * min(fit.q, 1 - fit.q) < _ROWS_BEYOND - 1e-9 and fit.q != 0.5:
         found.append(
             f"With {rows:.3g} rows in an average group, few lie beyond the quantile. Unless the "
-            "errors follow the ALD, the intercept and predictions then lie too near the median, "
-            "and the variances may be too large."
+            "errors follow the ALD, the intercept and predictions are then biased, and the "
+            "variances may be too large."
         )
     if fit.own["singular"]:
         found.append(
