@@ -16,7 +16,7 @@ from aldqr._influence.units import Units
 from aldqr._solvers.mixed.marginal import Marginal, Point
 from aldqr._solvers.mixed.newton import Climb, Floor, free_directions
 from aldqr._solvers.mixed.normal import NoSpreadError
-from aldqr._solvers.mixed.series import Series, moved
+from aldqr._solvers.mixed.series import Series
 from aldqr._solvers.resolving.deletion import Deletions, delete_groups
 from aldqr._solvers.solve import solve
 
@@ -77,7 +77,7 @@ class Refits:
     def without(self, unit: int) -> Fit | None:
         """Do the same for one unit, sooner if nothing about it is delicate."""
         if self.marginal is not None and self._by_series[1][unit]:
-            return self._fit_at(moved(self.marginal.point, self._by_series[0].steps[unit]))
+            return self._fit_at(self.marginal.point.moved(self._by_series[0].steps[unit]))
         point = self._peak(unit)
         return self.anew(np.array([unit])) if point is None else self._fit_at(point)
 
@@ -151,11 +151,10 @@ class Refits:
         return bool(self.estimator.has_two_peaks(self.equations.q))
 
     def _start(self, point: Point, gone: Array) -> Point | None:
-        linear, root = np.split(self._steps[gone].sum(axis=0), [len(point.linear)])
+        step = self._steps[gone].sum(axis=0)
+        linear, root = np.split(step, [len(point.linear)])
         size = abs(linear[-1]) / point.linear[-1], np.linalg.norm(root) / np.linalg.norm(point.root)
-        if max(size) > _REACH:
-            return None
-        return replace(point, linear=point.linear - linear, root=point.root - root)
+        return None if max(size) > _REACH else point.moved(-step)
 
     @cached_property
     def _peaks(self) -> dict[int, Point | None]:
@@ -193,6 +192,6 @@ class Refits:
 def _agree(marginal: Marginal, step: Array, peak: Point | None) -> bool:
     if peak is None:
         return False
-    there = moved(marginal.point, step)
+    there = marginal.point.moved(step)
     gap = np.append(peak.linear - there.linear, peak.root - there.root)
     return bool(-gap @ marginal.hessian @ gap < _AGREEMENT**2)

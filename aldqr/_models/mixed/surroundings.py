@@ -82,10 +82,8 @@ class AroundPeak(Around):
 
     def _multiple(self, j: int, length: float, variance: float) -> float:
         """Move one coefficient, with the rest following, and see how far its score falls short."""
-        point, step = self.point, self.steps[j] * length / variance
-        linear, root = np.split(step, [len(point.linear)])
-        linear, root = point.linear + linear, point.root + root.reshape(point.root.shape).T
-        if linear[-1] <= 0:
+        point = self.point.moved(self.steps[j] * length / variance)
+        if point.linear[-1] <= 0:
             return _LONGEST
-        there = Marginal.at(replace(point, linear=linear, root=root), self.data, self.q)
+        there = Marginal.at(point, self.data, self.q)
         return 1 / max(-float(self.steps[j] @ there.gradient) / length, 1 / _LONGEST)

@@ -196,6 +196,12 @@ class Point:
     guide: Guide | None = None
     placed: Array | None = None  # `Marginal.placed`, which repeats that evaluation
 
+    def moved(self, step: Array) -> Point:
+        """`step` is in the order of the gradient: `linear`, and then `root` column by column."""
+        linear, root = np.split(step, [len(self.linear)])
+        root = self.root + root.reshape(self.root.shape).T
+        return replace(self, linear=self.linear + linear, root=root)
+
     def posteriors(self, data: Grouped, q: float) -> Iterator[Posterior]:
         guess = self.placed
         if data.effects == 2 and guess is None:

@@ -145,11 +145,10 @@ class Climb:
             noise += self.data.weights.sum() ** 0.5 / point.count**1.5
         length = min(1.0, _REACH / max(-step[p - 1] / point.linear[-1], 1e-300))
         for _ in range(2 if near and d == 2 else _TRIALS):
-            linear, root = np.split(length * step, [p])
-            linear, root = point.linear + linear, point.root + root.reshape(d, d).T
-            axes = np.eye(d) if near else self._turn(root)
+            tried = point.moved(length * step)
+            axes = np.eye(d) if near else self._turn(tried.root)
             try:
-                there = self.at(replace(point, linear=linear, root=root @ axes))
+                there = self.at(replace(tried, root=tried.root @ axes))
             except FloatingPointError:
                 length /= 10
                 continue

@@ -44,7 +44,7 @@ class Series:
 
         def hessian(step: Array) -> Array:
             report(1)
-            return basis.T @ Marginal.at(moved(point, basis @ step), data, q).hessian @ basis
+            return basis.T @ Marginal.at(point.moved(basis @ step), data, q).hessian @ basis
 
         steps = in_reach(-pulls(marginal.scores))
         usual = float(np.median(np.linalg.norm(steps, axis=1))) + 1e-6
@@ -56,10 +56,6 @@ class Series:
             report(1)
         falls = (steps * (steps / 2 - bend / 6)).sum(axis=1)
         return cls(steps @ basis.T, np.linalg.norm(steps, axis=1), falls)
-
-
-def moved(point: Point, step: Array) -> Point:
-    return replace(point, linear=point.linear + step[:-1], root=point.root + step[-1])
 
 
 def _own_scores(point: Point, data: Grouped, q: float, steps: Array) -> Array:
