@@ -207,7 +207,7 @@ class MixedEquations(ByGroup):
     def scale_se(self) -> float:
         return float(np.sqrt(max(self._variance(self.pulls[:, -1:])[0, 0], 0)))
 
-    @property
+    @cached_property
     def _sides(self) -> MixedSides:
         rows = self.estimator.Z, self.data.codes, self.design.weights, self.resid
         return MixedSides.of(self.fit, self.conditional, *rows)
