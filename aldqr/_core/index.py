@@ -85,7 +85,7 @@ class IndexEstimator(Estimator):
         slopes[np.abs(slopes) < 1e-13 * size] = 0.0
         return slopes
 
-    def least_squares(self) -> Array:
+    def least_squares(self) -> Array | None:
         return self.design.params(self.design.least_squares)
 
     @property

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -50,7 +49,6 @@ class MixedEstimator(GroupedEstimator):
         covariances=kinds.by_name(_BY_GROUP, kinds.BOOTSTRAP, kinds.REPLICATE, nid=_BY_GROUP),
         other_covariances="is not available for MixedQuantReg, whose groups are the units",
         random_effects=True,
-        like_least_squares=False,  # which would pool the groups
     )
     obstacle = (
         "A likelihood that is nearly flat, or nearly has kinks,",
@@ -71,10 +69,6 @@ class MixedEstimator(GroupedEstimator):
             weights[codes] = self.draws
         return Working.of(design, self.Z, codes, weights)
 
-    def solve(self, q: float, controls: Controls) -> Fit:
-        """It takes no start, so that a refit ends on the same peak as a new fit."""
-        return self._climb(q)
-
     def has_two_peaks(self, q: float) -> bool:
         plain = solve(self.design, q)
         floor = self._floor(self._without_effects(plain), plain)
@@ -85,7 +79,8 @@ class MixedEstimator(GroupedEstimator):
         point = self.working.point(self.sample.coef_of(fit.params), fit.scale, fit.own["root"])
         return replace(point, count=fit.own["nodes"])
 
-    def _climb(self, q: float) -> Fit:
+    def solve(self, q: float, controls: Controls) -> Fit:
+        """It takes no start, so that a refit ends on the same peak as a new fit."""
         plain = solve(self.design, q)
         floor = self._without_effects(plain)
         if floor.loss == 0:
@@ -131,12 +126,15 @@ class MixedEstimator(GroupedEstimator):
         working, marginal = self.working, peak.marginal
         point, llf = marginal.point, peak.value + self._constant
         root, sigma, params = working.root(point), working.sigma(point), working.params(point)
-        own: dict[str, Any] = {
+        own = {
             "cov_re": root @ root.T,
             "effects": marginal.effects @ root.T,
             "root": root,
+            "singular": _is_singular(point),
+            "nodes": point.count,
+            "placed": marginal.placed,
+            "error": peak.error,
         }
-        own |= {"nodes": point.count, "placed": marginal.placed, "error": peak.error}
         return Fit(
             q=q,
             params=params,
@@ -148,7 +146,7 @@ class MixedEstimator(GroupedEstimator):
             unique=True,
             iterations=peak.steps,
             history={"llf": [llf], "params": [params.copy()], "scale": [sigma], "pivots": 0},
-            own=own | {"singular": _is_singular(point)},
+            own=own,
             scratch=marginal,
         )
 
@@ -164,6 +162,10 @@ class MixedEstimator(GroupedEstimator):
         if fit.vertex is not None:
             return WithoutEffects(self, fit, options, self.sample.cases.X)
         return MixedEquations(self, fit, options)
+
+    def least_squares(self) -> None:
+        """It would pool the groups, so its line is no typical group's."""
+        return None
 
     def why_widened(self, fits: Sequence[Fit]) -> str | None:
         varying = any(fit.vertex is None for fit in fits)

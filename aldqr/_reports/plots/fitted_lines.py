@@ -56,14 +56,13 @@ def plot_fitted_lines(
     extras = {key: np.full(len(X), value) for key, value in schema.extras.items()}
     lines = process.predict(NewCases(X, extras=extras)).T
     lines = np.sort(lines, axis=0) if rearrange else lines
-    is_mixed = process.estimator.capabilities.random_effects
-    # Least squares pools the groups, so its line is no typical group's.
-    coefficients = process.least_squares if ols and not is_mixed else None
+    coefficients = process.least_squares if ols else None
     mean = np.empty(0) if coefficients is None else X @ coefficients
     bottom, top = _window(y, _OUTER_Y, np.append(lines, mean))
     near &= (bottom <= y) & (y <= top)
 
     figure, (ax,) = panels(ax)
+    is_mixed = process.estimator.capabilities.random_effects
     others = "other levels" if is_mixed else "other groups"
     for group, colour, text in ((~alike, "#d5d5d5", others), (alike, "#888888", None)):
         # Far cases are thinned apart, or they would make the grid too coarse for the rest.
