@@ -77,7 +77,7 @@ class QuantileModel(Stored, LikelihoodModel):
         self.k_constant = data.k_constant = estimator.k_constant
         data.const_idx = sample.constant if sample and self.k_constant else None
         if schema.formula is not None:
-            self.formula = data.formula = schema.formula.text
+            self.formula = data.formula = schema.text
             if schema.by_column:
                 attach_spec(data, schema.formula.spec)
         if sample is None:

@@ -14,6 +14,7 @@ from aldqr._base.linalg import Array
 from aldqr._base.options import listing, suggestion
 from aldqr._base.weights import Weighting
 from aldqr._input.arrays import Cases, read_new_design
+from aldqr._input.curves.curve import Curve
 from aldqr._input.extras import Origin
 from aldqr._input.formulas.formula import Formula
 from aldqr._input.numbers import as_floats
@@ -34,6 +35,7 @@ class Schema:
     groupings: tuple[pd.Index, ...] = ()  # each factor's levels, under its name
     re_formula: Formula | None = None  # of the columns that random effects multiply
     extras: Mapping[str, Origin] = field(default_factory=dict)  # where new cases get theirs
+    curve: Curve | None = None  # if the quantile is not linear in the coefficients
 
     def design(self, exog: Any, transform: bool) -> tuple[Array, pd.Index | None]:
         """Return the design matrix of new cases, and their labels if they have any."""
@@ -44,7 +46,13 @@ class Schema:
     @property
     def by_column(self) -> bool:
         """Whether each coefficient belongs to a column, and so to a term of the formula."""
-        return self.names == self.columns
+        return self.curve is None and self.names == self.columns
+
+    @property
+    def text(self) -> str | None:
+        """The formula as the user wrote it. A curve's `formula` only lists what it reads."""
+        source = self.curve or self.formula
+        return None if source is None else source.text
 
     def variables(self, cases: Cases) -> pd.DataFrame:
         """Return the fitted cases as the user would give them to predict from."""

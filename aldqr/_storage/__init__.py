@@ -32,10 +32,12 @@ from aldqr._core.lasso import FittedLasso, LassoPath
 from aldqr._core.overturn import Overturned
 from aldqr._core.scope import Scope
 from aldqr._influence.overturn import Search
+from aldqr._input.curves.curve import Curve
 from aldqr._input.formulas.formula import Formula
 
 from . import states
 from .additions import dump_additions
+from .curve import dump_curve, load_curve
 from .formula import dump_formula, load_formula
 from .migrations import State, migrate
 
@@ -151,6 +153,7 @@ def _reduce_check(check: FitCheck) -> tuple[Any, ...]:
 
 # Formulas travel to Dask's workers in the same form.
 copyreg.pickle(Formula, lambda formula: (load_formula, (dump_formula(formula),)))
+copyreg.pickle(Curve, lambda curve: (load_curve, (dump_curve(curve),)))
 copyreg.pickle(QuantileModel, _reduce_model)
 copyreg.pickle(ALDQuantRegResults, _reduce_results)
 copyreg.pickle(ALDQuantRegResultsWrapper, _reduce_results)

@@ -29,6 +29,7 @@ from aldqr._input.rows import Rows
 from aldqr._solvers.solution import Solution
 
 from .additions import load_attributes, load_subclass
+from .curve import dump_curve, load_curve
 from .formula import dump_formula, load_formula
 from .migrations import State
 
@@ -61,6 +62,8 @@ def dump_model(estimator: Estimator, q: float) -> State:
     }
     if schema.re_formula is not None:
         state["re_formula"] = dump_formula(schema.re_formula)
+    if schema.curve is not None:
+        state["curve"] = dump_curve(schema.curve)
     if estimator.data is None:
         return state | {"counts": asdict(estimator.sizes)}
     cases = estimator.data.cases
@@ -80,6 +83,7 @@ def load_model(state: State) -> QuantileModel:
     schema = Schema(
         formula=state["formula"] and load_formula(state["formula"]),
         re_formula=load_formula(state["re_formula"]) if "re_formula" in state else None,
+        curve=load_curve(state["curve"]) if "curve" in state else None,
         groupings=state["absorbed"],
         **{field: state[field] for field in _SCHEMA},
     )

@@ -1,0 +1,1 @@
+"""A nonlinear curve, from a function or a formula, with its start and bounds."""
