@@ -204,11 +204,13 @@ def prepare(
     weights: Weights = UNWEIGHTED,
     constant: int | None = None,
     cross: Array | None = None,
+    tolerance: float = _RANK_TOLERANCE,
 ) -> Design:
     """Build the working design from finite data.
 
     `constant` is the position of a constant column, and `cross` is the unweighted
-    ``X'X`` if the caller has it already.
+    ``X'X`` if the caller has it already. Columns with more than rounding error need a larger
+    `tolerance` for their rank.
     """
     k = X.shape[1]
     offset, centre, response = np.zeros(k), 0.0, y
@@ -227,7 +229,7 @@ def prepare(
     to_params, redundant, removed = np.eye(k), np.empty((k, 0)), np.zeros(k)
     if whiten is None:
         del weighted
-        weighted, to_params, redundant, removed = _recondition(X, precision, constant)
+        weighted, to_params, redundant, removed = _recondition(X, precision, constant, tolerance)
         offset = _least_norm(offset, redundant)
         cross = gram(weighted)
         whiten = inverse_root(cross)
@@ -291,7 +293,7 @@ def _orthonormaliser(X: Array) -> Array:
 
 
 def _recondition(
-    X: Array, weights: Array | None, constant: int | None
+    X: Array, weights: Array | None, constant: int | None, tolerance: float
 ) -> tuple[Array, Array, Array, Array]:
     """Centre the columns, drop redundant ones and orthogonalise the rest by QR.
 
@@ -316,7 +318,7 @@ def _recondition(
     for block in row_blocks(X):
         factor = triangular_factor(np.vstack([factor, centred(block)]))
 
-    kept, redundant = _independent_columns(factor @ uncentre, constant)
+    kept, redundant = _independent_columns(factor @ uncentre, constant, tolerance)
     redundant = redundant / unit[:, None]
     transform = np.zeros((k, len(kept)))
     transform[kept] = _orthonormaliser(factor[:, kept])
@@ -330,7 +332,9 @@ def _recondition(
     return working, to_params, redundant, terms
 
 
-def _independent_columns(factor: Array, constant: int | None) -> tuple[Array, Array]:
+def _independent_columns(
+    factor: Array, constant: int | None, tolerance: float
+) -> tuple[Array, Array]:
     """Return the columns to keep and a basis of the vanishing combinations.
 
     Later columns go first, so that a redundant addition to a model leaves that
@@ -339,7 +343,7 @@ def _independent_columns(factor: Array, constant: int | None) -> tuple[Array, Ar
     size = np.linalg.norm(factor, axis=0)
     size[size == 0] = 1.0
     _, values, vectors = np.linalg.svd(factor / size)
-    null = vectors[values <= _RANK_TOLERANCE * values[0]].T
+    null = vectors[values <= tolerance * values[0]].T
     dropped: list[int] = []
     remaining = null
     while remaining.shape[1]:
@@ -351,7 +355,7 @@ def _independent_columns(factor: Array, constant: int | None) -> tuple[Array, Ar
         remaining = remaining @ rotation[1:].T
     if dropped:
         null = null @ np.linalg.inv(null[dropped])
-        null[np.abs(null) < 1e-11 * np.abs(null).max(axis=0)] = 0.0
+        null[np.abs(null) < 50 * tolerance * np.abs(null).max(axis=0)] = 0.0
     return np.setdiff1d(np.arange(len(size)), dropped), null / size[:, None]
 
 
