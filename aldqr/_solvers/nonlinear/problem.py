@@ -1,0 +1,121 @@
+"""Cases, a curve and bounds, and the curve's value at some coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Protocol
+
+import numpy as np
+
+from aldqr._base.linalg import EPS, Array, take_rows
+from aldqr._base.weights import Weights
+
+from .differences import partial_derivative
+
+# A combination of the derivatives' unit columns that is this short is their rounding error.
+_BY_RULE, _BY_DIFFERENCES = 1e-12, 2e-8
+_VANISHING = 1e-100  # of the response: a smaller derivative has all but underflowed
+
+
+class Function(Protocol):
+    """It gives NaN outside its domain. So may `jacobian`, where its rule fails."""
+
+    @property
+    def lower(self) -> Array: ...
+    @property
+    def upper(self) -> Array: ...
+    @property
+    def has_jacobian(self) -> bool: ...
+    def values(self, X: Array, params: Array) -> Array: ...
+    def jacobian(self, X: Array, params: Array) -> Array: ...
+
+
+@np.errstate(all="ignore")
+def derivatives(curve: Function, X: Array, params: Array, fitted: Array | None = None) -> Array:
+    """Return the Jacobian, which is finite wherever the curve is. `fitted` are its values."""
+    if not curve.has_jacobian:
+        return by_differences(curve, X, params, fitted)
+    found = curve.jacobian(X, params)
+    if np.isfinite(found.sum()):
+        return found
+    found, rows = np.array(found, order="F"), np.flatnonzero(~np.isfinite(found).all(axis=1))
+    known = found[rows]
+    found[rows] = np.where(np.isfinite(known), known, by_differences(curve, X[rows], params))
+    return found
+
+
+@np.errstate(all="ignore")
+def by_differences(curve: Function, X: Array, params: Array, fitted: Array | None = None) -> Array:
+    fitted = curve.values(X, params) if fitted is None else fitted
+    found = np.full((len(X), len(params)), np.nan, order="F")
+    rows: Array | slice = slice(None)
+    if not np.isfinite(fitted.sum()):
+        rows = np.flatnonzero(np.isfinite(fitted))
+        X, fitted = X[rows], fitted[rows]
+    values = partial(curve.values, X)
+    for j in range(len(params) if len(X) else 0):
+        found[rows, j] = partial_derivative(
+            values, params, fitted, j, curve.lower[j], curve.upper[j]
+        )
+    return found
+
+
+@dataclass(frozen=True)
+class Point:
+    params: Array
+    fitted: Array
+    resid: Array  # unweighted
+    loss: float  # infinite outside the curve's domain
+
+
+@dataclass(frozen=True)
+class CurveProblem:
+    curve: Function
+    X: Array
+    y: Array
+    weights: Weights
+    q: float
+
+    @cached_property
+    def factors(self) -> Array:
+        """What multiplies each row's check loss."""
+        values = self.weights.values
+        return np.ones(len(self.y)) if values is None else values
+
+    @cached_property
+    def count(self) -> float:
+        """The number of cases."""
+        return len(self.y) if self.weights.case is None else float(self.weights.case.sum())
+
+    @property
+    def rank_tolerance(self) -> float:
+        return _BY_RULE if self.curve.has_jacobian else _BY_DIFFERENCES
+
+    def within_bounds(self, params: Array) -> Array:
+        return np.minimum(np.maximum(params, self.curve.lower), self.curve.upper)
+
+    def at(self, params: Array) -> Point:
+        """Evaluate the curve, at the nearest coefficients that the bounds allow."""
+        params = self.within_bounds(params)
+        fitted = self.curve.values(self.X, params)
+        resid = self.y - fitted
+        loss = float((resid * (self.q - (resid < 0))) @ self.factors)
+        return Point(params, fitted, resid, loss if loss < np.inf else np.inf)
+
+    def jacobian(self, point: Point) -> Array:
+        found = derivatives(self.curve, self.X, point.params, point.fitted)
+        felt = np.abs(found).sum(axis=0) > self._least_derivative
+        return found if felt.all() else found * felt
+
+    @cached_property
+    def _least_derivative(self) -> float:
+        return _VANISHING * float(np.abs(self.y).max())
+
+    def rounding(self, point: Point, jacobian: Array) -> Array:
+        """Return the size up to which rounding explains each residual."""
+        return 8 * EPS * (np.abs(self.y) + np.abs(jacobian) @ np.abs(point.params))
+
+    def on_rows(self, rows: Array) -> CurveProblem:
+        X, weights = take_rows(self.X, rows), self.weights.take(rows)
+        return replace(self, X=X, y=self.y[rows], weights=weights)

@@ -1,0 +1,89 @@
+"""Which starts to descend from, and what the lowest descent found."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from aldqr._base.linalg import Array
+from aldqr._base.progress import progress
+
+from .approach import approach
+from .descent import Descent, descend
+from .problem import CurveProblem
+
+_SAMPLE = 5_000  # rows on which starts are tried, if there are several times as many
+_OTHER_STARTS, _FACTOR = 6, 3.0
+
+
+@dataclass(frozen=True)
+class Starts:
+    """They do not depend on q, so the quantiles of a process share them."""
+
+    problem: CurveProblem  # at the median
+    given: Array
+
+    @cached_property
+    def rows(self) -> Array | None:
+        """The rows to try them on; None for all."""
+        n = len(self.problem.y)
+        if n < 4 * _SAMPLE:
+            return None
+        return np.sort(np.random.default_rng(0).choice(n, _SAMPLE, replace=False))
+
+    @cached_property
+    def _sample(self) -> CurveProblem:
+        return self.problem if self.rows is None else self.problem.on_rows(self.rows)
+
+    @cached_property
+    def first(self) -> Array:
+        return approach(self._sample, self._sample.at(self.given)).params
+
+    @cached_property
+    def others(self) -> list[Array]:
+        """The given start itself, and the ends of approaches from around it."""
+        found = [self.given]
+        for start in self._around():
+            point = self._sample.at(start)
+            if point.loss < np.inf:
+                found.append(approach(self._sample, point).params)
+        return found
+
+    def _around(self) -> Iterator[Array]:
+        rng = np.random.default_rng(0)
+        for _ in range(_OTHER_STARTS // 2):
+            factors = _FACTOR ** rng.uniform(-1, 1, len(self.given))
+            yield from (self.given * factors, self.given / factors)
+
+
+@np.errstate(all="ignore")
+def search(problem: CurveProblem, starts: Starts) -> Descent:
+    """Descend from the first start, and from others unless that ends at a regular minimum."""
+    sample = problem if starts.rows is None else problem.on_rows(starts.rows)
+    best = descend_from(sample, starts.first)
+    for start in (
+        [] if best.is_regular else sorted(starts.others, key=lambda s: sample.at(s).loss)[:2]
+    ):
+        best = _better(best, descend_from(sample, start))
+    if sample is problem:
+        return best
+    point = min(map(problem.at, (best.tangent.point.params, starts.given)), key=lambda p: p.loss)
+    return descend_from(problem, point.params, len(problem.y) / _SAMPLE)
+
+
+@np.errstate(all="ignore")
+def descend_from(problem: CurveProblem, params: Array, ratio: float = 1.0) -> Descent:
+    """Descend from the fit to a sample, which the problem's rows outnumber by `ratio`."""
+    q, (n, k) = problem.q, (len(problem.y), len(params))
+    crossing = (q * (1 - q) * k * n * ratio) ** 0.5
+    with progress(None, "Steps along the curve") as report:
+        return descend(problem, problem.at(params), crossing, report)
+
+
+def _better(first: Descent, second: Descent) -> Descent:
+    """Prefer the lower loss, and between equal ones a regular minimum."""
+    margin = 1e-9 * first.loss * (second.is_regular - 0.5)
+    return second if second.loss < first.loss + margin else first
