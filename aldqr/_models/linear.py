@@ -39,8 +39,8 @@ class _Neighbours(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LinearEquations(Equations):
-    X: Array  # the user's
+class VertexEquations(Equations):
+    """Those of a fit that solves the linear program of its `design`."""
 
     @cached_property
     def solved(self) -> Solved:
@@ -67,13 +67,16 @@ class LinearEquations(Equations):
             return super().bread()
         design = self.design
         h = bandwidth_in_range(design.effective_n, self.q, self.options.bandwidth)
-        known = self.fit.scratch if isinstance(self.fit.scratch, _Neighbours) else ()
-        gap = neighbours_gap(design, self.fit.at_vertex, self.resid, h, known)
+        gap = neighbours_gap(design, self.solved.solution, self.resid, h, self.neighbours(h))
         if gap.all():
             density = 2 * h / gap
         else:
             density = np.divide(2 * h, gap, out=np.zeros(len(gap)), where=gap > 0)
         return Bread.of(design, *invert_density(design, density))
+
+    def neighbours(self, h: float) -> Sequence[Solution]:
+        """Return the fits at q - h and q + h, unless they are to be found from this one."""
+        return self.fit.scratch if isinstance(self.fit.scratch, _Neighbours) else ()
 
     def meat(self, each: Sequence[Equations]) -> Array:
         """Clusters and strata are summed before whitening, so that no case's score is formed."""
@@ -86,6 +89,14 @@ class LinearEquations(Equations):
             return super().meat(each)
         adder = summing(options.groups, design.weights.apply(self.psi))
         return variance_of_units(adder @ design.X @ design.whiten, options)
+
+    def misfit(self, bse: Array) -> Misfit | None:
+        return check_ald(self.design, self.solved, bse)
+
+
+@dataclass(frozen=True)
+class LinearEquations(VertexEquations):
+    X: Array  # the user's
 
     def information(self) -> Array:
         if self.design.weights.case is not None:
@@ -101,9 +112,6 @@ class LinearEquations(Equations):
 
     def resampler(self) -> Resampler:
         return partial(refit_resamples, neighbourhood(self.design, self.fit.at_vertex))
-
-    def misfit(self, bse: Array) -> Misfit | None:
-        return check_ald(self.design, self.solved, bse)
 
 
 class LinearMeasures(Measures):
