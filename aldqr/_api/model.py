@@ -164,7 +164,7 @@ class QuantileModel(Stored, LikelihoodModel):
         fit = estimator.solve(model.q, Controls(options=options, **controls))
         if not fit.converged:
             message = (
-                "{} prevents a verified optimum. {}".format(*estimator.obstacle)
+                "{} prevents a verified optimum. {}".format(*estimator.why_unverified([fit]))
                 if controls.get("maxiter") is None
                 else f"The fit stopped after {fit.history['pivots']} pivots, short of the optimum. "
                 "Raise maxiter or leave it out."
@@ -190,9 +190,9 @@ class QuantileModel(Stored, LikelihoodModel):
                 each.append(Fitted.of(estimator, fit, options, use_t, each[-1] if each else None))
                 report(1)
         process = FittedProcess(each)
-        short = listing(f"{fit.q:g}" for fit in process.fits if not fit.converged)
-        if short:
-            cause, advice = estimator.obstacle
+        if unverified := [fit for fit in process.fits if not fit.converged]:
+            short = listing(f"{fit.q:g}" for fit in unverified)
+            cause, advice = estimator.why_unverified(unverified)
             warn(f"{cause} prevents a verified optimum at q={short}. {advice}", ConvergenceWarning)
         if process.doubt is not None:
             warn(process.doubt, InferenceWarning)

@@ -83,7 +83,7 @@ def predictions(
         for place, fitted in enumerate(each):
             gradient = fitted.estimator.gradient(fitted.fit.params, new)
             errors[:, place] = np.sqrt(squared_row_norms(gradient, fitted.covariance.root))
-            errors[involves(gradient, fitted.covariance.null), place] = np.nan
+            errors[involves(gradient, fitted.of_predictions.null), place] = np.nan
             predicted[:, place] = fitted.predict(new)
             if uneven:
                 gradients.append(gradient)

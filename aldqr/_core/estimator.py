@@ -258,6 +258,14 @@ class Estimator(ABC):
         """Warn of coefficients that the data cannot determine at any quantile."""
         return None
 
+    def why_unverified(self, fits: Sequence[Fit]) -> tuple[str, str]:
+        """Return the `obstacle` of these fits, none of which converged."""
+        return self.obstacle
+
+    def on_bounds(self, fit: Fit) -> Array:
+        """Mark the coefficients that lie on a bound, and so get no standard error."""
+        return np.zeros(len(fit.params), bool)
+
     # The quantile
 
     @abstractmethod

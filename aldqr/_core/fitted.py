@@ -10,7 +10,7 @@ import numpy as np
 
 from aldqr._base.linalg import Array
 from aldqr._inference.covariance import Covariance, CovOptions
-from aldqr._inference.doubts import doubts_across, thin_tail
+from aldqr._inference.doubts import bound_doubt, doubts_across, thin_tail
 from aldqr._inference.equations import Equations
 from aldqr._inference.fit import Fit
 from aldqr._inference.hypotheses import Reference
@@ -68,12 +68,17 @@ class Fitted:
         return self.estimator.equations(self.fit, self.options)
 
     @cached_property
-    def covariance(self) -> Covariance:
+    def of_predictions(self) -> Covariance:
+        """The covariance, with the coefficients on their bounds still in it."""
         estimated, lost = self.estimated, self.fit.lost
-        if lost is None:
-            return estimated
-        doubts = (*self.estimator.why_lost(lost), *estimated.doubts)
-        return replace(estimated, null=np.hstack([estimated.null, lost]), doubts=doubts)
+        return estimated if lost is None else estimated.without(lost, self.estimator.why_lost(lost))
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        bounded = self.estimator.on_bounds(self.fit)
+        if not bounded.any():
+            return self.of_predictions
+        return self.of_predictions.without(np.eye(len(bounded))[:, bounded], [bound_doubt(bounded)])
 
     def doubts(self, names: Sequence[object]) -> list[str]:
         """Word them for a summary, which tells of a thin tail under any kind of covariance."""

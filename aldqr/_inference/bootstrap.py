@@ -49,7 +49,8 @@ def resample(equations: Equations) -> tuple[Covariance, Array]:
         draws *= np.sqrt(scale * reps / np.maximum(count, 1))
     root = triangular_factor(draws).T
     natural = equations.typical_resid * design.unit_bse
-    null = np.eye(len(root))[:, np.linalg.norm(root, axis=1) < _FROZEN * natural]
+    frozen = np.linalg.norm(root, axis=1) < _FROZEN * natural
+    null = np.eye(len(root))[:, frozen & ~equations.estimator.on_bounds(equations.fit)]
     return Covariance(root, equations.scale_se(), null, draws=draws), reps - count
 
 

@@ -159,6 +159,11 @@ class Covariance:
     def bse(self) -> Array:
         return np.sqrt(self.matrix.diagonal())
 
+    def without(self, directions: Array, doubts: Sequence[Doubt]) -> Covariance:
+        """Leave the variance unknown along more `directions` (columns), for these reasons."""
+        null = np.hstack([self.null, directions])
+        return replace(self, null=null, doubts=(*doubts, *self.doubts))
+
     def warning(self, names: Sequence[Any]) -> str | None:
         """Word the doubts as one warning."""
         return " ".join(doubt.worded(names) for doubt in self.doubts) or None

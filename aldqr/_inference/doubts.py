@@ -99,6 +99,15 @@ def lost_doubt(lost: Array) -> Doubt:
     )
 
 
+def bound_doubt(bounded: Array) -> Doubt:
+    return Doubt(
+        "A bound holds {columns}, and an estimate there is not normal, so its standard error and "
+        "interval are undefined (NaN). All other errors allow for its being estimated; if it is "
+        "known, write its value into the curve.",
+        bounded,
+    )
+
+
 def doubts_across(
     qs: Sequence[float], covariances: Sequence[Covariance], names: Sequence[Any]
 ) -> str | None:

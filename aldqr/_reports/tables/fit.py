@@ -12,6 +12,7 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import counted
+from aldqr._core.capabilities import Feature
 from aldqr._core.fitted import Fitted
 from aldqr._core.lasso import FittedLasso
 from aldqr._inference.kinds import SANDWICH
@@ -261,7 +262,10 @@ def _notes(fitted: Fitted, df: Array, names: Sequence[Any]) -> list[str]:
         found.append(widened("these errors", fitted.covariance.notably_widened, why))
     found += fitted.doubts(names)
     if not fit.converged:
-        found.append("The optimum is not verified. If you set maxiter, raise it or leave it out.")
+        advice = fitted.estimator.why_unverified([fit])[1]
+        if fitted.estimator.offers(Feature.SOLVER_CONTROLS):
+            advice = "If you set maxiter, raise it or leave it out."
+        found.append(f"The optimum is not verified. {advice}")
     if not fit.unique:
         found.append("The optimum is not unique: other coefficients have the same check loss.")
     found += fitted.estimator.remarks(fit)
