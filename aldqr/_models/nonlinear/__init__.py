@@ -1,0 +1,1 @@
+"""Quantiles that are curves in their coefficients."""

@@ -1,0 +1,42 @@
+"""What the derivatives at the start tell of a curve."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from aldqr._base.linalg import Array
+from aldqr._input.curves.curve import Curve
+from aldqr._solvers.nonlinear.problem import by_differences, derivatives
+
+_ROWS = 500  # enough to tell
+
+
+def _some(X: Array) -> Array:
+    return X[:: len(X) // _ROWS + 1]
+
+
+def check_jacobian(curve: Curve, X: Array) -> None:
+    """Refuse a `jac` that is not the derivative. It would verify a wrong optimum."""
+    X = _some(X)
+    with np.errstate(all="ignore"):
+        given, found = curve.jacobian(X, curve.start), by_differences(curve, X, curve.start)
+        # Where the curve has a kink, a few rows differ by right.
+        off = np.abs(given - found) > 1e-2 * np.abs(found) + 1e-4 * np.abs(found).max(axis=0)
+    wrong = off.mean(axis=0) > 0.25
+    if wrong.any():
+        j = int(wrong.argmax())
+        row = int(off[:, j].argmax())
+        raise ValueError(
+            f"jac is not the derivative of func in {curve.names[j]!r}: at the start it gives "
+            f"{given[row, j]:.6g} where differences give {found[row, j]:.6g}. Correct it, or leave "
+            "it out."
+        )
+
+
+def has_constant(curve: Curve, X: Array) -> bool:
+    """Tell whether some change of the coefficients raises the whole curve by one."""
+    with np.errstate(all="ignore"):
+        rows = derivatives(curve, _some(X), curve.start)
+        rows = rows / (np.abs(rows).max(axis=0) + 1e-300)
+    ones = np.ones(len(rows))
+    return bool(np.abs(rows @ np.linalg.lstsq(rows, ones, rcond=1e-9)[0] - ones).max() < 1e-7)

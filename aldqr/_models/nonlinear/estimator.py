@@ -1,0 +1,190 @@
+"""The estimator of a curve."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import compress
+
+import numpy as np
+
+from aldqr._base.linalg import Array
+from aldqr._base.options import column_listing, counted
+from aldqr._core.capabilities import COMMON, Capabilities, Feature
+from aldqr._core.estimator import Controls, Estimator, NewCases
+from aldqr._core.index import without_level
+from aldqr._inference import kinds
+from aldqr._inference.covariance import CovOptions, Doubt, moved
+from aldqr._inference.equations import TooLittleLeftError
+from aldqr._inference.fit import Fit
+from aldqr._input.arrays import Cases
+from aldqr._input.curves.curve import Curve
+from aldqr._input.formulas.formula import Formula
+from aldqr._solvers.design import Design, prepare
+from aldqr._solvers.nonlinear.descent import Descent
+from aldqr._solvers.nonlinear.problem import CurveProblem, derivatives
+from aldqr._solvers.nonlinear.search import Starts, descend_from, search
+
+from .derivatives import check_jacobian, has_constant
+from .equations import CurveEquations
+
+
+class NonlinearEstimator(Estimator):
+    name, title = "NonlinearQuantReg", "Nonlinear"
+    capabilities = Capabilities(
+        covariances=kinds.by_name(
+            kinds.SANDWICH,
+            kinds.EMPIRICAL,
+            kinds.NID,
+            kinds.ROBUST,
+            kinds.IID,
+            kinds.CLUSTER,
+            kinds.HAC,
+            kinds.BOOTSTRAP,
+            kinds.REPLICATE,
+        ),
+        features=COMMON | {Feature.EMPIRICAL_INFORMATION, Feature.SIMULATED_ENVELOPE},
+        like_least_squares=False,
+    )
+    obstacle = (
+        "A kink, a jump or noise in the curve",
+        "The steps need a curve that is smooth in its coefficients. Round off any corner, and "
+        "compute the curve to full precision.",
+    )
+
+    @classmethod
+    def with_curve(cls, cases: Cases, curve: Curve, formula: Formula | None) -> NonlinearEstimator:
+        if curve.own_jacobian:
+            check_jacobian(curve, cases.X)
+        plain = cls.of(cases, has_constant(curve, cases.X), formula)
+        return replace(plain, schema=replace(plain.schema, names=list(curve.names), curve=curve))
+
+    @property
+    def curve(self) -> Curve:
+        assert self.schema.curve is not None
+        return self.schema.curve
+
+    @property
+    def rank(self) -> int:
+        k = len(self.schema.names)
+        if self.nobs <= k:
+            raise ValueError(
+                f"There are {counted(int(self.nobs), 'case')} for {counted(k, 'coefficient')}; a "
+                "fit needs more cases than coefficients."
+            )
+        return k
+
+    # The fit
+
+    def problem(self, q: float) -> CurveProblem:
+        cases = self.sample.cases
+        return CurveProblem(self.curve, cases.X, cases.y, self.sample.weights, q)
+
+    @cached_property
+    def _starts(self) -> Starts:
+        return Starts(self.problem(0.5), self.curve.start)
+
+    def solve(self, q: float, controls: Controls) -> Fit:
+        problem, start = self.problem(q), controls.start
+        found = search(problem, self._starts) if start is None else descend_from(problem, start)
+        if not found.tangent.sensitivity.any():
+            raise TooLittleLeftError(
+                f"The curve does not change with {column_listing(self.schema.names)} at "
+                f"{found.tangent.point.params.tolist()}, so the data cannot determine them. Give "
+                "a start at which it follows the data roughly."
+            )
+        return self.record_descent(found)
+
+    def record_descent(self, found: Descent) -> Fit:
+        vertex, lost = found.solution(), found.undetermined
+        return self.record(
+            vertex.q,
+            found.tangent.point.params.copy(),
+            vertex.loss,
+            method=vertex.route,
+            converged=vertex.converged,
+            unique=vertex.unique,
+            steps=vertex.steps,
+            vertex=vertex,
+            lost=lost if lost.size else None,
+            own={"drifting": found.drifting},
+        )
+
+    def on_bounds(self, fit: Fit) -> Array:
+        return np.asarray((fit.params == self.curve.lower) | (fit.params == self.curve.upper))
+
+    def why_unverified(self, fits: Sequence[Fit]) -> tuple[str, str]:
+        drifting = np.any([fit.own["drifting"] for fit in fits], axis=0)
+        if not drifting.any():
+            return self.obstacle
+        names = column_listing(compress(self.schema.names, drifting))
+        return (
+            "A loss that falls on and on",
+            f"The data do not determine {names}, as when they stop short of an asymptote. Give "
+            "bounds that you can defend, use a curve with fewer coefficients, or try another "
+            "start.",
+        )
+
+    def lost_by(self, fit: Fit, kept: Array, other: NonlinearEstimator, refit: Fit) -> Array:
+        return refit.open_directions
+
+    def why_lost(self, lost: Array) -> list[Doubt]:
+        text = (
+            "The data do not determine {columns}: other values give the same curve at every case, "
+            "so these coefficients are NaN. Write a value for one of them into the curve; or, if "
+            "the fit has ended where the curve is flat, try another start."
+        )
+        return [Doubt(text, moved(lost))]
+
+    # The quantile
+
+    def quantile(self, q: float, params: Array, new: NewCases) -> Array:
+        values = self.curve.values(new.X, params)
+        values[np.isnan(new.X).any(axis=1)] = np.nan  # a comparison would hide the gap
+        return values
+
+    def gradient(self, params: Array, new: NewCases) -> Array:
+        fitted = self.quantile(0.5, params, new)
+        found = derivatives(self.curve, new.X, params, fitted)
+        found[~np.isfinite(fitted)] = np.nan
+        return found
+
+    def resid(self, fit: Fit) -> Array:
+        resid = self.resid_at(fit.q, fit.params)
+        resid[fit.at_vertex.interpolated] = 0.0
+        return resid
+
+    # The scores
+
+    def design_at(self, fit: Fit) -> Design:
+        """Return the linear model that has the same residuals, and at its fit the same `params`."""
+        problem, weights = self.problem(fit.q), self.sample.weights
+        point = problem.at(fit.params)
+        jacobian, tolerance = problem.jacobian(point), problem.rank_tolerance
+        design = prepare(jacobian, point.resid, weights, tolerance=tolerance)
+        coef = design.coef(weights.scale(point.fitted))
+        y, offset = design.y + design.times(coef), fit.params - design.to_params @ coef
+        return replace(design, y=y, offset=offset, response=problem.y)
+
+    def equations(self, fit: Fit, options: CovOptions) -> CurveEquations:
+        return CurveEquations(self, fit, options)
+
+    def slopes(self, fit: Fit) -> Array:
+        design = self.design_at(fit)
+        ones = design.weights.scale(np.ones(len(design.y)))
+        weighted = design.weights.apply(ones)
+        level = design.level(weighted @ design.X, float(weighted @ ones))
+        return without_level(design, design.params_to_whitened, level if self.k_constant else None)
+
+    # Summaries
+
+    def optimum_row(self, fit: Fit) -> dict[str, str]:
+        return {"Optimum": "local" if fit.converged else "not verified"}
+
+    def remarks(self, fit: Fit) -> list[str]:
+        local = (
+            "The optimum is local: the first-order condition holds, but another start may give a "
+            "lower loss."
+        )
+        return [f"The curve is {self.curve.label}.", *([local] if fit.converged else [])]
