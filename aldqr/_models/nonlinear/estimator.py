@@ -22,7 +22,7 @@ from aldqr._input.arrays import Cases
 from aldqr._input.curves.curve import Curve
 from aldqr._input.formulas.formula import Formula
 from aldqr._solvers.design import Design, prepare
-from aldqr._solvers.nonlinear.descent import Descent
+from aldqr._solvers.nonlinear.outcome import Descent
 from aldqr._solvers.nonlinear.problem import CurveProblem, derivatives
 from aldqr._solvers.nonlinear.search import Starts, descend_from, search
 
@@ -49,8 +49,8 @@ class NonlinearEstimator(Estimator):
     )
     obstacle = (
         "A kink, a jump or noise in the curve",
-        "The steps need a curve that is smooth in its coefficients. Round off any corner, and "
-        "compute the curve to full precision.",
+        "Write a breakpoint as a coefficient of its own, as in a + b * minimum(x, c), and compute "
+        "the curve to full precision.",
     )
 
     @classmethod
@@ -91,7 +91,7 @@ class NonlinearEstimator(Estimator):
         if not found.tangent.sensitivity.any():
             raise TooLittleLeftError(
                 f"The curve does not change with {column_listing(self.schema.names)} at "
-                f"{found.tangent.point.params.tolist()}, so the data cannot determine them. Give "
+                f"{found.params.tolist()}, so the data cannot determine them. Give "
                 "a start at which it follows the data roughly."
             )
         return self.record_descent(found)
@@ -100,7 +100,7 @@ class NonlinearEstimator(Estimator):
         vertex, lost = found.solution(), found.undetermined
         return self.record(
             vertex.q,
-            found.tangent.point.params.copy(),
+            found.params.copy(),
             vertex.loss,
             method=vertex.route,
             converged=vertex.converged,
@@ -108,14 +108,23 @@ class NonlinearEstimator(Estimator):
             steps=vertex.steps,
             vertex=vertex,
             lost=lost if lost.size else None,
-            own={"drifting": found.drifting},
+            own={"drifting": found.drifting, "at_edge": found.at_edge},
         )
 
     def on_bounds(self, fit: Fit) -> Array:
-        return np.asarray((fit.params == self.curve.lower) | (fit.params == self.curve.upper))
+        held = (fit.params == self.curve.lower) | (fit.params == self.curve.upper)
+        return np.asarray(held & ~moved(fit.open_directions))
 
     def why_unverified(self, fits: Sequence[Fit]) -> tuple[str, str]:
         drifting = np.any([fit.own["drifting"] for fit in fits], axis=0)
+        at_edge = np.any([fit.own["at_edge"] for fit in fits], axis=0)
+        if at_edge.any():
+            names = column_listing(compress(self.schema.names, at_edge))
+            return (
+                "The edge of the curve's domain",
+                f"The curve is undefined just beyond the fit's {names}. Give bounds that keep the "
+                "coefficients inside.",
+            )
         if not drifting.any():
             return self.obstacle
         names = column_listing(compress(self.schema.names, drifting))
@@ -132,8 +141,8 @@ class NonlinearEstimator(Estimator):
     def why_lost(self, lost: Array) -> list[Doubt]:
         text = (
             "The data do not determine {columns}: other values give the same curve at every case, "
-            "so these coefficients are NaN. Write a value for one of them into the curve; or, if "
-            "the fit has ended where the curve is flat, try another start."
+            "so these coefficients are NaN. Write a value for one of them into the curve, or try "
+            "another start."
         )
         return [Doubt(text, moved(lost))]
 

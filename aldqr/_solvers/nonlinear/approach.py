@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from aldqr._base.linalg import Array, order_statistic
+from aldqr._base.linalg import EPS, Array, order_statistic
 
 from .problem import CurveProblem, Point
 
@@ -22,10 +22,11 @@ def approach(problem: CurveProblem, point: Point) -> Point:
     """Return a point near a minimum of that loss."""
     weights, curve, damping = problem.weights, problem.curve, _DAMPING
     scale = np.zeros(len(point.params))
+    perfect = EPS * np.abs(weights.scale(problem.y)).max() or np.inf
     for _ in range(_STEPS):
         size = np.abs(weights.scale(point.resid))
         corner = order_statistic(size, _SQUARED, weights.frequencies)
-        if corner == 0:
+        if corner <= perfect:
             break
         rows = weights.scale(problem.jacobian(point)) / corner
         pulled = rows.T * weights.apply(corner / np.maximum(size, corner))

@@ -2,80 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from aldqr._base.linalg import Array
-from aldqr._base.loss import check_loss
 from aldqr._base.progress import Report
 
-from ..solution import Solution
 from .face import newton_on_face
+from .outcome import VERIFIED, Descent
 from .problem import CurveProblem, Point
 from .tangent import Step, Tangent
 
-_STEPS, _STALLS = 150, 4  # in all, and in a row without a gain
+_STEPS, _STALLS = 150, 3  # in all, and in a row without a gain
 _CUTS = 30  # of a step's length in one search
-# What the tangent may still gain, in mean check losses: the aim, and what is accepted when the
-# function's own noise stops the steps.
-_EXACT, _VERIFIED = 1e-10, 1e-6
+_EXACT = 1e-10  # what the tangent may still gain, in typical residuals
 _ENOUGH, _TRUSTED = 0.1, 0.6  # shares of the promised gain: to accept a step, and to widen the box
-# A coefficient's own effect, as a share of the loss; and the factor by which the others inflate
-# its error. Beyond either, a descent that fails is put down to it.
-_UNFELT, _INFLATED = 1e-3, 300.0
-
-
-@dataclass(frozen=True)
-class Descent:
-    tangent: Tangent  # at the last point
-    step: Step | None  # from there, without a box
-    verified: bool
-    unique: bool
-    steps: int
-
-    @property
-    def loss(self) -> float:
-        return self.tangent.point.loss
-
-    @property
-    def undetermined(self) -> Array:
-        """The directions (columns) in which the coefficients do not change the curve."""
-        tangent = self.tangent
-        return (
-            tangent.design.redundant
-            if tangent.sensitivity.any()
-            else np.eye(len(tangent.sensitivity))
-        )
-
-    @property
-    def is_regular(self) -> bool:
-        return self.verified and not self.undetermined.size
-
-    @property
-    def drifting(self) -> Array:
-        """Marks the coefficients that the curve had all but ceased to feel, if the steps failed."""
-        tangent, size = self.tangent, np.abs(self.tangent.point.params)
-        if self.verified or not tangent.sensitivity.any():
-            return np.zeros(len(size), bool)
-        lengths = np.linalg.norm(tangent.problem.weights.scale(tangent.jacobian), axis=0)
-        unfelt = (size > 0) & (tangent.sensitivity * size < _UNFELT * self.loss)
-        return np.asarray(unfelt | (tangent.design.unit_bse * lengths > _INFLATED))
-
-    def solution(self) -> Solution:
-        """Return the certificate. Its basis is short on a face, and it has no working `coef`."""
-        tangent, q = self.tangent, self.tangent.problem.q
-        resid, dual, basis = tangent.resid.copy(), np.full(len(tangent.resid), q), np.empty(0, int)
-        if self.step is not None:
-            cases, dual = self.step.cases, np.clip(q - self.step.psi, 0.0, 1.0)
-            size = np.abs(resid[cases]) * tangent.problem.factors[cases]
-            basis = cases[size <= _VERIFIED * self.loss / tangent.problem.count]
-            resid[basis] = 0.0
-        rows, loss = np.flatnonzero(resid == 0), check_loss(resid, q) @ tangent.problem.factors
-        return Solution(
-            q, np.empty(0), float(loss), basis, rows, dual[rows], self.verified, self.unique,
-            "exact tangent steps", self.steps, 0,
-        )  # fmt: skip
+_SLIDING = 1e-3  # of a coefficient; two such steps in a row that gain nothing will never end
 
 
 def descend(problem: CurveProblem, point: Point, crossing: float, report: Report) -> Descent:
@@ -99,22 +40,22 @@ def descend(problem: CurveProblem, point: Point, crossing: float, report: Report
         radius = length if ratio < _TRUSTED or share < 1 else max(3 * length, radius)
         if step.boxed.any():
             other = newton_on_face(tangent, step)
-            if other is not None and other.loss <= point.loss + tangent.blur:
+            if other is not None and other.height <= point.height + tangent.blur:
                 point = other
                 radius = max(radius, np.abs((point.params - tangent.point.params) * scale).max())
-        stalls = 0 if point.loss < tangent.point.loss - tangent.blur else stalls + 1
+        stalls = 0 if point.height < tangent.point.height - tangent.blur else stalls + 1
         crossing = step.crossed / 4
         if point is not tangent.point:
             tangent = Tangent.at(problem, point)
     step = tangent.step(None, crossing) if tangent.sensitivity.any() else None
-    if step is not None and _is_spent(tangent, step, _VERIFIED):
+    if step is not None and _is_spent(tangent, step, VERIFIED):
         return _settled(tangent, step, steps)
     return Descent(tangent, step, False, True, steps)
 
 
 def _is_spent(tangent: Tangent, step: Step, tolerance: float) -> bool:
     """Tell whether the step gains nothing."""
-    return step.gain <= tolerance * tangent.point.loss / tangent.problem.count
+    return step.gain <= tolerance * tangent.typical
 
 
 def _search(tangent: Tangent, step: Step) -> tuple[Point, float, float]:
@@ -124,7 +65,7 @@ def _search(tangent: Tangent, step: Step) -> tuple[Point, float, float]:
         left = (1 - share) * start.resid[step.cases]
         point = tangent.arrive(share * step.move, step.cases, step.refit, left)
         promised = share * step.gain
-        ratio = (start.loss - point.loss + tangent.blur) / promised
+        ratio = (start.height - point.height + tangent.blur) / promised
         if ratio >= _ENOUGH:
             return point, share, ratio
         share *= max(0.5 / (1 - ratio), 0.1)  # the least of a parabola with that slope
@@ -135,13 +76,18 @@ def _settled(tangent: Tangent, step: Step, steps: int) -> Descent:
     """Finish where the tangent gains nothing. Of equal minima, take the one that it prefers."""
     problem, here = tangent.problem, tangent.point
     there = tangent.arrive(step.move, step.cases, step.refit)
-    is_level = there.loss <= here.loss + tangent.blur
+    is_level = there.height <= here.height + tangent.blur
     if is_level and (there.params != here.params).any() and tangent.resid[step.cases].any():
         other = Tangent.at(problem, there)
         last = other.step(None, 0.0) if other.sensitivity.any() else None
-        if last is not None and _is_spent(other, last, _VERIFIED):
+        if last is not None and _is_spent(other, last, VERIFIED):
+            sliding = np.abs(last.move) > np.maximum(
+                np.abs(step.move) / 4, _SLIDING * np.abs(there.params)
+            )
+            if (sliding & (other.sensitivity < 0.9 * tangent.sensitivity)).any():
+                return Descent(other, last, False, True, steps)
             tangent, step = other, last
-    unique = not (is_level and step.flat) or here.loss <= tangent.blur
+    unique = not (is_level and step.flat) or not tangent.typical
     return Descent(tangent, step, _balances(tangent, step), unique, steps)
 
 
@@ -150,4 +96,4 @@ def _balances(tangent: Tangent, step: Step) -> bool:
     problem, params = tangent.problem, tangent.point.params
     fall: Array = (step.psi * problem.factors) @ tangent.jacobian
     blocked = params == np.where(fall > 0, problem.curve.upper, problem.curve.lower)
-    return bool((blocked | (np.abs(fall) <= _VERIFIED * tangent.sensitivity)).all())
+    return bool((blocked | (np.abs(fall) <= VERIFIED * tangent.sensitivity)).all())

@@ -9,7 +9,7 @@ from aldqr._base.linalg import Array
 from .problem import Point
 from .tangent import Step, Tangent
 
-_PROBE = 1e-4  # of the mean check loss, by which the fit moves to measure its bend
+_PROBE = 1e-4  # of a typical residual, by which the fit moves to measure its bend
 _HALVINGS = 5
 
 
@@ -42,7 +42,7 @@ def newton_on_face(tangent: Tangent, step: Step) -> Point | None:
     refit[held] = 0.0
     for _ in range(_HALVINGS):
         point = tangent.arrive(onto + slide, cases, refit)
-        if point.loss <= tangent.point.loss + tangent.blur:
+        if point.height <= tangent.point.height + tangent.blur:
             return point
         slide = slide / 2
     return None
@@ -53,7 +53,7 @@ def _bends(tangent: Tangent, psi: Array, directions: Array) -> Array:
     problem, params = tangent.problem, tangent.point.params
     here, found = psi @ tangent.jacobian, np.full(directions.T.shape, np.nan)
     for row, direction in zip(found, directions.T, strict=True):
-        length = _PROBE * tangent.point.loss / problem.count**0.5
+        length = _PROBE * tangent.typical * problem.count**0.5
         # A direction that the data hardly see bends long before the fit has moved that far.
         for _ in range(8):
             moved = params + length * direction

@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from aldqr._base.linalg import EPS, Array, take_rows
+from aldqr._base.loss import check_loss
 from aldqr._base.weights import Weights
 
 from .differences import partial_derivative
@@ -66,7 +67,9 @@ class Point:
     params: Array
     fitted: Array
     resid: Array  # unweighted
-    loss: float  # infinite outside the curve's domain
+    # The loss less that of a curve at zero, so that a wild response does not cost it any digits.
+    # It is infinite outside the curve's domain.
+    height: float
 
 
 @dataclass(frozen=True)
@@ -99,9 +102,18 @@ class CurveProblem:
         """Evaluate the curve, at the nearest coefficients that the bounds allow."""
         params = self.within_bounds(params)
         fitted = self.curve.values(self.X, params)
-        resid = self.y - fitted
-        loss = float((resid * (self.q - (resid < 0))) @ self.factors)
-        return Point(params, fitted, resid, loss if loss < np.inf else np.inf)
+        heights = np.maximum(fitted, self.y)
+        heights -= self._positive_part
+        heights -= self.q * fitted
+        height = float(heights @ self.factors)
+        return Point(params, fitted, self.y - fitted, height if abs(height) < np.inf else np.inf)
+
+    @cached_property
+    def _positive_part(self) -> Array:
+        return np.maximum(self.y, 0.0)
+
+    def loss(self, resid: Array) -> float:
+        return float(check_loss(resid, self.q) @ self.factors)
 
     def jacobian(self, point: Point) -> Array:
         found = derivatives(self.curve, self.X, point.params, point.fitted)
@@ -110,11 +122,11 @@ class CurveProblem:
 
     @cached_property
     def _least_derivative(self) -> float:
-        return _VANISHING * float(np.abs(self.y).max())
+        return _VANISHING * float(np.abs(self.y).max() or 1.0)
 
     def rounding(self, point: Point, jacobian: Array) -> Array:
         """Return the size up to which rounding explains each residual."""
-        return 8 * EPS * (np.abs(self.y) + np.abs(jacobian) @ np.abs(point.params))
+        return 8 * EPS * (np.abs(point.fitted) + np.abs(jacobian) @ np.abs(point.params))
 
     def on_rows(self, rows: Array) -> CurveProblem:
         X, weights = take_rows(self.X, rows), self.weights.take(rows)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,10 +12,13 @@ from aldqr._base.linalg import Array
 from aldqr._base.progress import progress
 
 from .approach import approach
-from .descent import Descent, descend
+from .descent import descend
+from .kinks import past_kink
+from .outcome import Descent
 from .problem import CurveProblem
 
 _SAMPLE = 5_000  # rows on which starts are tried, if there are several times as many
+_KINKS = 3  # that one descent may meet
 _OTHER_STARTS, _FACTOR = 6, 3.0
 
 
@@ -48,7 +51,7 @@ class Starts:
         found = [self.given]
         for start in self._around():
             point = self._sample.at(start)
-            if point.loss < np.inf:
+            if point.height < np.inf:
                 found.append(approach(self._sample, point).params)
         return found
 
@@ -65,12 +68,12 @@ def search(problem: CurveProblem, starts: Starts) -> Descent:
     sample = problem if starts.rows is None else problem.on_rows(starts.rows)
     best = descend_from(sample, starts.first)
     for start in (
-        [] if best.is_regular else sorted(starts.others, key=lambda s: sample.at(s).loss)[:2]
+        [] if best.is_regular else sorted(starts.others, key=lambda s: sample.at(s).height)[:2]
     ):
         best = _better(best, descend_from(sample, start))
     if sample is problem:
         return best
-    point = min(map(problem.at, (best.tangent.point.params, starts.given)), key=lambda p: p.loss)
+    point = min(map(problem.at, (best.params, starts.given)), key=lambda p: p.height)
     return descend_from(problem, point.params, len(problem.y) / _SAMPLE)
 
 
@@ -79,11 +82,20 @@ def descend_from(problem: CurveProblem, params: Array, ratio: float = 1.0) -> De
     """Descend from the fit to a sample, which the problem's rows outnumber by `ratio`."""
     q, (n, k) = problem.q, (len(problem.y), len(params))
     crossing = (q * (1 - q) * k * n * ratio) ** 0.5
+
+    def run(problem: CurveProblem, params: Array, kinks: int = _KINKS) -> Descent:
+        found = descend(problem, problem.at(params), crossing, report)
+        return (
+            found
+            if found.verified or not kinks
+            else past_kink(found, partial(run, kinks=kinks - 1))
+        )
+
     with progress(None, "Steps along the curve") as report:
-        return descend(problem, problem.at(params), crossing, report)
+        return run(problem, params)
 
 
 def _better(first: Descent, second: Descent) -> Descent:
     """Prefer the lower loss, and between equal ones a regular minimum."""
-    margin = 1e-9 * first.loss * (second.is_regular - 0.5)
-    return second if second.loss < first.loss + margin else first
+    margin = 1e-9 * first.tangent.typical * (second.is_regular - 0.5)
+    return second if second.height < first.height + margin else first

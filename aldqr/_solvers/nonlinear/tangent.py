@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from aldqr._base.linalg import Array, inverse
+from aldqr._base.linalg import Array, inverse, order_statistic
 
 from ..design import Design, prepare
 from ..kernel.problem import Problem, Ray, Vertex, quantile_problem
@@ -16,6 +16,7 @@ from ..routes.screening import screen, worth_smoothing
 from ..routes.smoothing import Guess
 from .problem import CurveProblem, Point
 
+_CANCELLED = 1e-9  # of a move, its error
 _PENALTIES = (4.0, 4e3, 4e6, 4e9)  # times what holds one bound; nearly parallel ones need more
 
 
@@ -52,7 +53,25 @@ class Tangent:
     @cached_property
     def design(self) -> Design:
         weights, tolerance = self.problem.weights, self.problem.rank_tolerance
-        return prepare(self.jacobian, self.resid, weights, tolerance=tolerance).multiplied
+        design = prepare(self.jacobian, self.resid, weights, tolerance=tolerance).multiplied
+        return replace(design, to_params=self._sparing(design)) if design.redundant.size else design
+
+    def _sparing(self, design: Design) -> Array:
+        """Of the moves that change the curve alike, take those that spare coefficients on a bound.
+
+        Those that the loss pushes outwards come first.
+        """
+        problem, params = self.problem, self.point.params
+        to_params, null = design.to_params, design.redundant
+        outwards = 1.0 * (params == problem.curve.upper) - (params == problem.curve.lower)
+        fall = ((problem.q - (self.resid < 0)) * problem.factors) @ self.jacobian
+        for j in sorted(np.flatnonzero(outwards), key=lambda j: -outwards[j] * fall[j]):
+            if null[j].any():
+                column = int(np.abs(null[j]).argmax())
+                along = null[:, [column]] / null[j, column]
+                to_params = to_params - along * to_params[j]
+                null = np.delete(null - along * null[j], column, axis=1)
+        return to_params
 
     @cached_property
     def sensitivity(self) -> Array:
@@ -63,6 +82,13 @@ class Tangent:
     def blur(self) -> float:
         """The rounding error of the loss."""
         return float(self.problem.factors @ self.rounding) / 4
+
+    @cached_property
+    def typical(self) -> float:
+        """The size of a weighted residual, which is the unit of all tolerances."""
+        some = slice(None, None, len(self.resid) // 1000 + 1 if self.resid[::97].any() else 1)
+        sizes = np.abs(self.resid[some]) * self.problem.factors[some]
+        return order_statistic(sizes[sizes > 0], 0.5) if sizes.any() else 0.0
 
     def step(self, reach: Array | None, crossing: float) -> Step | None:
         """Minimise the loss, moving no coefficient beyond its `reach`; None if rounding forbids.
@@ -103,16 +129,18 @@ class Tangent:
         """Make a move, and correct it for the bend until the `cases` have the residuals `left`."""
         problem, params = self.problem, self.point.params
         lower, upper = problem.curve.lower, problem.curve.upper
-        aim = np.where(move == upper - params, upper, params + move)
-        best = point = problem.at(np.where(move == lower - params, lower, aim))
+        aim = params + move
+        for exact in (0.0, lower, upper):  # the sum would miss these by rounding
+            aim = np.where(np.abs(aim - exact) <= _CANCELLED * np.abs(move), exact, aim)
+        best = point = problem.at(aim)
         miss = np.inf
-        while point.loss < np.inf:
+        while point.height < np.inf:
             off = point.resid[cases] - left
             before, miss = miss, float(np.abs(off) @ problem.factors[cases])
             if miss > before / 3 or (np.abs(off) <= self.rounding[cases] / 2).all():
                 break
             point = problem.at(point.params + refit @ off)
-            best = point if point.loss <= best.loss + self.blur else best
+            best = point if point.height <= best.height + self.blur else best
         return best
 
 

@@ -1,0 +1,90 @@
+"""Where a descent ended, and what that says of the coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aldqr._base.linalg import Array
+
+from ..solution import Solution
+from .tangent import Step, Tangent
+
+# What the tangent may still gain, in typical residuals, where the curve's own noise stops the steps.
+VERIFIED = 1e-6
+# A coefficient's own effect, in typical residuals; and the factor by which the others inflate its
+# error. Beyond either, a descent that fails is put down to it.
+_UNFELT, _INFLATED = 1e-3, 300.0
+_NEAR = 1e-7  # of a coefficient, or of its error
+
+
+@dataclass(frozen=True)
+class Descent:
+    tangent: Tangent  # at the last point
+    step: Step | None  # from there, without a box
+    verified: bool
+    unique: bool
+    steps: int
+
+    @property
+    def height(self) -> float:
+        return self.tangent.point.height
+
+    @property
+    def loss(self) -> float:
+        return self.tangent.problem.loss(self.tangent.resid)
+
+    @property
+    def params(self) -> Array:
+        return self.tangent.point.params
+
+    @property
+    def undetermined(self) -> Array:
+        """The directions (columns) in which the coefficients do not change the curve."""
+        tangent = self.tangent
+        return tangent.design.redundant if tangent.sensitivity.any() else np.eye(len(self.params))
+
+    @property
+    def is_regular(self) -> bool:
+        return self.verified and not self.undetermined.size
+
+    @property
+    def drifting(self) -> Array:
+        """Marks the coefficients that the curve had all but ceased to feel, if the steps failed."""
+        tangent, size = self.tangent, np.abs(self.params)
+        if self.verified or not tangent.sensitivity.any():
+            return np.zeros(len(size), bool)
+        with np.errstate(all="ignore"):
+            lengths = np.linalg.norm(tangent.problem.weights.scale(tangent.jacobian), axis=0)
+            effect = tangent.sensitivity * size / len(tangent.resid)
+            weak = tangent.design.unit_bse * lengths > _INFLATED
+            weak |= (size > 0) & (effect < _UNFELT * tangent.typical)
+        return np.asarray((weak | self.undetermined.any(axis=1)) & ~self.at_edge)
+
+    @property
+    def at_edge(self) -> Array:
+        """Marks those that the curve's domain stopped, if the steps failed."""
+        problem, marked = self.tangent.problem, np.zeros(len(self.params), bool)
+        with np.errstate(all="ignore"):
+            for j, move in enumerate(() if self.verified else np.diag(self.params * _NEAR)):
+                move[j] = move[j] if abs(move[j]) > _NEAR**2 else _NEAR**2
+                ends = (problem.at(self.params + side * move) for side in (-1, 1))
+                marked[j] = any(end.height == np.inf for end in ends)
+        return marked
+
+    def solution(self) -> Solution:
+        """Return the certificate. Its basis is short on a face, and it has no working `coef`."""
+        tangent, problem = self.tangent, self.tangent.problem
+        resid, basis = tangent.resid.copy(), np.empty(0, int)
+        dual = np.full(len(resid), problem.q)
+        if self.step is not None:
+            cases, dual = self.step.cases, np.clip(problem.q - self.step.psi, 0.0, 1.0)
+            size = np.abs(resid[cases]) * problem.factors[cases]
+            basis = cases[size <= VERIFIED * tangent.typical]
+            resid[basis] = 0.0
+        rows = np.flatnonzero(resid == 0)
+        return Solution(
+            problem.q, np.empty(0), problem.loss(resid), basis, rows, dual[rows], self.verified,
+            self.unique, "exact tangent steps", self.steps, 0,
+        )  # fmt: skip
