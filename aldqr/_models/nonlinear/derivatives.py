@@ -19,7 +19,10 @@ def check_jacobian(curve: Curve, X: Array) -> None:
     """Refuse a `jac` that is not the derivative. It would verify a wrong optimum."""
     X = _some(X)
     with np.errstate(all="ignore"):
-        given, found = curve.jacobian(X, curve.start), by_differences(curve, X, curve.start)
+        given, found = (
+            curve.jacobian(X, curve.start),
+            by_differences(curve, X, curve.start, curve.values(X, curve.start)),
+        )
         # Where the curve has a kink, a few rows differ by right.
         off = np.abs(given - found) > 1e-2 * np.abs(found) + 1e-4 * np.abs(found).max(axis=0)
     wrong = off.mean(axis=0) > 0.25
@@ -35,8 +38,9 @@ def check_jacobian(curve: Curve, X: Array) -> None:
 
 def has_constant(curve: Curve, X: Array) -> bool:
     """Tell whether some change of the coefficients raises the whole curve by one."""
+    X = _some(X)
     with np.errstate(all="ignore"):
-        rows = derivatives(curve, _some(X), curve.start)
+        rows = derivatives(curve, X, curve.start, curve.values(X, curve.start))
         rows = rows / (np.abs(rows).max(axis=0) + 1e-300)
     ones = np.ones(len(rows))
     return bool(np.abs(rows @ np.linalg.lstsq(rows, ones, rcond=1e-9)[0] - ones).max() < 1e-7)

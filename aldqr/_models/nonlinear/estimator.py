@@ -23,7 +23,7 @@ from aldqr._input.curves.curve import Curve
 from aldqr._input.formulas.formula import Formula
 from aldqr._solvers.design import Design, prepare
 from aldqr._solvers.nonlinear.outcome import Descent
-from aldqr._solvers.nonlinear.problem import CurveProblem, derivatives
+from aldqr._solvers.nonlinear.problem import CurveProblem, derivatives, values_of
 from aldqr._solvers.nonlinear.search import Starts, descend_from, search
 
 from .derivatives import check_jacobian, has_constant
@@ -149,7 +149,7 @@ class NonlinearEstimator(Estimator):
     # The quantile
 
     def quantile(self, q: float, params: Array, new: NewCases) -> Array:
-        values = self.curve.values(new.X, params)
+        values = values_of(self.curve, new.X, params)
         values[np.isnan(new.X).any(axis=1)] = np.nan  # a comparison would hide the gap
         return values
 

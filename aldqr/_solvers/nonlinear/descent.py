@@ -14,7 +14,7 @@ from .tangent import Step, Tangent
 
 _STEPS, _STALLS = 150, 3  # in all, and in a row without a gain
 _CUTS = 30  # of a step's length in one search
-_EXACT = 1e-10  # what the tangent may still gain, in typical residuals
+_EXACT = 3e-11  # times the root of the rows: what the tangent may still gain, in typical residuals
 _ENOUGH, _TRUSTED = 0.1, 0.6  # shares of the promised gain: to accept a step, and to widen the box
 _SLIDING = 1e-3  # of a coefficient; two such steps in a row that gain nothing will never end
 
@@ -23,16 +23,17 @@ def descend(problem: CurveProblem, point: Point, crossing: float, report: Report
     """Descend from `point`, between which and the minimum about `crossing` rows lie."""
     radius, scale, stalls = np.inf, np.zeros(len(point.params)), 0
     tangent, steps = Tangent.at(problem, point), 0
+    exact = _EXACT * len(problem.y) ** 0.5
     while steps < _STEPS and stalls < _STALLS and tangent.sensitivity.any():
         steps += 1
         report(1)
         scale = np.maximum(scale, tangent.sensitivity)
         step = tangent.step(None if radius == np.inf else radius / scale, crossing)
-        if step is not None and radius < np.inf and _is_spent(tangent, step, _EXACT):
+        if step is not None and radius < np.inf and _is_spent(tangent, step, exact):
             step, radius = tangent.step(None, crossing), np.inf
         if step is None:
             break
-        if _is_spent(tangent, step, _EXACT):
+        if _is_spent(tangent, step, exact):
             return _settled(tangent, step, steps)
 
         point, share, ratio = _search(tangent, step)

@@ -49,7 +49,7 @@ def _beyond(curve: Function, j: int, wall: float, side: int) -> _Narrowed:
 def past_kink(found: Descent, descend: Callable[[CurveProblem, Array], Descent]) -> Descent:
     """Continue a descent that has stalled on a kink in one coefficient; return any other."""
     problem, steps = found.tangent.problem, found.steps
-    kinks = (_kink(found.tangent, j) for j in np.flatnonzero(found.tangent.sensitivity))
+    kinks = (_kink(found.tangent, int(j)) for j in np.flatnonzero(found.tangent.sensitivity))
     kink = next(filter(None, kinks), None)
     if kink is None:
         return found
@@ -89,4 +89,4 @@ def _kink(tangent: Tangent, j: int) -> tuple[int, float, float] | None:
         if not (abs(jumps[row]) > _JUMP * steepest and abs(offset) < width):
             return None
         place += offset
-    return int(j), float(place), float(margin)
+    return j, float(place), float(margin)

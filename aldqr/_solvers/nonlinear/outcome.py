@@ -11,7 +11,7 @@ from aldqr._base.linalg import Array
 from ..solution import Solution
 from .tangent import Step, Tangent
 
-# What the tangent may still gain, in typical residuals, where the curve's own noise stops the steps.
+# What the tangent may still gain, in typical residuals, once the curve's noise stops the steps.
 VERIFIED = 1e-6
 # A coefficient's own effect, in typical residuals; and the factor by which the others inflate its
 # error. Beyond either, a descent that fails is put down to it.

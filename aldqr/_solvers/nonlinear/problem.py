@@ -16,6 +16,7 @@ from .differences import partial_derivative
 
 # A combination of the derivatives' unit columns that is this short is their rounding error.
 _BY_RULE, _BY_DIFFERENCES = 1e-12, 2e-8
+_BLOCK = 16_000
 _VANISHING = 1e-100  # of the response: a smaller derivative has all but underflowed
 
 
@@ -32,9 +33,21 @@ class Function(Protocol):
     def jacobian(self, X: Array, params: Array) -> Array: ...
 
 
+def values_of(curve: Function, X: Array, params: Array) -> Array:
+    """Evaluate it in blocks, whose temporaries stay in the processor's cache."""
+    if len(X) <= _BLOCK:
+        return curve.values(X, params)
+    return np.concatenate([curve.values(X[block], params) for block in _blocks(len(X))])
+
+
 @np.errstate(all="ignore")
-def derivatives(curve: Function, X: Array, params: Array, fitted: Array | None = None) -> Array:
-    """Return the Jacobian, which is finite wherever the curve is. `fitted` are its values."""
+def derivatives(curve: Function, X: Array, params: Array, fitted: Array) -> Array:
+    """Return the Jacobian, which is finite wherever the curve's values `fitted` are."""
+    if len(X) > _BLOCK:
+        found = np.empty((len(X), len(params)), order="F")
+        for block in _blocks(len(X)):
+            found[block] = derivatives(curve, X[block], params, fitted[block])
+        return found
     if not curve.has_jacobian:
         return by_differences(curve, X, params, fitted)
     found = curve.jacobian(X, params)
@@ -42,13 +55,14 @@ def derivatives(curve: Function, X: Array, params: Array, fitted: Array | None =
         return found
     found, rows = np.array(found, order="F"), np.flatnonzero(~np.isfinite(found).all(axis=1))
     known = found[rows]
-    found[rows] = np.where(np.isfinite(known), known, by_differences(curve, X[rows], params))
+    found[rows] = np.where(
+        np.isfinite(known), known, by_differences(curve, X[rows], params, fitted[rows])
+    )
     return found
 
 
 @np.errstate(all="ignore")
-def by_differences(curve: Function, X: Array, params: Array, fitted: Array | None = None) -> Array:
-    fitted = curve.values(X, params) if fitted is None else fitted
+def by_differences(curve: Function, X: Array, params: Array, fitted: Array) -> Array:
     found = np.full((len(X), len(params)), np.nan, order="F")
     rows: Array | slice = slice(None)
     if not np.isfinite(fitted.sum()):
@@ -60,6 +74,10 @@ def by_differences(curve: Function, X: Array, params: Array, fitted: Array | Non
             values, params, fitted, j, curve.lower[j], curve.upper[j]
         )
     return found
+
+
+def _blocks(n: int) -> list[slice]:
+    return [slice(start, start + _BLOCK) for start in range(0, n, _BLOCK)]
 
 
 @dataclass(frozen=True)
@@ -101,7 +119,7 @@ class CurveProblem:
     def at(self, params: Array) -> Point:
         """Evaluate the curve, at the nearest coefficients that the bounds allow."""
         params = self.within_bounds(params)
-        fitted = self.curve.values(self.X, params)
+        fitted = values_of(self.curve, self.X, params)
         heights = np.maximum(fitted, self.y)
         heights -= self._positive_part
         heights -= self.q * fitted

@@ -16,6 +16,7 @@ from ..routes.screening import screen, worth_smoothing
 from ..routes.smoothing import Guess
 from .problem import CurveProblem, Point
 
+_MANY_ROWS = 3_000
 _CANCELLED = 1e-9  # of a move, its error
 _PENALTIES = (4.0, 4e3, 4e6, 4e9)  # times what holds one bound; nearly parallel ones need more
 
@@ -132,16 +133,32 @@ class Tangent:
         aim = params + move
         for exact in (0.0, lower, upper):  # the sum would miss these by rounding
             aim = np.where(np.abs(aim - exact) <= _CANCELLED * np.abs(move), exact, aim)
-        best = point = problem.at(aim)
-        miss = np.inf
-        while point.height < np.inf:
-            off = point.resid[cases] - left
-            before, miss = miss, float(np.abs(off) @ problem.factors[cases])
-            if miss > before / 3 or (np.abs(off) <= self.rounding[cases] / 2).all():
-                break
-            point = problem.at(point.params + refit @ off)
+        if len(problem.y) > _MANY_ROWS and len(cases):  # the corrections need no other rows
+            few = problem.on_rows(cases)
+            aim = self._corrected(few, aim, cases, np.arange(len(cases)), refit, left)[-1].params
+        best, *others = self._corrected(problem, aim, cases, cases, refit, left)
+        for point in others:
             best = point if point.height <= best.height + self.blur else best
         return best
+
+    def _corrected(
+        self,
+        problem: CurveProblem,
+        aim: Array,
+        cases: Array,
+        rows: Array,
+        refit: Array,
+        left: Array | float,
+    ) -> list[Point]:
+        """Return the chord method's points. `rows` are the places of the `cases` in `problem`."""
+        points, miss = [problem.at(aim)], np.inf
+        while points[-1].height < np.inf:
+            off = points[-1].resid[rows] - left
+            before, miss = miss, float(np.abs(off) @ problem.factors[rows])
+            if miss > before / 3 or (np.abs(off) <= self.rounding[cases] / 2).all():
+                return points if miss < before else points[:-1]
+            points.append(problem.at(points[-1].params + refit @ off))
+        return points[:-1] or points
 
 
 def _solve_within(
