@@ -77,7 +77,7 @@ def evaluate(engine: Engine, factor: Factor, source: Source, rows: Array) -> Val
         raise ValueError(_explain(factor, given, error)) from error
     if len(value.data) != len(labels):
         raise ValueError(
-            f"{factor.code} has {len(value.data):,} values for {len(labels):,} rows. Make each "
+            f"{factor.shown} has {len(value.data):,} values for {len(labels):,} rows. Make each "
             "variable that it reads a column of the data."
         )
     if isinstance(index, pd.Index) and not index.equals(labels):
@@ -129,7 +129,7 @@ def _reorder(factor: Factor, value: Value, has: pd.Index, wants: pd.Index, outsi
         return value
     if not matched:
         raise ValueError(
-            f"{factor.code} has another index than the data. Make it a column of the data."
+            f"{factor.shown} has another index than the data. Make it a column of the data."
         )
     return value.take(places)
 
@@ -138,7 +138,7 @@ def _explain(factor: Factor, given: Columns, error: Exception) -> str:
     """Say why code failed, in terms of the columns that it reads where that is known."""
     arrays = given.arrays
     names = sorted(factor.names & set(arrays))
-    text = f"{factor.code} cannot be evaluated: {str(error).rstrip('.')}."
+    text = f"{factor.shown} cannot be evaluated: {str(error).rstrip('.')}."
     if isinstance(error, NameError):
         return text + suggestion(getattr(error, "name", ""), arrays)
     if factor.has(ast.BitXor):

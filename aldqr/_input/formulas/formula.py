@@ -23,7 +23,7 @@ from .factors import Engine, complete_values, evaluate, open_engine, outside_siz
 from .faults import formula_faults
 from .seen import Fingerprint, Seen
 from .source import Columns, Source
-from .terms import Factor
+from .terms import Factor, as_written
 from .values import Value, stack
 
 
@@ -69,9 +69,8 @@ class Formula:
         rows = np.flatnonzero(~absent)
         with formula_faults(self.engine):
             values, rows = self._evaluate(source, rows)
-        return finite_or_missing(
-            self._spread(values, rows, len(columns)), list(self.spec.column_names)
-        ), columns.index
+        names = [as_written(name) for name in self.spec.column_names]
+        return finite_or_missing(self._spread(values, rows, len(columns)), names), columns.index
 
     def _spread(self, values: Mapping[Factor, Value], rows: Array, count: int) -> Array:
         """Return the design of `count` rows, of which only `rows` have values."""
@@ -111,7 +110,7 @@ class Formula:
         for factor in outside:
             if not factor.names & set(lists) and Fingerprint(given.index) != self.seen.labels:
                 raise ValueError(
-                    f"{factor.code} reads the fit's own rows from outside the data, so it cannot "
+                    f"{factor.shown} reads the fit's own rows from outside the data, so it cannot "
                     "be applied to other cases. Make it a column of the data, and fit again."
                 )
         columns = {}
@@ -161,7 +160,7 @@ class Formula:
             if beyond.any():
                 return beyond, (
                     f"exog column {name!r} has values such as {x[beyond][0]:g}, beyond the knots "
-                    f"of {factor.code}; the fit saw {low:g} to {high:g}. Give bs() a wider "
+                    f"of {factor.shown}; the fit saw {low:g} to {high:g}. Give bs() a wider "
                     "lower_bound and upper_bound, or use cr(), which extends as a straight line."
                 )
         return np.zeros(len(rows), bool), ""
@@ -169,7 +168,7 @@ class Formula:
     def _unseen_levels(self, factor: Factor, value: Value) -> tuple[Array, str]:
         levels = self._engine.levels(factor)
         if levels is None and value.categorical:
-            raise ValueError(f"{factor.code!r} was numeric in the fit, but is not in exog.")
+            raise ValueError(f"{factor.shown!r} was numeric in the fit, but is not in exog.")
         if levels is None:
             return np.zeros(0, bool), ""
         codes, labels = value.coded

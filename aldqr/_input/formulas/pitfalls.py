@@ -67,7 +67,7 @@ def check_levels(factor: Factor, value: Value) -> None:
     """Speak up if the levels of a predictor look like dates, numbers or misspellings."""
     labels, levels = value.data, value.coded[1]
     if labels.dtype.kind in "mM" and not factor.categorised:
-        raise not_numeric(labels, f"The predictor {factor.code!r}")
+        raise not_numeric(labels, f"The predictor {factor.shown!r}")
     declared = not factor.bare or isinstance(labels.dtype, pd.CategoricalDtype)
     message = None if declared else _meant_as_numbers(factor.code, levels, len(labels))
     if not any(isinstance(node, ast.keyword) and node.arg == "levels" for node in factor.nodes):

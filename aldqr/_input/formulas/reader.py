@@ -32,7 +32,7 @@ from .formula import Formula
 from .pitfalls import check_bit_operators, check_dummies, check_levels, check_size
 from .seen import Fingerprint, Seen
 from .source import Columns, Source
-from .terms import Factor, Terms, check_quoting
+from .terms import Factor, Terms, as_written, check_quoting
 from .values import Value
 
 _DESIGN_GB = 2.0  # the default limit in memory
@@ -105,7 +105,7 @@ def read_formulas(
     others = [_Reading.of_side(*each, data, call.reach) for each in more.items()]
     readings, rows = [main, *others], Rows(len(data), data.index, data)
     if call.subset is not None:
-        chosen = _subset_positions(call.subset, rows)
+        chosen = subset_positions(call.subset, rows)
         rows = replace(rows.keep(chosen), chosen=chosen)
     sources = [Source(each.given, rows.chosen) for each in readings]
 
@@ -133,14 +133,14 @@ def read_formulas(
         rows, weights = rows.keep(kept), weights.take(kept)
         groupings = tuple(each.keep(kept) for each in groupings)
 
-    response = ":".join(factor.bare or factor.code for factor in main.terms.response)
+    response = ":".join(factor.bare or factor.shown for factor in main.terms.response)
     y = response_of(main.terms.response, values)
     limit = call.max_design_gb or _DESIGN_GB
     absorbs = options.argument == "absorb"
     X = main.encode(values, rows.count, limit, absorbs)
     if X.shape[1] == 0:
         raise ValueError(f"formula has no predictors, not even an intercept: {text!r}.")
-    columns = list(main.engine.spec.column_names)
+    columns = [as_written(name) for name in main.engine.spec.column_names]
     if groupings and options.replaces_intercept and columns[0] == "Intercept":
         if len(columns) == 1:
             raise ValueError(f"With absorb, the formula needs a predictor, but is {text!r}.")
@@ -258,7 +258,7 @@ def _gather(
     return Columns(columns, data.index)
 
 
-def _subset_positions(subset: Any, rows: Rows) -> Array:
+def subset_positions(subset: Any, rows: Rows) -> Array:
     """Select rows as ``data.loc[subset]`` does."""
     subset = computed(subset)
     if hasattr(subset, "to_pandas"):
@@ -309,7 +309,7 @@ def undefined_rows(
         return absent
     absent[complete[value.missing]] = True
     if missing != "drop":
-        raise missing_error(repr(factor.code), rows, absent)
+        raise missing_error(repr(factor.shown), rows, absent)
     return absent & (not factor.opaque and factor.has(ast.Call, ast.BinOp))
 
 
@@ -317,11 +317,11 @@ def _explain_gaps(factor: Factor, value: Value, rows: Rows, complete: Array, mis
     if not value.missing.any():
         return
     if value.missing.all():
-        raise ValueError(f"data has no rows left: {factor.code} is missing in every one.")
+        raise ValueError(f"data has no rows left: {factor.shown} is missing in every one.")
     absent = undefined_rows(factor, value, rows, complete, missing)
     if absent.any():
         warn(
-            f"{factor.code} is undefined in {rows.describe(absent)}, which the fit leaves out.",
+            f"{factor.shown} is undefined in {rows.describe(absent)}, which the fit leaves out.",
             DataWarning,
         )
 
@@ -333,11 +333,11 @@ def response_of(factors: Sequence[Factor], values: Mapping[Factor, Value]) -> Ar
 
 def _response(factor: Factor, value: Value) -> Array:
     if value.categorical and kind_of(value.data) != "boolean":
-        raise not_numeric(value.data, f"The response {factor.code!r}")
+        raise not_numeric(value.data, f"The response {factor.shown!r}")
     y = as_floats(value.data, "endog")
     if y.size != len(y):
         raise ValueError(
-            f"The response {factor.code!r} must be one numeric column, not {y.shape[1]}."
+            f"The response {factor.shown!r} must be one numeric column, not {y.shape[1]}."
         )
     return y.ravel()
 
@@ -355,7 +355,7 @@ def _remember(
             x = plain(chosen.arrays[name].take(complete), kinds[name])
             ranges[name] = float(np.fmin.reduce(x)), float(np.fmax.reduce(x))
     pooled = tuple(
-        factor.code
+        factor.shown
         for factor, value in values.items()
         if factor.opaque and _pools(engine, factor, value, chosen, kept)
     )

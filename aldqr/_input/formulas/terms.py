@@ -25,6 +25,7 @@ FIXED_EFFECTS = (
 # the caller's variables or anything learned from data, and nothing may edit it.
 by_text = lru_cache(maxsize=256)
 
+_AS_NUMBER = "numpy.multiply(+1.0, "  # which no user would write
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`""")
 _ODD_NAME = r"[^\W\d]\w*([. ]\w+)+"
 
@@ -45,6 +46,11 @@ class Factor:
     # Opaque code, such as x.shift() or x.fillna(0), may read other rows or expect NaN.
     opaque: bool
     basis: bool  # it expands a variable into several columns
+
+    @property
+    def shown(self) -> str:
+        """The code for a message."""
+        return as_written(self.code)
 
     def has(self, *kinds: type[ast.AST]) -> bool:
         """Tell whether the code uses one of these operators or constructs."""
@@ -76,6 +82,16 @@ class Terms:
     @cached_property
     def _right(self) -> tuple[Factor, ...]:
         return tuple(dict.fromkeys(factor for term in self.predictors for factor in term))
+
+
+def as_number(code: str) -> str:
+    """Return a term for a part of a curve's formula, in which booleans are no categories."""
+    return f"{_AS_NUMBER}{code})"
+
+
+def as_written(term: str) -> str:
+    """Undo `as_number`."""
+    return term[len(_AS_NUMBER) : -1] if term.startswith(_AS_NUMBER) and term[-1] == ")" else term
 
 
 def read_terms(

@@ -34,7 +34,7 @@ def predictors(formula: Formula, rows: Rows, X: Array) -> dict[str, pd.Series]:
             source = Source(Columns.of(frame, factor.names), rows.chosen)
             value = evaluate(engine, factor, source, rows.among_chosen)
             if value.categorical or value.data.ndim == 1:
-                found[factor.code] = pd.Series(value.data, dtype="category" if levels else None)
+                found[factor.shown] = pd.Series(value.data, dtype="category" if levels else None)
                 continue
         for name, column in zip(formula.spec.column_names, X.T, strict=True):
             if factor.expr in name:
