@@ -18,6 +18,7 @@ from ._models.ald import ALDQuantReg
 from ._models.censored.model import CensoredQuantReg
 from ._models.count.model import CountQuantReg
 from ._models.mixed.model import MixedQuantReg
+from ._models.nonlinear.model import NonlinearQuantReg
 from ._models.partitioned.influence import PartitionedInfluence
 
 quantreg = ALDQuantReg.from_formula
@@ -38,6 +39,7 @@ __all__ = [
     "InferenceWarning",
     "IntervalResults",
     "MixedQuantReg",
+    "NonlinearQuantReg",
     "OverturnResults",
     "PartitionedInfluence",
     "PredictionResults",

@@ -41,6 +41,8 @@ class Schema:
         """Return the design matrix of new cases, and their labels if they have any."""
         if transform and self.formula is not None:
             return self.formula.design(exog)
+        if transform and self.curve is not None:
+            exog = self.curve.layout.new_rows(exog, len(self.columns))
         return read_new_design(exog, self.columns, self.named)
 
     @property

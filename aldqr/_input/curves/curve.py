@@ -12,10 +12,12 @@ import numpy as np
 from aldqr._base.linalg import Array
 from aldqr._base.options import listing
 
+from .compiler import compiled, with_own
 from .layouts import Layout
 
 # How a function says that it has no value here; math's domain error is a ValueError.
 OUTSIDE_DOMAIN = (ArithmeticError, ValueError)
+_Errors = tuple[type[Exception], ...]
 
 
 class Calls(NamedTuple):
@@ -35,6 +37,8 @@ class Curve:
     upper: Array
     label: str  # for a summary: the formula's right side, or the function's name
     text: str | None = None  # the user's formula
+    arithmetic: str | None = None  # its right side, as the compiler reads it
+    plain: bool = False  # whether that has only known functions, which keep to their row
     layout: Layout = field(default_factory=Layout)  # how a function takes the rows
     objects: Mapping[str, Any] = field(default_factory=dict)  # func and jac, or a formula's names
     lost: Mapping[str, str] = field(default_factory=dict)  # the names of those not saved
@@ -50,36 +54,43 @@ class Curve:
 
     @cached_property
     def calls(self) -> Calls:
-        """The curve without its guards, so that its exceptions come through."""
+        """The curve without its guards."""
         if self.lost:
             raise ValueError(
                 f"The curve needs {listing(self.lost.values())}, which could not be saved with the "
                 "results. Define it under this name in your script, and load them again."
             )
+        if self.arithmetic is not None:
+            if self.plain:
+                return Calls(*compiled(self.arithmetic, len(self.names)))
+            values = with_own(self.arithmetic, len(self.names), self.objects)
+            return Calls(self.layout.feeding(values), None)
         func, jac = self.objects["func"], self.objects.get("jac")
         return Calls(self.layout.feeding(func), None if jac is None else self.layout.feeding(jac))
 
-    def values(self, X: Array, params: Array) -> Array:
+    def values(self, X: Array, params: Array, catching: _Errors = OUTSIDE_DOMAIN) -> Array:
         """Return a new array of the curve's value in each row; NaN outside its domain."""
         call = self.calls.values
         with np.errstate(all="ignore"):
             try:
                 found = call(X, *np.asarray(params, dtype=float))
-            except OUTSIDE_DOMAIN:
+            except catching:
                 return np.full(len(X), np.nan)
         if type(found) is np.ndarray and found.shape == (len(X),) and found.dtype == float:
-            return found.copy()  # it may be the function's own buffer, or a column of X
+            return found if self.plain else found.copy()  # a function may use its buffer again
         return self._as_column(_as_real(found, "The curve"), len(X))
 
-    def jacobian(self, X: Array, params: Array) -> Array:
+    def jacobian(self, X: Array, params: Array, catching: _Errors = OUTSIDE_DOMAIN) -> Array:
         """Return the derivatives, a column for each coefficient; NaN or inf where a rule fails."""
         call, shape = self.calls.jacobian, (len(X), len(self.names))
         assert call is not None
         with np.errstate(all="ignore"):
             try:
                 found = call(X, *np.asarray(params, dtype=float))
-            except OUTSIDE_DOMAIN:
+            except catching:
                 return np.full(shape, np.nan, order="F")
+        if self.plain:
+            return found
         found = _as_real(found, "jac")
         if found.shape != shape and not (1 in shape and found.shape == (max(shape),)):
             raise ValueError(
