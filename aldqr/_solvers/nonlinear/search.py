@@ -19,7 +19,8 @@ from .problem import CurveProblem
 
 _SAMPLE = 5_000  # rows on which starts are tried, if there are several times as many
 _KINKS = 3  # that one descent may meet
-_OTHER_STARTS, _FACTOR = 6, 3.0
+_OTHER_STARTS, _FACTOR = 6, 3.0  # each coefficient is up to so many times the given one
+_RETRIES = 2  # descents from the best of those
 
 
 @dataclass(frozen=True)
@@ -66,10 +67,13 @@ class Starts:
 def search(problem: CurveProblem, starts: Starts) -> Descent:
     """Descend from the first start, and from others unless that ends at a regular minimum."""
     sample = problem if starts.rows is None else problem.on_rows(starts.rows)
-    best = descend_from(sample, starts.first)
-    for start in (
-        [] if best.is_regular else sorted(starts.others, key=lambda s: sample.at(s).height)[:2]
-    ):
+    best, more = descend_from(sample, starts.first), []
+    if not best.is_regular:
+        more = sorted(starts.others, key=lambda start: sample.at(start).height)[:_RETRIES]
+    # A start that rivals the minimum may lie beside a lower one.
+    if sample.at(starts.given).height < best.height + len(starts.given) * best.tangent.typical:
+        more.append(starts.given)
+    for start in more:
         best = _better(best, descend_from(sample, start))
     if sample is problem:
         return best
