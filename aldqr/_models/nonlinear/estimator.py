@@ -48,9 +48,8 @@ class NonlinearEstimator(Estimator):
         like_least_squares=False,
     )
     obstacle = (
-        "A kink, a jump or noise in the curve",
-        "Write a breakpoint as a coefficient of its own, as in a + b * minimum(x, c), and compute "
-        "the curve to full precision.",
+        "Noise, a jump or a kink in the curve",
+        "Compute it to full precision, and round off any corner.",
     )
 
     @classmethod

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,71 +23,102 @@ _JUMP = 0.05  # of a coefficient's largest derivative; a smooth curve's changes 
 _TURNS = 6
 
 
+class _Kink(NamedTuple):
+    """It lies where ``params[j] + lean @ params`` is `place`, give or take `margin`."""
+
+    j: int
+    lean: Array
+    place: float
+    margin: float
+
+
 @dataclass(frozen=True)
-class _Narrowed:
+class _Side:
+    """A curve with other bounds, whose coefficient `j` is measured across a kink."""
+
     curve: Function
     lower: Array
     upper: Array
+    j: int
+    lean: Array
+
+    @classmethod
+    def of(cls, curve: Function, j: int, lean: Array, wall: float, side: int) -> _Side:
+        lower, upper = curve.lower.copy(), curve.upper.copy()
+        if lean.any():
+            lower[j], upper[j] = -np.inf, np.inf
+        (lower if side > 0 else upper)[j] = wall
+        return cls(curve, lower, upper, j, lean)
+
+    def sheared(self, params: Array, sign: int) -> Array:
+        """Turn the curve's coefficients into these (1), or back (-1)."""
+        params = params.copy()
+        params[self.j] += sign * (self.lean @ params)
+        return params
 
     @property
     def has_jacobian(self) -> bool:
         return self.curve.has_jacobian
 
     def values(self, X: Array, params: Array) -> Array:
-        return self.curve.values(X, params)
+        curve, params = self.curve, self.sheared(params, -1)
+        inside = curve.lower[self.j] <= params[self.j] <= curve.upper[self.j]
+        return curve.values(X, params) if inside else np.full(len(X), np.nan)
 
     def jacobian(self, X: Array, params: Array) -> Array:
-        return self.curve.jacobian(X, params)
-
-
-def _beyond(curve: Function, j: int, wall: float, side: int) -> _Narrowed:
-    """Keep coefficient `j` on one `side` (-1 or 1) of a `wall`."""
-    lower, upper = curve.lower.copy(), curve.upper.copy()
-    (lower if side > 0 else upper)[j] = wall
-    return _Narrowed(curve, lower, upper)
+        found = self.curve.jacobian(X, self.sheared(params, -1))
+        return np.asarray(found - found[:, [self.j]] * self.lean)
 
 
 def past_kink(found: Descent, descend: Callable[[CurveProblem, Array], Descent]) -> Descent:
-    """Continue a descent that has stalled on a kink in one coefficient; return any other."""
-    problem, steps = found.tangent.problem, found.steps
-    kinks = (_kink(found.tangent, int(j)) for j in np.flatnonzero(found.tangent.sensitivity))
+    """Continue a descent that has stalled on a kink; return any other as it is."""
+    problem, tangent = found.tangent.problem, found.tangent
+    kinks = (_kink(tangent, int(j)) for j in np.flatnonzero(tangent.sensitivity))
     kink = next(filter(None, kinks), None)
     if kink is None:
         return found
-    j, place, margin = kink
     for turn in range(_TURNS):
-        side, before = (-1) ** turn, found
-        wall = place + side * margin
-        found = descend(replace(problem, curve=_beyond(problem.curve, j, wall, side)), found.params)
-        steps += found.steps
-        settled = turn and found.height > before.height - VERIFIED * found.tangent.typical
-        if settled or found.params[j] != wall or not found.verified:
-            return replace(found, steps=steps)
-    return replace(found, steps=steps, verified=False)
+        wall, before = kink.place + (-1) ** turn * kink.margin, found
+        side = _Side.of(problem.curve, kink.j, kink.lean, wall, (-1) ** turn)
+        end = descend(replace(problem, curve=side), side.sheared(before.params, 1))
+        point = replace(end.tangent.point, params=side.sheared(end.params, -1))
+        found = replace(end, tangent=Tangent.at(problem, point), steps=before.steps + end.steps)
+        settled = turn and found.height > before.height - VERIFIED * tangent.typical
+        if settled or end.params[kink.j] != wall or not end.verified:
+            return found
+    return replace(found, verified=False)
 
 
-def _kink(tangent: Tangent, j: int) -> tuple[int, float, float] | None:
-    """Return `j`, the value at which its two tangents meet, and the error of that."""
-    problem, params = tangent.problem, tangent.point.params
-    curve, place = problem.curve, params[j]
-    steepest = np.abs(tangent.jacobian[:, j] * problem.factors).max()
-    *widths, margin = np.maximum(
-        np.multiply(_WINDOWS, tangent.typical / steepest), 4 * np.spacing(abs(place))
-    )
+def _kink(tangent: Tangent, j: int) -> _Kink | None:
+    """Look for one along coefficient `j`, where the tangents from both sides meet."""
+    problem, params = tangent.problem, tangent.point.params.copy()
+    curve, upright, lean = problem.curve, np.zeros(len(params)), None
+    steepest = np.abs(tangent.jacobian.T * problem.factors).max(axis=1)
+    sizes = np.multiply(_WINDOWS, tangent.typical / steepest[j])
+    *widths, margin = np.maximum(sizes, 4 * np.spacing(abs(params[j])))
     for width in widths:
-        if not curve.lower[j] < place - width < place + width < curve.upper[j]:
+        if not curve.lower[j] < params[j] - width < params[j] + width < curve.upper[j]:
             return None
         sides = []
-        for side in (-1, 1):
-            moved = np.where(np.arange(len(params)) == j, place + side * width, params)
+        for sign in (-1, 1):
+            moved = params + sign * width * (np.arange(len(params)) == j)
             values = curve.values(problem.X, moved)
-            slopes = derivatives(_beyond(curve, j, moved[j], side), problem.X, moved, values)[:, j]
-            sides.append((values - side * width * slopes, slopes))
+            slopes = derivatives(
+                _Side.of(curve, j, upright, moved[j], sign), problem.X, moved, values
+            )
+            sides.append((values - sign * width * slopes[:, j], slopes))
         (left, left_slopes), (right, right_slopes) = sides
-        jumps = (right_slopes - left_slopes) * problem.factors
-        row = int(np.abs(jumps).argmax())
-        offset = (left[row] - right[row]) * problem.factors[row] / jumps[row]
-        if not (abs(jumps[row]) > _JUMP * steepest and abs(offset) < width):
+        row = int(np.abs((right_slopes - left_slopes)[:, j] * problem.factors).argmax())
+        jump = right_slopes[row] - left_slopes[row]
+        shares, offset = (
+            np.abs(jump) * problem.factors[row] / steepest,
+            (left - right)[row] / jump[j],
+        )
+        if not (shares[j] > _JUMP and abs(offset) < width):
             return None
-        place += offset
-    return j, float(place), float(margin)
+        params[j] += offset
+        if lean is None:  # nearer the kink, differences in the other coefficients would cross it
+            lean = np.where(shares > _JUMP / 50, jump / jump[j], 0.0)
+            lean[j] = 0.0
+    assert lean is not None
+    return _Kink(j, lean, float(params[j] + lean @ params), float(margin))

@@ -13,7 +13,7 @@ from .tangent import Step, Tangent
 
 # What the tangent may still gain, in typical residuals, once the curve's noise stops the steps.
 VERIFIED = 1e-6
-# A coefficient's own effect, in typical residuals; and the factor by which the others inflate its
+# A coefficient's own effect, as a share of the loss; and the factor by which the others inflate its
 # error. Beyond either, a descent that fails is put down to it.
 _UNFELT, _INFLATED = 1e-3, 300.0
 _NEAR = 1e-7  # of a coefficient, or of its error
@@ -57,9 +57,8 @@ class Descent:
             return np.zeros(len(size), bool)
         with np.errstate(all="ignore"):
             lengths = np.linalg.norm(tangent.problem.weights.scale(tangent.jacobian), axis=0)
-            effect = tangent.sensitivity * size / len(tangent.resid)
             weak = tangent.design.unit_bse * lengths > _INFLATED
-            weak |= (size > 0) & (effect < _UNFELT * tangent.typical)
+            weak |= (size > 0) & (tangent.sensitivity * size < _UNFELT * self.loss)
         return np.asarray((weak | self.undetermined.any(axis=1)) & ~self.at_edge)
 
     @property
