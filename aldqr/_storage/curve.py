@@ -46,6 +46,8 @@ def load_curve(state: State) -> Curve:
         try:
             objects[key] = ways.value if isinstance(ways, _Live) else load_variable(ways)
         except LookupError:
+            if key == "jac" and state["text"] is None:
+                continue  # differences take its place
             if hasattr(sys.modules["__main__"], name):
                 objects[key] = getattr(sys.modules["__main__"], name)
             else:

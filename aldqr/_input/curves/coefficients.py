@@ -28,8 +28,10 @@ def named_start(start: Any) -> dict[str, Any] | None:
     return {str(name): value for name, value in start.items()}
 
 
-def matched_start(func: Callable[..., Any], label: str, start: Any) -> tuple[dict[str, Any], bool]:
-    """Return the start in the order of `func`'s arguments, and whether it needs them by name."""
+def matched_start(
+    func: Callable[..., Any], label: str, start: Any
+) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """Return the start in the order of `func`'s arguments, and their names if it needs them."""
     try:
         every = list(inspect.signature(func).parameters.values())
     except (TypeError, ValueError):  # compiled code may have no signature
@@ -54,7 +56,7 @@ def matched_start(func: Callable[..., Any], label: str, start: Any) -> tuple[dic
         if absent := [repr(name) for name in needed if name not in given]:
             raise ValueError(f"start lacks {listing(absent)}, which {call} needs.")
         given = {name: given[name] for name in known if name in given}
-        return given, list(given) != ordered[: len(given)]
+        return given, () if list(given) == ordered[: len(given)] else tuple(given)
 
     values = list(given.values()) if given else np.atleast_1d(np.asarray(start, object)).tolist()
     count = len(values)
@@ -64,12 +66,15 @@ def matched_start(func: Callable[..., Any], label: str, start: Any) -> tuple[dic
             f"start has {counted(count, 'value')}, but {call} takes "
             f"{counted(len(needed), 'coefficient')} after the data.{packed * (len(known) <= 1)}"
         )
+    # Arguments with a default get a value only once the others have theirs.
+    filled = [*needed, *(name for name in known if name not in needed)][:count]
+    filled = [name for name in known if name in filled]
     if given is None:
-        names = known[:count] if count <= len(ordered if open_ended else known) else []
-        given = dict(zip(names or [f"b{j}" for j in range(count)], values, strict=True))
+        names = [f"b{j}" for j in range(count)] if open_ended and count > len(ordered) else filled
+        given = dict(zip(names, values, strict=True))
     elif set(ordered) <= set(given):  # the rest go to *args
         given = {name: given[name] for name in (*ordered, *given)}
-    return given, count > len(ordered) and not open_ended
+    return given, () if open_ended or filled == ordered[:count] else tuple(filled)
 
 
 def read_coefficients(start: Mapping[str, Any], bounds: Any) -> dict[str, Any]:
@@ -81,10 +86,12 @@ def read_coefficients(start: Mapping[str, Any], bounds: Any) -> dict[str, Any]:
         if not np.isfinite(value):
             raise ValueError(f"The start of {name!r} must be a finite number, not {start[name]}.")
         if not low < high:
-            held = " To hold it fixed, write the number into the curve." if low == high else ""
+            advice = " To hold it fixed, write the number into the curve." if low == high else ""
+            if not isinstance(bounds, Mapping | pd.Series):
+                advice = " Without names, bounds holds all lower bounds and then all upper ones."
             raise ValueError(
                 f"The lower bound of {name!r}, {low:g}, must be below its upper bound, {high:g}."
-                + held
+                + advice
             )
         if not low <= value <= high:
             raise ValueError(

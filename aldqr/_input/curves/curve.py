@@ -13,11 +13,16 @@ from aldqr._base.linalg import Array
 from aldqr._base.options import listing
 
 from .compiler import compiled, with_own
+from .integration import failing_aloud, uses_odeint
 from .layouts import Layout
 
 # How a function says that it has no value here; math's domain error is a ValueError.
 OUTSIDE_DOMAIN = (ArithmeticError, ValueError)
 _Errors = tuple[type[Exception], ...]
+
+
+class ResultError(ValueError):
+    """A function returned something other than a number for each case."""
 
 
 class Calls(NamedTuple):
@@ -46,7 +51,7 @@ class Curve:
     @property
     def own_jacobian(self) -> bool:
         """Whether the derivatives are the user's `jac`."""
-        return self.text is None and ("jac" in self.objects or "jac" in self.lost)
+        return self.text is None and "jac" in self.objects
 
     @property
     def has_jacobian(self) -> bool:
@@ -60,12 +65,14 @@ class Curve:
                 f"The curve needs {listing(self.lost.values())}, which could not be saved with the "
                 "results. Define it under this name in your script, and load them again."
             )
-        if self.arithmetic is not None:
-            if self.plain:
-                return Calls(*compiled(self.arithmetic, len(self.names)))
-            values = with_own(self.arithmetic, len(self.names), self.objects)
-            return Calls(self.layout.feeding(values), None)
-        func, jac = self.objects["func"], self.objects.get("jac")
+        if self.arithmetic is None:
+            func, jac = self.objects["func"], self.objects.get("jac")
+        elif self.plain:
+            return Calls(*compiled(self.arithmetic, len(self.names)))
+        else:
+            func, jac = with_own(self.arithmetic, len(self.names), self.objects), None
+        if uses_odeint(self.objects.values()):
+            func, jac = failing_aloud(func), jac and failing_aloud(jac)
         return Calls(self.layout.feeding(func), None if jac is None else self.layout.feeding(jac))
 
     def values(self, X: Array, params: Array, catching: _Errors = OUTSIDE_DOMAIN) -> Array:
@@ -78,7 +85,7 @@ class Curve:
                 return np.full(len(X), np.nan)
         if type(found) is np.ndarray and found.shape == (len(X),) and found.dtype == float:
             return found if self.plain else found.copy()  # a function may use its buffer again
-        return self._as_column(_as_real(found, "The curve"), len(X))
+        return self._as_column(_as_real(found, self.label), len(X))
 
     def jacobian(self, X: Array, params: Array, catching: _Errors = OUTSIDE_DOMAIN) -> Array:
         """Return the derivatives, a column for each coefficient; NaN or inf where a rule fails."""
@@ -93,7 +100,7 @@ class Curve:
             return found
         found = _as_real(found, "jac")
         if found.shape != shape and not (1 in shape and found.shape == (max(shape),)):
-            raise ValueError(
+            raise ResultError(
                 f"jac must return shape {shape}, a row for each case and a column for each of "
                 f"{listing(self.names)}, not {found.shape}. Join the columns with np.column_stack."
             )
@@ -103,7 +110,7 @@ class Curve:
         if found.ndim == 0:
             return np.full(count, found)
         if found.shape not in ((count,), (count, 1), (1, count)):
-            raise ValueError(
+            raise ResultError(
                 f"{self.label} must give one number for each of the {count:,} cases, but gives "
                 f"shape {found.shape}."
             )
@@ -123,6 +130,6 @@ def _as_real(found: Any, who: str) -> Array:
             found = np.where(found.imag == 0, found.real, np.nan)
         return np.array(found, dtype=float, order="F")
     except (TypeError, ValueError):
-        raise ValueError(
+        raise ResultError(
             f"{who} must return an array of numbers, but returns {found!r:.60}."
         ) from None

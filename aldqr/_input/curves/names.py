@@ -17,6 +17,7 @@ from aldqr._base.options import listing, suggestion
 from ..formulas.columns import series_of
 from ..formulas.terms import LEARNERS
 from ..numbers import computed
+from ..rows import Rows
 from .functions import FUNCTIONS, SCOPE, known_as
 from .syntax import Side
 
@@ -74,7 +75,7 @@ class Names:
         elif name in reach or name in _ALWAYS:
             value = self.outside[name] = computed(reach[name]) if name in reach else _ALWAYS[name]
             if getattr(value, "shape", None) == (len(data),):
-                self.columns[name] = series_of(value)
+                self.columns[name] = series_of(Rows(len(data), data.index).align(value, name))
         elif not right:
             raise ValueError(
                 f"The response uses {name!r}, which is not a column of the data."

@@ -51,7 +51,7 @@ def read_function(
         raise ValueError(f"jac must be a function, or None for numerical derivatives, not {jac!r}.")
     label = getattr(getattr(func, "func", func), "__name__", "")  # a partial has its function's
     label = label if label.isidentifier() else "func"
-    first, by_name = matched_start(func, label, start)
+    first, keywords = matched_start(func, label, start)
     objects = {"func": func} | ({} if jac is None else {"jac": jac})
     curve = Curve(**read_coefficients(first, bounds), label=label, objects=objects)
 
@@ -59,7 +59,7 @@ def read_function(
     cases = read_arrays(endog, rows, options, missing)
     if kinds == ("columns",):
         cases = replace(cases, columns=None)
-    columns, keywords = tuple(cases.columns or ()), tuple(first) if by_name else ()
+    columns = tuple(cases.columns or ())
     return cases, tried(curve, cases, [Layout(kind, columns, keywords) for kind in kinds])
 
 

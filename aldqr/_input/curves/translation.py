@@ -55,7 +55,9 @@ class Translation:
                 return f"({self.number(left)} {SYMBOLS[type(op)]} {self.number(right)})"
             case ast.UnaryOp(ast.USub(), operand):
                 return f"(-{self.number(operand)})"
-            case ast.UnaryOp(ast.UAdd(), operand) | ast.Call(ast.Name("I"), [operand], []):
+            case ast.UnaryOp(ast.UAdd(), operand):
+                return self.number(operand)
+            case ast.Call(ast.Name("I"), [operand], []) if "I" not in self.names.outside:
                 return self.number(operand)
             case ast.IfExp(test, body, other):
                 return f"where({self._truth(test)}, {self.number(body)}, {self.number(other)})"
@@ -106,9 +108,9 @@ class Translation:
             return self._term(as_number(ast.unparse(node)))
         if not _is_number(value):
             raise ValueError(
-                f"{ast.unparse(node)} in the formula is a {type(value).__name__}, not a number. If "
-                "it is a coefficient, add it to start; if it has a value for each case, make it a "
-                "column of the data."
+                f"{ast.unparse(node)} in the formula is of type {type(value).__name__}, not a "
+                "number. If it is a coefficient, add it to start; if it has a value for each case, "
+                "make it a column of the data."
             )
         return f"({float(value)!r})"
 

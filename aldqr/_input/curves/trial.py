@@ -13,16 +13,21 @@ from aldqr._base.options import counted, listing
 from aldqr._base.warnings import DataWarning, warn
 
 from ..arrays import Cases
-from .curve import Curve
+from .curve import Curve, ResultError
 from .layouts import Layout
 
 _PROBED = 60  # rows
-# Changes as a share of the curve's range. An ODE solver's default tolerance stays below both.
+# Changes as a share of the curve's range. An ODE solver's error may pass them if that is flat.
 _DOUBTFUL, _WRONG = 0.01, 0.05
 _ADVICE = {
     "converted to Python scalars": "It gets whole arrays: use NumPy's functions, as np.exp.",
+    "must be real number": "It gets whole arrays: use NumPy's functions, as np.exp.",
     "truth value of": "It gets whole arrays: in place of if, min and max, use np.where.",
 }
+_OTHER_START = (
+    "Choose a start at which nothing overflows, is divided by zero or takes the log or root of a "
+    "negative number; if there is none, drop the rows concerned."
+)
 _BY_ITSELF = (
     "Predictions and resamples need each case's value from its own row, in any order. Compute a "
     "mean or the like beforehand, and pass whatever differs by case as a column. Solve a "
@@ -46,9 +51,7 @@ def tried(curve: Curve, cases: Cases, layouts: Sequence[Layout]) -> Curve:
         raise ValueError(
             f"{curve.label} is {'NaN' if np.isnan(values).any() else 'infinite'} at the start "
             f"({_at(curve)}) in {cases.rows.describe(wrong)}, first where "
-            f"{listing(f'{name}={value:g}' for name, value in first)}. Choose a start at which "
-            "nothing overflows, is divided by zero or takes the log or root of a negative number; "
-            "if there is none, drop these rows."
+            f"{listing(f'{name}={value:g}' for name, value in first)}. {_OTHER_START}"
         )
     if not curve.plain:
         _check_rows(curve, cases.X)
@@ -88,13 +91,15 @@ def _first_that_runs(curve: Curve, X: Array, layouts: Sequence[Layout]) -> tuple
         and each[2].kind != "named"
     )
     who, cause, layout = next(telling, failures[-1])
-    advice = [text for sign, text in _ADVICE.items() if sign in str(cause)]
-    if curve.text is None and not advice:
-        advice = [f"Its first argument is {layout.describe(X)}."]
-    raise ValueError(
-        f"{who} fails at the start ({_at(curve)}) with {type(cause).__name__}: "
-        f"{str(cause).rstrip('. ')}. {' '.join(advice)}".rstrip()
-    ) from cause
+    said = str(cause).rstrip(". ")
+    advice = next((text for sign, text in _ADVICE.items() if sign in said), "")
+    if isinstance(cause, ArithmeticError) or "domain" in said:
+        advice = _OTHER_START
+    elif not advice and curve.text is None:
+        advice = f"Its first argument is {layout.describe(X)}."
+    if not isinstance(cause, ResultError):
+        said = f"{who} fails at the start ({_at(curve)}) with {type(cause).__name__}: {said}"
+    raise ValueError(f"{said}. {advice}".rstrip()) from cause
 
 
 def _check_rows(curve: Curve, X: Array) -> None:
@@ -108,7 +113,10 @@ def _check_rows(curve: Curve, X: Array) -> None:
     try:
         together = curve.values(X, params, catching=())
         order, size = np.argsort(together), max(len(X) // 3, 1)
-        parts = [np.sort(rows)[::-1] for rows in (order[:size], order[-size:])]
+        # The low and the high values, each with a middling one: a solver needs a span of time.
+        parts = [
+            np.union1d(rows, order[len(X) // 2])[::-1] for rows in (order[:size], order[-size:])
+        ]
         apart = np.concatenate([curve.values(X[rows], params, catching=()) for rows in parts])
     except Exception as error:
         raise ValueError(
@@ -117,8 +125,9 @@ def _check_rows(curve: Curve, X: Array) -> None:
         ) from error
     with np.errstate(all="ignore"):
         change = np.abs(apart - together[np.concatenate(parts)]).max()
-        scale = np.ptp(together) + 1e-6 * np.abs(together).max()
-    if not change <= _WRONG * scale:
+        height = np.abs(together).max()
+        scale = np.ptp(together) + 1e-6 * height
+    if not change <= max(_WRONG * scale, _DOUBTFUL * height):
         raise ValueError(f"{curve.label} gives a case another value among other rows. {_BY_ITSELF}")
     if change > _DOUBTFUL * scale:
         warn(
