@@ -45,15 +45,15 @@ def sandwich_doubts(
     if undefined.any():
         text = (
             f"The {name} standard errors of {{columns}} are undefined (NaN): too few cases, or "
-            "only tied ones, lie near the fit there, as in a small factor level or at an extreme "
-            "quantile. Merge rare levels, or use a less extreme q or more data."
+            f"only tied ones, lie near the fit there, as in {equations.where_scarce} or at an "
+            f"extreme quantile. {equations.simplifying}, or use a less extreme q or more data."
         )
         found.append(bread.why_null or Doubt(text, undefined))
     found += _design_doubts(equations, sandwich=True)
     if thin_tail(equations.informative, equations.q) is not None:
         return found
     if not (equations.clusters() or kind.assumes_identical_errors):
-        case = _dominant_case(equations.bearing, undefined, equations.finding_a_case)
+        case = _dominant_case(equations.bearing, undefined, _case_advice(equations))
         found += [] if case is None else [case]
     narrow = None if widened is None else _narrow(equations, widened.factors, found)
     return found if narrow is None else [*found, narrow]
@@ -162,6 +162,10 @@ def thin_tail(n: float, q: float) -> Doubt | None:
     )
 
 
+def _case_advice(equations: Equations) -> str:
+    return f"{equations.finding_a_case} {equations.spreading_the_load}"
+
+
 def _dominant_case(design: Design, cleared: Array, advice: str) -> Doubt | None:
     """Find the coefficients, of those not `cleared` up already, that one case decides."""
     if not design.is_uneven:
@@ -176,7 +180,7 @@ def _dominant_case(design: Design, cleared: Array, advice: str) -> Doubt | None:
         return None
     return Doubt(
         "One case carries the estimate of {columns}, so the standard error may be far too small. "
-        f"{advice} Taking logs of a skewed predictor, or merging a rare level, spreads the load.",
+        + advice,
         carried,
     )
 
@@ -186,7 +190,7 @@ def _design_doubts(equations: Equations, sandwich: bool) -> list[Doubt]:
     found = (
         doubt
         for design, groups in equations.clusters()
-        for doubt in _cluster_doubts(design, groups, sandwich, equations.finding_a_case)
+        for doubt in _cluster_doubts(design, groups, sandwich, _case_advice(equations))
     )
     return list({doubt.text: doubt for doubt in found}.values())
 

@@ -90,6 +90,11 @@ class Equations:
         'get_influence() names the case, and for data in memory cov_type="bootstrap" shows how '
         "much hangs on it."
     )
+    spreading_the_load: ClassVar[str] = (  # of that case
+        "Taking logs of a skewed predictor, or merging a rare level, spreads the load."
+    )
+    where_scarce: ClassVar[str] = "a small factor level"  # where a coefficient has too few cases
+    simplifying: ClassVar[str] = "Merge rare levels"  # what helps then
     second_opinion: ClassVar[str] = (  # on errors that are in doubt
         'For data in memory, check them with cov_type="bootstrap".'
     )

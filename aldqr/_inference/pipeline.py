@@ -18,8 +18,7 @@ from .kinds import Family
 from .widening import widen
 
 _UNSEEN = (
-    "Fewer than two resamples determine {columns}, so these standard errors are undefined (NaN). "
-    "Merge rare levels, or use more data."
+    "Fewer than two resamples determine {columns}, so these standard errors are undefined (NaN)."
 )
 
 
@@ -92,5 +91,5 @@ def _resampling(equations: Equations) -> Covariance:
     doubts += general_doubts(equations, covariance)
     told = any(each.columns is not None and (each.columns == unseen).all() for each in doubts)
     if unseen.any() and not told:
-        doubts.insert(0, Doubt(_UNSEEN, unseen))
+        doubts.insert(0, Doubt(f"{_UNSEEN} {equations.simplifying}, or use more data.", unseen))
     return replace(covariance, doubts=tuple(doubts))
