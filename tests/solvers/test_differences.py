@@ -52,6 +52,12 @@ def test_a_function_may_take_real_numbers_only():
     assert_allclose(found, -2 / np.sqrt(np.pi) * X * np.exp(-((0.7 * X) ** 2)), rtol=1e-7)
 
 
+@pytest.mark.parametrize("digits", [5, 8])
+def test_a_function_with_noise_of_its_own_gets_longer_steps(digits):
+    found = derivative(lambda b: np.exp(-b * X).round(digits), 0.7)
+    assert_allclose(found, -X * np.exp(-0.7 * X), atol=10 ** (-digits / 2))
+
+
 @pytest.mark.parametrize("function", [lambda b: X, lambda b: b * b * X])
 def test_no_change_gives_exactly_zero(function):
     assert not derivative(function, 0.0).any()

@@ -13,8 +13,9 @@ import numpy as np
 from aldqr._base.linalg import EPS, Array
 
 _FIRST = EPS ** (1 / 3)  # of the coefficient: right if the function bends on that scale
-_GOOD = 1e-9  # the relative error that ends the search for a step
+_GOOD, _ROUGH = 1e-9, 1e-3  # relative errors: one that ends the search, and one that tells nothing
 _TRIES, _LEAP = 12, 1e3  # steps tried, and the largest factor between two of them
+_NOISY = (30.0, 1e3)
 _LONGEST = 1e12  # times the coefficient, or one
 
 
@@ -37,23 +38,31 @@ def partial_derivative(
         difference = values(moved) - base
         return (moved[j] - params[j], difference) if np.isfinite(difference.sum()) else None
 
-    size, noise = abs(params[j]), EPS * _length(base)
-    step = min(_FIRST * (size or 1.0), (high - low) / 4)
-    best = _Trial(np.zeros(len(base)), np.inf, 1.0)
-    for _ in range(_TRIES):
+    def attempt(step: float) -> _Trial | None:
         up, down = change(step), change(-step)
         if (up is None) != (down is None):  # at a bound, or at the edge of the domain
             up, down = up or down, change(2 * step if up else -2 * step)
-        if up is None or down is None:
+        return None if up is None or down is None else _parabola(*up, *down, noise)
+
+    size, noise = abs(params[j]), EPS * _length(base)
+    step = bent = min(_FIRST * (size or 1.0), (high - low) / 4)
+    best, is_bent = _Trial(np.zeros(len(base)), np.inf, 1.0), False
+    for _ in range(_TRIES):
+        trial = attempt(step)
+        if trial is None:
             step /= _LEAP
             continue
-        trial = _parabola(*up, *down, noise)
-        if trial.error > best.error and best.error < 1e-3:  # the function has noise of its own
+        if is_bent and (not trial.slope.any() or trial.error > 2 * best.error < _ROUGH):
             break
+        if trial.better < 1 and not is_bent:
+            bent, is_bent = step, True
         best = min(best, trial, key=lambda each: each.error)
         step *= trial.better
         if trial.error < _GOOD or 0.3 < trial.better < 3 or step > _LONGEST * max(size, 1.0):
-            break
+            return best.slope
+    # Shorter steps were no better, so what seemed a bend is the function's own noise.
+    for factor in _NOISY if is_bent else ():
+        best = min(best, attempt(factor * bent) or best, key=lambda each: each.error)
     return best.slope
 
 
