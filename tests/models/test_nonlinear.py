@@ -141,6 +141,13 @@ def test_only_the_side_of_a_wild_response_matters():
     assert_allclose(fit(LOGISTIC, wild, START).params, fit(LOGISTIC, far, START).params, 1e-10)
 
 
+def test_a_level_start_between_two_minima_is_left():
+    # Both cases have a residual of one at b = 0, where the loss is 1 - b ** 2 / 4.
+    data = {"x": [1.0, -1.0], "y": [1.0, 1.0]}
+    res = fit("y ~ b * x + b * b / 4", data, {"b": 0})
+    assert loss(res.resid, 0.5) == pytest.approx(2 * (2**0.5 - 1))
+
+
 def test_a_perfect_fit_is_found():
     res = fit(LOGISTIC, sample(spread=0), START)
     assert_allclose(res.params, [10, 5, 1], rtol=1e-12)
@@ -246,6 +253,7 @@ def test_steps_into_overflow_are_taken_back():
     assert_allclose(res.params, fit("y ~ exp(b * x)", data, {"b": 0.5}).params, 1e-9)
 
 
+@pytest.mark.thorough
 def test_the_edge_of_the_domain_is_named_and_a_bound_mends_it():
     data, formula, start = sample(lambda x: -x, 30), "y ~ a + sqrt(b) * x", {"a": 1, "b": 1}
     with only_warning(ConvergenceWarning, ["edge of the curve's domain", "'b'", "Give bounds"]):
@@ -317,7 +325,8 @@ def test_coefficients_that_only_act_together_are_named(by_rule):
     assert_allclose(res.predict(data if by_rule else data.x), mended.fittedvalues, 1e-7)
 
 
-@pytest.mark.parametrize("by_rule", [True, *thorough(False)])
+@pytest.mark.thorough
+@pytest.mark.parametrize("by_rule", [True, False])
 def test_an_asymptote_that_the_data_never_near_is_named_and_a_bound_mends_it(by_rule):
     data, start = sample(lambda x: x + x * x / 20, 30, 0.1), {"top": 10, "half": 5}
 
@@ -337,6 +346,7 @@ def test_an_asymptote_that_the_data_never_near_is_named_and_a_bound_mends_it(by_
     assert fitted(build(bounds={"top": (0, 100)})).converged
 
 
+@pytest.mark.thorough
 def test_a_curve_that_sinks_towards_zeros_is_not_verified():
     data = pd.DataFrame({"x": np.arange(12.0), "y": [0, 0, 0, 1] * 3})
     with only_warning(ConvergenceWarning, "The data do not determine 'a'"):

@@ -34,7 +34,11 @@ def descend(problem: CurveProblem, point: Point, crossing: float, report: Report
         if step is None:
             break
         if _is_spent(tangent, step, exact):
-            return _settled(tangent, step, steps)
+            there = tangent.arrive(step.move, step.cases, step.refit)
+            if there.height >= tangent.point.height - tangent.blur - VERIFIED * tangent.typical:
+                return _settled(tangent, step, there, steps)
+            tangent = Tangent.at(problem, there)  # it was a saddle
+            continue
 
         point, share, ratio = _search(tangent, step)
         length = share * float(np.abs(step.move * scale).max())
@@ -50,7 +54,7 @@ def descend(problem: CurveProblem, point: Point, crossing: float, report: Report
             tangent = Tangent.at(problem, point)
     step = tangent.step(None, crossing) if tangent.sensitivity.any() else None
     if step is not None and _is_spent(tangent, step, VERIFIED):
-        return _settled(tangent, step, steps)
+        return _settled(tangent, step, tangent.arrive(step.move, step.cases, step.refit), steps)
     return Descent(tangent, step, False, True, steps)
 
 
@@ -73,10 +77,9 @@ def _search(tangent: Tangent, step: Step) -> tuple[Point, float, float]:
     return start, share, 0.0
 
 
-def _settled(tangent: Tangent, step: Step, steps: int) -> Descent:
-    """Finish where the tangent gains nothing. Of equal minima, take the one that it prefers."""
+def _settled(tangent: Tangent, step: Step, there: Point, steps: int) -> Descent:
+    """Finish where a step gains nothing. Of equal minima, take the one `there`, at its end."""
     problem, here = tangent.problem, tangent.point
-    there = tangent.arrive(step.move, step.cases, step.refit)
     is_level = there.height <= here.height + tangent.blur
     if is_level and (there.params != here.params).any() and tangent.resid[step.cases].any():
         other = Tangent.at(problem, there)
