@@ -25,7 +25,6 @@ SYMBOLS = {
     ast.NotEq: "!=",
 }  # fmt: skip
 COLUMN = re.compile(r"\b_x(\d+)\b")
-_BLOCK = 16_384  # rows whose intermediate results stay in the processor's cache
 
 
 @by_text
@@ -126,7 +125,7 @@ def compiled(arithmetic: str, count: int) -> tuple[Callable[..., Any], Callable[
     lines += [f"J[:, {j}] = {code}" for j, code in enumerate(codes)]
     source += "\n" + _definition("jacobian", count, [*lines, "return J"])
     scope = _run(source, {"empty": np.empty})
-    return _in_blocks(scope["values"], ()), _in_blocks(scope["jacobian"], (count,))
+    return scope["values"], scope["jacobian"]
 
 
 def with_own(arithmetic: str, count: int, own: Mapping[str, Any]) -> Callable[..., Any]:
@@ -138,15 +137,3 @@ def _run(source: str, names: dict[str, Any]) -> dict[str, Any]:
     scope = SCOPE | names
     exec(compile(source, "<formula>", "exec"), scope)
     return scope
-
-
-def _in_blocks(function: Callable[..., Any], shape: tuple[int, ...]) -> Callable[..., Any]:
-    def blocked(X: Array, *params: float) -> Any:
-        if len(X) <= 2 * _BLOCK:
-            return function(X, *params)
-        found = np.empty((len(X), *shape), order="F")
-        for first in range(0, len(X), _BLOCK):
-            found[first : first + _BLOCK] = function(X[first : first + _BLOCK], *params)
-        return found
-
-    return blocked
