@@ -105,6 +105,11 @@ def test_the_summary_says_that_the_optimum_is_local():
     assert "The optimum is local" in text
 
 
+def test_the_summary_shows_a_constant_that_came_from_the_caller():
+    res = fit(LOGISTIC, sample(), {"a": 8, "b": 4}, eval_env={"c": 1.25})
+    assert "/ c)) (with c = 1.25)." in words(res.summary())
+
+
 def test_starts_that_are_off_by_a_factor_of_three_end_alike():
     data = sample()
     expected = fit(LOGISTIC, data, START, 0.3).params

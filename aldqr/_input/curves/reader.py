@@ -92,7 +92,7 @@ def read_curve(
     places = _places(parts.terms, cases.columns or [])
     curve = Curve(
         **coefficients,
-        label=right.text,
+        label=_label(right, names),
         text=call.text,
         arithmetic=COLUMN.sub(lambda x: f"_x{places[int(x[1])]}", arithmetic),
         plain=parts.plain,
@@ -100,6 +100,13 @@ def read_curve(
     )
     _check_levels(right, names)
     return cases, tried(curve, cases, [Layout()]), formula
+
+
+def _label(side: Side, names: Names) -> str:
+    """Show the caller's constants, as one of them may stand in for a forgotten coefficient."""
+    used = {name: names.outside.get(name) for name in sorted(side.names - {"pi"})}
+    constants = [f"{name} = {it:g}" for name, it in used.items() if isinstance(it, int | float)]
+    return f"{side.text} (with {listing(constants)})" if constants else side.text
 
 
 def _places(terms: Mapping[str, int], columns: list[str]) -> list[int]:
