@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from scipy.linalg import block_diag
 from statsmodels.stats.contrast import ContrastResults
 
 from aldqr._base.linalg import Array
@@ -57,6 +58,8 @@ class ProcessTests:
             )
         (contrasts, values), joint = parsed, self.across.joint.covariance
         effect = contrasts @ self._process.params.ravel()
+        lost = block_diag(*(fit.open_directions for fit in self._process.fits))
+        effect[involves(contrasts, lost)] = np.nan
         sd = np.linalg.norm(contrasts @ joint.root, axis=1)
         sd[involves(contrasts, joint.null) | (sd == 0)] = np.nan
         for caution in filter(None, (self.across.doubt, self._compares_alike(contrasts))):
@@ -69,18 +72,7 @@ class ProcessTests:
     def equal_slopes(self, terms: Any) -> ContrastResults:
         schema = self._process.estimator.schema
         chosen = None if terms is None else schema.positions(terms, "terms")
-        if self._count < 2 or not len(self.across.joint.slopes):
-            raise ValueError("The test needs at least two quantiles and one slope.")
-        slopes = self.across.joint.slopes
-        if chosen is not None:
-            se = np.linalg.norm(self.across.joint.covariance.root, axis=1)
-            slopes = within_span(slopes, chosen, se.reshape(self._count, -1).max(axis=0))
-            if not len(slopes):
-                raise ValueError(
-                    f"terms has no slope to test: {column_listing(self.names[j] for j in chosen)} "
-                    "holds the intercept, or the data do not determine it. Name another term, or "
-                    "compare differences with wald_test()."
-                )
+        slopes = self._slopes(chosen) if schema.curve is None else self._of_curve(chosen)
         steps, short_levels = self._steps_to_test(slopes)
         if not len(steps):
             warn(f"{short_levels} Nothing is left to test, so the result is NaN.", InferenceWarning)
@@ -107,6 +99,38 @@ class ProcessTests:
         # For its degrees of freedom, it counts as so many copies of a hypothesis at one quantile.
         copies = max(round(test.df / rank_of(self._by_quantile(test.tested))), 1)
         return self._results(contrasts, test, copies, caution)
+
+    # What is to be equal
+
+    def _slopes(self, chosen: Array | None) -> Array:
+        if self._count < 2 or not len(self.across.joint.slopes):
+            raise ValueError("The test needs at least two quantiles and one slope.")
+        slopes = self.across.joint.slopes
+        if chosen is None:
+            return slopes
+        se = np.linalg.norm(self.across.joint.covariance.root, axis=1)
+        slopes = within_span(slopes, chosen, se.reshape(self._count, -1).max(axis=0))
+        if not len(slopes):
+            raise ValueError(
+                f"terms has no slope to test: {column_listing(self.names[j] for j in chosen)} "
+                "holds the intercept, or the data do not determine it. Name another term, or "
+                "compare differences with wald_test()."
+            )
+        return slopes
+
+    def _of_curve(self, chosen: Array | None) -> Array:
+        """None of a curve's coefficients need be an intercept or a slope, so any can be chosen."""
+        if self._count < 2:
+            raise ValueError("The test needs at least two quantiles.")
+        if chosen is not None:
+            return np.eye(len(self.names))[chosen]
+        if not self._process.estimator.k_constant:
+            raise ValueError(
+                "Equal slopes mean parallel curves, but no coefficients raise this curve by a "
+                "constant. Name those that are to be the same at every quantile, as in "
+                f"test_equal_slopes({self._process.estimator.schema.names[-1]!r})."
+            )
+        return self._slopes(None)
 
     # Reading hypotheses
 
@@ -150,7 +174,8 @@ class ProcessTests:
             report(1)
         if test.untestable == len(contrasts):
             cause = joint.doubt or self._process.doubt or "The notes of summary() say why."
-            raise ValueError(f"No slope can be tested, as their errors are undefined. {cause}")
+            what = "slope" if self._process.estimator.schema.curve is None else "coefficient"
+            raise ValueError(f"No {what} can be tested, as their errors are undefined. {cause}")
         if test.singular and may_repeat and rank_of(contrasts) < len(contrasts):
             raise ValueError(
                 "Some constraints of r_matrix repeat, follow from the others or contradict them. "

@@ -55,6 +55,11 @@ class Across:
         return found
 
     @property
+    def _blanked(self) -> list[Covariance]:
+        pairs = zip(self.process.each, self._sandwiches, strict=True)
+        return [fitted.blanked(sandwich) for fitted, sandwich in pairs]
+
+    @property
     def doubt(self) -> str | None:
         """That of the "nid" covariance, where it stands in."""
         process = self.process
@@ -68,11 +73,11 @@ class Across:
     def paths(self) -> Paths:
         process = self.process
         if self._resamples:
-            return Paths.of_draws([fitted.estimated for fitted in process.each])
+            return Paths.of_draws([fitted.covariance for fitted in process.each])
         if process.kept is not None:
             return Paths.of_root(process.kept.joint.covariance, len(process.each))
         has_scores = not process.estimator.capabilities.lazy
-        sandwiches = self._sandwiches
+        sandwiches = self._blanked
         return sandwich_paths(list(self._equations()), sandwiches, has_scores)
 
     @cached_property
@@ -81,9 +86,9 @@ class Across:
         if process.kept is not None:
             return process.kept.joint
         if self._resamples:
-            covariance = joint_draws([fitted.estimated for fitted in process.each])
+            covariance = joint_draws([fitted.covariance for fitted in process.each])
         else:
-            sandwiches = self._sandwiches
+            sandwiches = self._blanked
             with progress(1, "Joint covariance") as report:
                 covariance = joint_sandwich(list(self._equations()), sandwiches)
                 report(1)

@@ -70,15 +70,22 @@ class Fitted:
     @cached_property
     def of_predictions(self) -> Covariance:
         """The covariance, with the coefficients on their bounds still in it."""
-        estimated, lost = self.estimated, self.fit.lost
-        return estimated if lost is None else estimated.without(lost, self.estimator.why_lost(lost))
+        return self._without_lost(self.estimated)
 
     @cached_property
     def covariance(self) -> Covariance:
-        bounded = self.estimator.on_bounds(self.fit)
+        return self.blanked(self.estimated)
+
+    def blanked(self, estimated: Covariance) -> Covariance:
+        """Leave out of any covariance of this fit what it lost, and what a bound holds."""
+        found, bounded = self._without_lost(estimated), self.estimator.on_bounds(self.fit)
         if not bounded.any():
-            return self.of_predictions
-        return self.of_predictions.without(np.eye(len(bounded))[:, bounded], [bound_doubt(bounded)])
+            return found
+        return found.without(np.eye(len(bounded))[:, bounded], [bound_doubt(bounded)])
+
+    def _without_lost(self, estimated: Covariance) -> Covariance:
+        lost = self.fit.lost
+        return estimated if lost is None else estimated.without(lost, self.estimator.why_lost(lost))
 
     def doubts(self, names: Sequence[object]) -> list[str]:
         """Word them for a summary, which tells of a thin tail under any kind of covariance."""
@@ -230,3 +237,12 @@ class FittedProcess:
 
     def predict(self, new: NewCases) -> Array:
         return self.estimator.predict(self.fits, new)
+
+
+def rearranged(predicted: Array) -> Array:
+    """Sort each row of quantiles. One that is NaN keeps its place."""
+    found, gaps = np.sort(predicted, axis=1), np.isnan(predicted)
+    if gaps.any():
+        numbers, found = found[~np.isnan(found)], predicted.copy()
+        found[~gaps] = numbers
+    return found
