@@ -40,7 +40,20 @@ def has_constant(curve: Curve, X: Array) -> bool:
     """Tell whether some change of the coefficients raises the whole curve by one."""
     X = _some(X)
     with np.errstate(all="ignore"):
-        rows = derivatives(curve, X, curve.start, curve.values(X, curve.start))
+        params = _off_the_start(curve, X)
+        rows = derivatives(curve, X, params, curve.values(X, params))
         rows = rows / (np.abs(rows).max(axis=0) + 1e-300)
     ones = np.ones(len(rows))
     return bool(np.abs(rows @ np.linalg.lstsq(rows, ones, rcond=1e-9)[0] - ones).max() < 1e-7)
+
+
+def _off_the_start(curve: Curve, X: Array) -> Array:
+    """A start is often special: ``a * exp(b * x)`` is a constant at b = 0, and nowhere else."""
+    start, fitted = curve.start, curve.values(X, curve.start)
+    size = np.abs(fitted).max() or 1.0
+    slopes = np.abs(derivatives(curve, X, start, fitted)).max(axis=0)
+    steps = np.where(start == 0, size / np.where(slopes > 0, slopes, size), start)
+    steps = 0.1 * steps / np.sqrt(np.arange(2, len(steps) + 2))  # so that equal values part
+    steps[(start + steps > curve.upper) | (start + steps < curve.lower)] *= -1
+    moved = np.clip(start + steps, curve.lower, curve.upper)
+    return moved if np.isfinite(curve.values(X, moved)).all() else start
