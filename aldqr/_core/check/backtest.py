@@ -14,7 +14,7 @@ from scipy.sparse import csc_array
 from aldqr._base.linalg import Array
 from aldqr._base.options import counted, listing
 from aldqr._base.weights import UNWEIGHTED, Weights
-from aldqr._inference.check.chance import Dependence, Tally, dense, pull_on
+from aldqr._inference.check.chance import Dependence, pull_on
 from aldqr._input.arrays import as_frame
 from aldqr._input.formulas.response import new_response
 from aldqr._input.levels import named_columns
@@ -25,7 +25,7 @@ from aldqr._input.surveys import read_replicates
 
 from ..estimator import Estimator, NewCases
 from ..fitted import Fitted
-from .cases import CasesToCheck
+from .cases import CasesToCheck, plain_tally
 from .variables import read_variables
 
 _ROUNDING = 1e-11  # of a response: a smaller residual is a tie
@@ -71,7 +71,7 @@ def new_cases(fitted: Fitted, data: Any, variables: Any, weights: Any, groups: A
         sides=sides,
         dependence=dependence,
         variables=read_variables(fitted, variables, new, rows),
-        tally=_plain_tally,
+        tally=plain_tally,
         error=partial(_error, given, gradient, root),
         notes=tuple(notes),
     )
@@ -234,10 +234,10 @@ def _clustered(groups: Any, weights: Weights, rows: Rows, strata: Any = None) ->
 
 def _root(fitted: Fitted) -> tuple[Array, list[str]]:
     """Return that of the coefficients' covariance, and any notes on it."""
-    estimator, covariance, notes = fitted.estimator, fitted.covariance, []
+    estimator, covariance, notes = fitted.estimator, fitted.of_predictions, []
     if fitted.options.kind.trusts_ald and fitted.kept is None:
         nid = estimator.read_options("nid", None)
-        covariance = Fitted.of(estimator, fitted.fit, nid, None).covariance
+        covariance = Fitted.of(estimator, fitted.fit, nid, None).of_predictions
     elif fitted.options.kind.trusts_ald:
         notes.append(
             "The allowance for the coefficients' error trusts the ALD, and may be too small. Fit "
@@ -246,10 +246,6 @@ def _root(fitted: Fitted) -> tuple[Array, list[str]]:
     if (covariance.undefined & ~np.isnan(fitted.fit.shown)).any():
         notes.append("Some coefficients have no standard error, so their error counts as a miss.")
     return covariance.root, notes
-
-
-def _plain_tally(cells: csc_array, density: Array) -> Tally:
-    return lambda excess: dense(cells @ excess)
 
 
 def _error(

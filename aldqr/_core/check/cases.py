@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.sparse import csc_array
 
 from aldqr._base.linalg import Array
-from aldqr._inference.check.chance import Dependence, Tally
+from aldqr._inference.check.chance import Dependence, Tally, dense, tally_after_fitting
 from aldqr._inference.check.sides import Sides
 from aldqr._input.rows import Rows
+from aldqr._solvers.design import prepare
 
 from ..capabilities import Feature
 from ..fitted import Fitted
@@ -57,5 +58,19 @@ def own_cases(fitted: Fitted, variables: Any) -> CasesToCheck:
         sides=sides,
         dependence=Dependence.of(fitted.options, sides.counting(sample.weights), len(new.X)),
         variables=read_variables(fitted, variables, new, sample.cases.rows),
-        tally=equations.tally,
+        tally=_within_bounds(fitted) if estimator.on_bounds(fit).any() else equations.tally,
     )
+
+
+def _within_bounds(fitted: Fitted) -> Callable[[csc_array, Array], Tally]:
+    """A coefficient on its bound takes up no excess, so what it would have taken is a miss."""
+    estimator, fit = fitted.estimator, fitted.fit
+    free = estimator.gradient(fit.params, estimator.new_cases())[:, ~estimator.on_bounds(fit)]
+    if not free.any():
+        return plain_tally
+    design = prepare(free, estimator.resid(fit), estimator.sample.weights)
+    return partial(tally_after_fitting, design)
+
+
+def plain_tally(cells: csc_array, density: Array) -> Tally:
+    return lambda excess: dense(cells @ excess)

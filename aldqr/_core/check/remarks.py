@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import compress
 from keyword import iskeyword
 
-from aldqr._base.options import counted, listing
+from aldqr._base.options import column_listing, counted, listing
 
 from .cases import CasesToCheck
 from .record import Along
@@ -18,6 +19,10 @@ _FEW_VALUES = 5  # so few get a coefficient each, not a spline
 def advice(cases: CasesToCheck, along: Sequence[Along]) -> str:
     """Say what to try for the first of `along`."""
     estimator, blamed, is_backtest = cases.fitted.estimator, along[0], cases.error is not None
+    if estimator.schema.curve is not None and not (is_backtest and blamed.role == "all"):
+        held = list(compress(estimator.schema.names, estimator.on_bounds(cases.fitted.fit)))
+        bound = f" Or widen the bounds of {column_listing(held)}." if held else ""
+        return _for_curve(blamed, is_backtest) + bound
     if not is_backtest and any(each.role == "all" for each in along):
         return "Give the model an intercept."
     if blamed.role == "all":
@@ -34,6 +39,21 @@ def advice(cases: CasesToCheck, along: Sequence[Along]) -> str:
         return f"Try adding {shape} {name} to the model."
     quoted = is_column and (iskeyword(name) or not name.isidentifier())
     return _term(blamed, f"Q({name!r})" if quoted else name)
+
+
+def _for_curve(blamed: Along, is_backtest: bool) -> str:
+    """A curve takes no terms or splines, only further coefficients."""
+    if blamed.role == "all":
+        return "Try adding a coefficient to the curve as a constant."
+    if blamed.role == "fitted":
+        return "Try a curve of another shape, or with one more coefficient."
+    if blamed.role == "inside" and blamed.ordered:
+        return f"Try a curve of another shape in {blamed.name}, or with one more coefficient."
+    if blamed.role == "inside" and is_backtest:
+        return "That level has moved; fit again with recent cases."
+    if blamed.ordered:
+        return f"Try letting a coefficient change with {blamed.name}."
+    return f"Try a coefficient for each level of {blamed.name}, or fit each level apart."
 
 
 def _term(blamed: Along, code: str) -> str:

@@ -179,11 +179,13 @@ def check(cases: CasesToCheck, reps: int, rng: np.random.Generator) -> Checked:
     weights, squares, counted = count.sums(count.seen) + beyond
     observed = tally((count.case * count.excess * count.seen)[:, None])[:, 0] + beyond[2]
     (least, most), each, in_use = count.room_of_ties(), [], []
+    estimator = cases.fitted.estimator
+    is_level = estimator.k_constant and not estimator.on_bounds(cases.fitted.fit).any()
     for cells, start in zip(count.cells, count.starts, strict=False):
         used = np.flatnonzero(weights[start : start + len(cells.spans)])
         rows = start + used
         found = Excesses(
-            overall=start == 0 and (are_new or not cases.fitted.estimator.k_constant),
+            overall=start == 0 and (are_new or not is_level),
             ordered=cells.ordered,
             are_new=are_new,
             weights=weights[rows],
