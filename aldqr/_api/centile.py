@@ -53,12 +53,13 @@ def centiles(
         y, index = _from_columns(schema, exog), new.index
     else:
         y, index = _beside(computed(endog), exog, len(new.X), new.index)
-    quantiles = np.sort(process.predict(new), axis=1)
+    predicted = process.predict(new)
+    quantiles = np.sort(predicted, axis=1)
     quantiles = np.broadcast_to(quantiles, (len(y), len(process.each)))
     spread = max(fit.scale for fit in process.fits)
     found, beyond = _interpolate(y, quantiles, np.array(process.qs), spread)
     doubt = None if exog is None else _say_extrapolated(estimator, exog, new.X, transform)
-    doubts = [] if doubt is None else [doubt]
+    doubts = [*filter(None, (estimator.why_unpredicted(process.fits, new, predicted), doubt))]
     if beyond.any():
         raw = endog is not None and _variables(schema) != [schema.response]
         doubts.append(_say_beyond(process, beyond, raw))

@@ -284,11 +284,16 @@ class Estimator(ABC):
         return np.column_stack([self.quantile(fit.q, fit.params, new) for fit in fits])
 
     def predict(self, fits: Sequence[Fit], new: NewCases) -> Array:
-        """Return a column for each fit, with NaN where a deletion left the quantile open."""
-        predicted, first = self.quantiles(fits, new), fits[0]
-        if first.lost is not None:
-            predicted[involves(self.gradient(first.params, new), first.lost)] = np.nan
+        """Return a column for each fit, with NaN where the data leave the quantile open."""
+        predicted = self.quantiles(fits, new)
+        for column, fit in zip(predicted.T, fits, strict=True):
+            if fit.lost is not None:
+                column[involves(self.gradient(fit.params, new), fit.lost)] = np.nan
         return predicted
+
+    def why_unpredicted(self, fits: Sequence[Fit], new: NewCases, predicted: Array) -> str | None:
+        """Say why some of `predict`'s values are no numbers, unless their cases have gaps."""
+        return None
 
     def new_cases(
         self, exog: Any = None, transform: bool = True, *, latent: bool = False, **given: Any

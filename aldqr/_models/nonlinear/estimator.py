@@ -11,10 +11,12 @@ import numpy as np
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import column_listing, counted
+from aldqr._base.weights import Weights
 from aldqr._core.capabilities import COMMON, Capabilities, Feature
 from aldqr._core.estimator import Controls, Estimator, NewCases
 from aldqr._core.index import without_level
 from aldqr._inference import kinds
+from aldqr._inference.check.sides import Sides
 from aldqr._inference.covariance import CovOptions, Doubt, moved
 from aldqr._inference.equations import TooLittleLeftError
 from aldqr._inference.fit import Fit
@@ -27,7 +29,9 @@ from aldqr._solvers.nonlinear.problem import CurveProblem, derivatives, values_o
 from aldqr._solvers.nonlinear.search import Starts, descend_from, search
 
 from .derivatives import check_jacobian, has_constant
+from .domain import why_unpredicted
 from .equations import CurveEquations
+from .sides import CurveSides
 
 
 class NonlinearEstimator(Estimator):
@@ -44,7 +48,8 @@ class NonlinearEstimator(Estimator):
             kinds.BOOTSTRAP,
             kinds.REPLICATE,
         ),
-        features=COMMON | {Feature.EMPIRICAL_INFORMATION, Feature.SIMULATED_ENVELOPE},
+        features=COMMON
+        | {Feature.EMPIRICAL_INFORMATION, Feature.SIMULATED_ENVELOPE, Feature.DISTRIBUTION},
         like_least_squares=False,
     )
     obstacle = (
@@ -158,6 +163,9 @@ class NonlinearEstimator(Estimator):
         found[~np.isfinite(fitted)] = np.nan
         return found
 
+    def why_unpredicted(self, fits: Sequence[Fit], new: NewCases, predicted: Array) -> str | None:
+        return why_unpredicted(self.curve, fits, new, predicted)
+
     def resid(self, fit: Fit) -> Array:
         resid = self.resid_at(fit.q, fit.params)
         resid[fit.at_vertex.interpolated] = 0.0
@@ -184,6 +192,12 @@ class NonlinearEstimator(Estimator):
         weighted = design.weights.apply(ones)
         level = design.level(weighted @ design.X, float(weighted @ ones))
         return without_level(design, design.params_to_whitened, level if self.k_constant else None)
+
+    def sides(self, fit: Fit, new: NewCases, y: Array, resid: Array, weights: Weights) -> Sides:
+        pinned = resid == 0
+        if pinned.any():
+            pinned[pinned] = ~self.gradient(fit.params, new.part(pinned)).any(axis=1)
+        return CurveSides(q=fit.q, resid=weights.scale(resid), pinned=pinned)
 
     # Summaries
 
