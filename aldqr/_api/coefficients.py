@@ -27,5 +27,6 @@ def plot_intervals(
         values=np.array([fitted.fit.shown for fitted in each])[:, rows],
         bounds=np.asarray(bounds).reshape(len(each), -1, 2)[:, rows],
         level=1 - alpha,
+        own_units=each[0].estimator.schema.curve is not None,
     )
     return plot_estimates(estimates, shown, ax)

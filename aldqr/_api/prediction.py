@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from aldqr._base.linalg import Array, squared_row_norms
-from aldqr._base.options import check_choice, listing
+from aldqr._base.options import check_choice, check_fraction, listing
 from aldqr._base.progress import progress
+from aldqr._base.warnings import DataWarning, warn
 from aldqr._core.capabilities import Feature
 from aldqr._core.estimator import Estimator, NewCases
-from aldqr._core.fitted import Fitted
+from aldqr._core.fitted import Fitted, FittedProcess
+from aldqr._inference.fit import Fit
 from aldqr._inference.hypotheses import Reference, critical_value, involves
 from aldqr._input.labels import Table, Vector, label
 from aldqr._input.numbers import is_dask
@@ -67,6 +69,16 @@ def interval(estimate: Array, se: Array, alpha: float, df: Array | float | None)
     return estimate[:, None] + np.outer(critical_value(alpha, df) * se, [-1, 1])
 
 
+def warn_of_gaps(
+    estimator: Estimator, fits: Sequence[Fit], new: NewCases, predicted: Array
+) -> Array:
+    """Return `predicted`, a column for each fit, after one warning of any that are no numbers."""
+    why = estimator.why_unpredicted(fits, new, predicted)
+    if why is not None:
+        warn(why, DataWarning)
+    return predicted
+
+
 def cases_to_predict(estimator: Estimator, exog: Any, transform: bool) -> NewCases:
     estimator.require(Feature.PREDICTION_ERRORS)
     return estimator.new_cases(exog, transform, latent=True)
@@ -76,13 +88,22 @@ def predictions(
     each: Sequence[Fitted], references: Sequence[Reference], new: NewCases, index: pd.Index | None
 ) -> PredictionResults:
     """Predict with errors; the fits in `each` take turns within each case."""
+    found = _with_errors(each, references, new, index)
+    predicted = np.reshape(np.asarray(found.predicted), (-1, len(each)))
+    warn_of_gaps(each[0].estimator, [fitted.fit for fitted in each], new, predicted)
+    return found
+
+
+def _with_errors(
+    each: Sequence[Fitted], references: Sequence[Reference], new: NewCases, index: pd.Index | None
+) -> PredictionResults:
     predicted, errors = np.empty((2, len(new.X), len(each)))
     uneven = each[0].use_t and not all(reference.is_even for reference in references)
     gradients: list[Array] = []
     with progress(len(each), "Predictions") as report:
         for place, fitted in enumerate(each):
             gradient = fitted.estimator.gradient(fitted.fit.params, new)
-            errors[:, place] = np.sqrt(squared_row_norms(gradient, fitted.covariance.root))
+            errors[:, place] = np.sqrt(squared_row_norms(gradient, fitted.estimated.root))
             errors[involves(gradient, fitted.of_predictions.null), place] = np.nan
             predicted[:, place] = fitted.predict(new)
             if uneven:
@@ -96,6 +117,23 @@ def predictions(
     elif each[0].use_t:
         df = float(references[0].each(np.zeros((1, gradient.shape[1])))[0])
     return PredictionResults(predicted.ravel(), errors.ravel(), index, df)
+
+
+def band_of(process: FittedProcess, alpha: float) -> tuple[str, Callable[[NewCases], Array]]:
+    """Name the band for a plot, and return what gives its limits by case, quantile and end."""
+    each, alpha = process.each, check_fraction(alpha, "alpha")
+    process.estimator.require(Feature.PLOT_FIT)
+    if process.estimator.capabilities.latent:
+        raise ValueError(
+            "plot_fit draws the observed quantiles, and only the latent ones have intervals. Leave "
+            "alpha out, or draw those of get_prediction()."
+        )
+
+    def limits(new: NewCases) -> Array:
+        found = _with_errors(each, [fitted.reference for fitted in each], new, None)
+        return np.reshape(found.conf_int(alpha), (-1, len(each), 2))
+
+    return f"{100 * (1 - alpha):g}% band", limits
 
 
 def _df_by_case(references: Sequence[Reference], gradients: Sequence[Array]) -> Array:

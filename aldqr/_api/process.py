@@ -16,7 +16,7 @@ from aldqr._base.linalg import Array
 from aldqr._base.options import check_count, check_fraction, listing
 from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._core.across import Across
-from aldqr._core.fitted import FittedProcess
+from aldqr._core.fitted import FittedProcess, rearranged
 from aldqr._core.naming import choose, choose_by_names
 from aldqr._core.scope import read_scope
 from aldqr._inference.hypotheses import critical_value, p_value
@@ -30,7 +30,14 @@ from aldqr._reports.tables.process import Style, process_summary
 from .centile import centiles
 from .coefficients import plot_intervals
 from .lazy import predict_lazily
-from .prediction import PredictionResults, cases_to_predict, check_options, predictions
+from .prediction import (
+    PredictionResults,
+    band_of,
+    cases_to_predict,
+    check_options,
+    predictions,
+    warn_of_gaps,
+)
 from .process_influence import ProcessInfluence
 from .process_tests import ProcessTests
 from .results import ALDQuantRegResults, wrapped
@@ -136,6 +143,9 @@ class QuantileProcess(Saveable):
         between quantiles that the levels of an absorbed factor are too short to tell apart.
         With clusters, strata or replicates it is the F test of `ALDQuantRegResults.wald_test`,
         on the slopes' degrees of freedom.
+
+        For a nonlinear model it tests that the curves are parallel: each is another raised by a
+        constant. A curve that cannot be raised so needs `terms`, which may be any coefficients.
 
         Parameters
         ----------
@@ -296,9 +306,9 @@ class QuantileProcess(Saveable):
             return predict_lazily(estimator, fits, exog, transform, columns)
         latent = which == "latent"
         new = estimator.new_cases(exog, transform, latent=latent, **given)
-        predicted = self._process.predict(new)
+        predicted = warn_of_gaps(estimator, self._process.fits, new, self._process.predict(new))
         if rearrange:
-            predicted.sort(axis=1)
+            predicted = rearranged(predicted)
         return label(predicted, new.index, pd.Index(self.qs, name="q"))
 
     def centile(
@@ -466,7 +476,7 @@ class QuantileProcess(Saveable):
         alpha : float, default 0.05
             One minus the level of the bands.
         ols : bool, default True
-            Whether to draw the least squares estimate. Count and mixed models have none.
+            Whether to draw the least squares estimate. Count, mixed and nonlinear models have none.
         uniform : bool, default False
             Whether the bands hold at all quantiles at once; see `conf_int`.
         ax : Axes or list of Axes, optional
@@ -513,6 +523,7 @@ class QuantileProcess(Saveable):
         at: Mapping[Any, Any] | None = None,
         rearrange: bool = False,
         ols: bool = True,
+        alpha: float | None = None,
         ax: Axes | None = None,
     ) -> Figure:
         """Draw the fitted quantiles over the data, along one predictor.
@@ -521,6 +532,9 @@ class QuantileProcess(Saveable):
         counts them. It follows the axes' ``set_xlim`` and ``set_ylim``.
 
         A mixed model's lines are for a typical group, so the cases of all groups spread wider.
+
+        A nonlinear model's predictor gets a logarithmic axis if its values are spread over two
+        decades or more, with a place for zero. The axes' ``set_xscale`` changes that.
 
         Parameters
         ----------
@@ -532,14 +546,17 @@ class QuantileProcess(Saveable):
         rearrange : bool, default False
             Whether to sort the quantiles, as in `predict`, so that no lines cross.
         ols : bool, default True
-            Whether to draw the least squares fit. A mixed model has none.
+            Whether to draw the least squares fit. Mixed and nonlinear models have none.
+        alpha : float, optional
+            Draw the pointwise intervals of `get_prediction` as bands, with one minus this level.
         ax : Axes, optional
 
         Returns
         -------
         Figure
         """
-        return plot_fitted_lines(self._process, name, dict(at or {}), rearrange, ols, ax)
+        band = None if alpha is None else band_of(self._process, alpha)
+        return plot_fitted_lines(self._process, name, dict(at or {}), rearrange, ols, ax, band)
 
     def remove_data(self) -> None:
         """Drop everything held per case, to make the saved process small.

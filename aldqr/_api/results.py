@@ -39,7 +39,14 @@ from .distribution import ald, warn_unless_ald
 from .hypotheses import Tests
 from .influence import ALDInfluence
 from .lazy import predict_lazily
-from .prediction import PredictionResults, cases_to_predict, check_options, interval, predictions
+from .prediction import (
+    PredictionResults,
+    cases_to_predict,
+    check_options,
+    interval,
+    predictions,
+    warn_of_gaps,
+)
 from .saving import Stored, remade
 
 if TYPE_CHECKING:
@@ -330,6 +337,25 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
         """
         return self._tests.wald_test_terms(*args, **kwargs)
 
+    def t_test_pairwise(self, term_name: str, *args: Any, **kwargs: Any) -> Any:
+        """Compare each pair of a factor's levels, with p-values that allow for their number.
+
+        Parameters
+        ----------
+        term_name, *args, **kwargs
+            As in statsmodels' ``LikelihoodModelResults.t_test_pairwise``.
+
+        Returns
+        -------
+        MultiCompResult
+        """
+        if self._fitted.estimator.schema.curve is not None:
+            raise ValueError(
+                "t_test_pairwise needs a factor's term, and a curve has only coefficients. Compare "
+                "them by name, as in t_test('a = b, a = c')."
+            )
+        return super().t_test_pairwise(term_name, *args, **kwargs)
+
     def wald_test(
         self,
         r_matrix: Any,
@@ -457,7 +483,8 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
             return predict_lazily(estimator, [fit], exog, transform, None)
         latent = which == "latent"
         new = estimator.new_cases(exog, transform, latent=latent, **given)
-        return label(self._fitted.predict(new), new.index)
+        predicted = warn_of_gaps(estimator, [fit], new, estimator.predict([fit], new))
+        return label(predicted[:, 0], new.index)
 
     def get_prediction(self, exog: Any = None, transform: bool = True) -> PredictionResults:
         """Predict the quantile, with standard errors and confidence intervals.
@@ -642,6 +669,7 @@ class ALDQuantRegResults(Stored, LikelihoodModelResults, metaclass=ABCMeta):
 
         Each gets a row, as in a forest plot. The levels of one numeric factor, such as an event
         study's periods, run along the horizontal axis instead, with the reference level at zero.
+        A curve's coefficients have their own units, so each gets an axis, unless `ax` is given.
 
         Parameters
         ----------

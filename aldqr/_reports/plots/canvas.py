@@ -149,7 +149,8 @@ def thin(x: Array, y: Array) -> Array:
 
 
 def scatter(ax: Axes, x: Array, y: Array, color: str = PLAIN, **style: Any) -> None:
-    rows = thin(x, np.log(y) if ax.get_yscale() == "log" else y)
+    across = x if ax.get_xscale() == "linear" else ax.xaxis.get_transform().transform(x)
+    rows = thin(across, np.log(y) if ax.get_yscale() == "log" else y)
     size = 3.5 if len(rows) < 1_000 else 2
     defaults: dict[str, Any] = {"marker": "o", "markersize": size, "alpha": 0.7, "mew": 0}
     ax.plot(x[rows], y[rows], linestyle="", color=color, **(defaults | style))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from aldqr._base.linalg import Array
 from aldqr._base.options import listing, suggestion
 from aldqr._core.capabilities import Feature
 from aldqr._core.estimator import NewCases
-from aldqr._core.fitted import FittedProcess
+from aldqr._core.fitted import FittedProcess, rearranged
 
 from .canvas import FLAGGED, GUIDE, literal, panels, scatter
 from .intervals import quantile_colours
@@ -25,7 +25,9 @@ if TYPE_CHECKING:
 _MOST_LABELLED = 11  # lines; more get a colour bar
 _LABEL_SIZE = 8  # points
 _GRID = 200
+_PALE = 0.18  # the opacity of a band
 _FEW_VALUES = 12  # a number with no more is treated as a level
+_DECADES = 100  # a curve's axis is logarithmic if the middle four fifths of its values span this
 # An axis leaves cases out only if they would make it so many times longer than the rest need.
 _STRETCH = 2.5
 _OUTER_X, _OUTER_Y = 0.01, 0.05  # the most that it leaves out at each end, as a share of the cases
@@ -38,8 +40,12 @@ def plot_fitted_lines(
     rearrange: bool,
     ols: bool,
     ax: Axes | None,
+    band: tuple[str, Callable[[NewCases], Array]] | None = None,
 ) -> Figure:
-    """Follow the fits along the variable `name`, with the others at typical values or `at`."""
+    """Follow the fits along the variable `name`, with the others at typical values or `at`.
+
+    `band` has a name, and gives its limits by case, quantile and end.
+    """
     process.estimator.require(Feature.PLOT_FIT)
     schema, cases = process.estimator.schema, process.estimator.sample.cases
     if not all(isinstance(each, float) for each in schema.extras.values()):
@@ -47,21 +53,25 @@ def plot_fitted_lines(
     data = schema.variables(cases)
     held = _held(data, name, at)
     x, y = data[name].to_numpy(dtype=float, na_value=np.nan), cases.y
-    left, right = _window(x[np.isfinite(x)], _OUTER_X, np.empty(0))
+    is_log = schema.curve is not None and _spans_decades(np.unique(x[np.isfinite(x)]))
+    left, right = _window(x[np.isfinite(x)], 0.0 if is_log else _OUTER_X, np.empty(0))
     near = (left <= x) & (x <= right)
     alike = _alike(data, np.where(near, x, np.nan), held)
     values = np.unique(x[alike & near])
-    grid = values if len(values) <= _FEW_VALUES else np.linspace(values[0], values[-1], _GRID)
+    grid = _grid(values) if schema.curve is None else _grid_of_curve(values)
     X = schema.design_along(cases, {name: grid} | held)
     extras = {key: np.full(len(X), value) for key, value in schema.extras.items()}
-    lines = process.predict(NewCases(X, extras=extras)).T
-    lines = np.sort(lines, axis=0) if rearrange else lines
+    new, ordered = NewCases(X, extras=extras), rearranged if rearrange else np.asarray
+    lines = ordered(process.predict(new)).T
+    edges = [] if band is None else [ordered(edge).T for edge in np.moveaxis(band[1](new), 2, 0)]
     coefficients = process.least_squares if ols else None
     mean = np.empty(0) if coefficients is None else X @ coefficients
     bottom, top = _window(y, _OUTER_Y, np.append(lines, mean))
     near &= (bottom <= y) & (y <= top)
 
     figure, (ax,) = panels(ax)
+    if is_log and ax.get_xscale() == "linear" and not ax.has_data():
+        _set_log_scale(ax, x)
     is_mixed = process.estimator.capabilities.random_effects
     others = "other levels" if is_mixed else "other groups"
     for group, colour, text in ((~alike, "#d5d5d5", others), (alike, "#888888", None)):
@@ -72,14 +82,21 @@ def plot_fitted_lines(
     if len(mean):
         label = least_squares_label(schema.weighting)
         ax.plot(grid, mean, "--", color=FLAGGED, lw=1.2, label=label, zorder=2.5)
+    if band is not None:
+        ax.fill_between([], [], color=GUIDE, alpha=_PALE, linewidth=0, label=band[0])
     handles = ax.get_legend_handles_labels()[0]
-    _draw_lines(ax, grid, lines, process.qs)
+    _draw_lines(ax, grid, lines, edges, process.qs)
     if not near[np.isfinite(x)].all():
-        ax.set(xlim=_padded(left, right), ylim=_padded(bottom, top))
+        ax.set(xlim=None if is_log else _padded(left, right), ylim=_padded(bottom, top))
+    elif edges:  # a wide band is not to flatten the lines
+        (low, high), room = ax.get_ylim(), (top - bottom) / 4 or 0.5
+        ax.set_ylim(max(low, bottom - room), min(high, top + room))
     if len(lines) <= _MOST_LABELLED:
         _label_ends(ax, grid, lines, process.qs)
     if handles:
-        ax.legend(handles=handles, fontsize="small", markerscale=2, loc=_emptier_corner(lines))
+        ax.legend(
+            handles=handles, fontsize="small", markerscale=2, loc=_emptier_corner(ax, grid, lines)
+        )
     _count_outside(ax, x, y)
     ax.set(xlabel=literal(name), ylabel=literal(schema.response))
     shown = [
@@ -91,6 +108,38 @@ def plot_fitted_lines(
     if where:
         ax.set_title(literal(f"Lines {' '.join(where)}"), fontsize="medium", pad=14)
     return figure
+
+
+def _grid(values: Array) -> Array:
+    return values if len(values) <= _FEW_VALUES else np.linspace(values[0], values[-1], _GRID)
+
+
+def _grid_of_curve(values: Array) -> Array:
+    """It bends between a few doses too, and is to be smooth on either kind of axis."""
+    if len(values) <= 2:
+        return values
+    grid = np.linspace(values[0], values[-1], _GRID)
+    if values[0] < 0:
+        return grid
+    least = values[0] or values[1] / 100
+    return np.union1d(grid, np.geomspace(least, values[-1], _GRID))
+
+
+def _spans_decades(values: Array) -> bool:
+    """`values` are distinct and sorted. A zero among them, as of a control, is allowed."""
+    positive = values[values > 0]
+    if len(positive) < 3 or values[0] < 0:
+        return False
+    outer = len(positive) // 10
+    return bool(positive[-1 - outer] >= _DECADES * positive[outer])
+
+
+def _set_log_scale(ax: Axes, x: Array) -> None:
+    """A zero gets a short linear stretch, before the decade of the next value."""
+    if not (x == 0).any():
+        ax.set_xscale("log")
+        return
+    ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(x[x > 0].min())), linscale=0.6)
 
 
 def _window(values: Array, outer: float, lines: Array) -> tuple[float, float]:
@@ -114,7 +163,9 @@ def _padded(low: float, high: float) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _draw_lines(ax: Axes, grid: Array, lines: Array, qs: Sequence[float]) -> None:
+def _draw_lines(
+    ax: Axes, grid: Array, lines: Array, edges: Sequence[Array], qs: Sequence[float]
+) -> None:
     from matplotlib import cm, colors
 
     shades, few = quantile_colours(len(qs)), len(qs) <= _MOST_LABELLED
@@ -122,6 +173,8 @@ def _draw_lines(ax: Axes, grid: Array, lines: Array, qs: Sequence[float]) -> Non
         palette = colors.ListedColormap(quantile_colours(256))
         shades = [palette(q) for q in qs]
         ax.figure.colorbar(cm.ScalarMappable(cmap=palette), ax=ax, label="Quantile")
+    for shade, low, high in zip(shades, *edges, strict=True) if edges else ():
+        ax.fill_between(grid, low, high, color=shade, alpha=_PALE, linewidth=0)
     for q, shade, line in list(zip(qs, shades, lines, strict=True))[::-1]:
         width = 2.2 if q == 0.5 else 1.3
         ax.plot(grid, line, color=shade, lw=width, label=f"q = {q:g}" if few else None)
@@ -138,7 +191,10 @@ def _label_ends(ax: Axes, grid: Array, lines: Array, qs: Sequence[float]) -> Non
     width, height = np.array([ax.bbox.width, ax.bbox.height]) * 72 / ax.figure.dpi  # in points
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
     room = min((0.6 * _LABEL_SIZE * max(map(len, texts)) + 8) / width, 0.4)
-    ax.set_xlim(left, max(right, left + (x - left) / (1 - room)))
+    scale = ax.xaxis.get_transform()
+    start, end = scale.transform(np.array([left, x]))
+    needed = scale.inverted().transform(np.array([start + (end - start) / (1 - room)]))[0]
+    ax.set_xlim(left, max(right, needed))
     order, step = ends.argsort(kind="stable"), 1.25 * _LABEL_SIZE
     wanted, stack = (ends[order] - bottom) / (top - bottom) * height, step * np.arange(len(qs))
     # Push crowded names up, and down, and take the middle way.
@@ -150,9 +206,12 @@ def _label_ends(ax: Axes, grid: Array, lines: Array, qs: Sequence[float]) -> Non
         note.set(fontsize=_LABEL_SIZE, va="center", in_layout=False, path_effects=halo)
 
 
-def _emptier_corner(lines: Array) -> Any:
-    """Place the legend away from the lines' ends, whose names Matplotlib may not see."""
-    rising = np.nan_to_num(lines[-1, -1] - lines[-1, 0]) >= 0
+def _emptier_corner(ax: Axes, grid: Array, lines: Array) -> Any:
+    """Place the legend away from the top line, and its name, which Matplotlib may not see."""
+    x = ax.xaxis.get_transform().transform(grid)
+    third = (x[-1] - x[0]) / 3
+    left, right = (np.fmax.reduce(lines[-1, np.abs(x - end) <= third]) for end in x[[0, -1]])
+    rising = np.nan_to_num(right - left) >= 0
     return "upper left" if rising else "upper right"
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _MARKERS = "os^DvPX*p"  # so that quantiles differ in greyscale too
 _ARROWS: dict[bool, Any] = {True: (7, 6), False: (4, 5)}  # carets: down and up, or left and right
 _MOST_ROWS = 100  # labels that a page can hold
+_MOST_APART = 12  # rows with an axis each
 _MOST_TICKS = 21
 _WIDE = 8  # times the median width: such an interval may be cut short, with an arrow
 _TALLEST = 11.0  # inches
@@ -33,6 +34,7 @@ class Estimates:
     values: Array  # by quantile and coefficient
     bounds: Array  # by quantile, coefficient and end
     level: float
+    own_units: bool = False  # whether the coefficients cannot share an axis, as a curve's
 
 
 @dataclass(frozen=True)
@@ -60,9 +62,11 @@ def plot_estimates(estimates: Estimates, shown: Sequence[Shown], ax: Axes | None
             "process[q].plot_coefficients(), or a process of fewer quantiles."
         )
     own, scale = ax is None, _scale(shown)
-    figure, (ax,) = panels(ax)
     what = "Coefficient" if count > 1 else f"Coefficient at q = {estimates.qs[0]:g}"
     what += f", with {100 * estimates.level:g}% interval"
+    if estimates.own_units and own and scale is None and 1 < len(shown) <= _MOST_APART:
+        return _plot_apart(estimates, shown, what)
+    figure, (ax,) = panels(ax)
     if scale is None:
         rows = _draw_rows(ax, estimates, shown, own)
         ax.set_xlabel(what)
@@ -73,10 +77,30 @@ def plot_estimates(estimates: Estimates, shown: Sequence[Shown], ax: Axes | None
         ax.set_ylabel(what)
         if own:
             figure.set_figwidth(np.clip(1.5 + 0.11 * len(shown) * count, 6.4, 10))
+    _legend_above(ax)
+    return figure
+
+
+def _plot_apart(estimates: Estimates, shown: Sequence[Shown], what: str) -> Figure:
+    """Give each row its own axis."""
+    figure, (first,) = panels(None)
+    first.remove()
+    axes = figure.subplots(len(shown))
+    figure.set_figheight(min(0.7 + len(shown) * (0.55 + 0.09 * len(estimates.qs)), _TALLEST))
+    for j, ax in enumerate(axes):
+        one = replace(estimates, values=estimates.values[:, [j]], bounds=estimates.bounds[:, [j]])
+        _draw_rows(ax, one, shown[j : j + 1], own=True)
+        if np.isnan(one.values).all():
+            ax.set_xticks([])
+    axes[-1].set_xlabel(what)
+    _legend_above(axes[0])
+    return figure
+
+
+def _legend_above(ax: Axes) -> None:
     if ax.get_legend_handles_labels()[0]:
         above: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 5}
         ax.legend(fontsize="small", frameon=False, columnspacing=1, handletextpad=0.2, **above)
-    return figure
 
 
 def _scale(shown: Sequence[Shown]) -> _Scale | None:
