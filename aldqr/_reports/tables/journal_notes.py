@@ -20,17 +20,19 @@ _SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z]|\w+\(\))")
 _MOST_NAMED = 6
 _COLUMNS = "{columns}"
 _BY = "{by}"
+_CURVE = "The curve is "
 
 # Saved results hold each doubt as one text: the finding, and then what to do. So the two are told
 # apart here, by how advice begins or by the code in it.
 _ADVICE = re.compile(
-    r"^(Add|Build|Check|Choose|Cluster|Drop|Fit|Give|Leave|Merge|Pass|See|Taking|Try|Use|Only data"
-    r"|If it is|They look like|But if)\b|\w\(\)|[a-z]{2}=|QuantReg"
+    r"^(Add|Build|Check|Choose|Cluster|Drop|Fit|Give|Leave|Merge|Pass|See|Taking|Try|Use|Write"
+    r"|Only data|If it is|They look like|But if)\b|\w\(\)|[a-z]{2}=|QuantReg"
 )
 _REWORDED = {
     r"\b(?:nid|iid|robust|sandwich|cluster|HAC) (standard errors)": r"\1",
     r"undefined \(NaN\) for \{columns\}": "unreliable. They are undefined for {columns}",
     r" \(NaN\)|; do not test them|; check the formula": "",
+    r"; if it is known, write its value into the curve": "",
     r"are NaN": "cannot be estimated",
     r"^groups has only": "There are only",
     r"replicate_weights": "replicate weights",
@@ -98,6 +100,8 @@ def series(items: Sequence[str]) -> str:
 
 def for_readers(text: str) -> list[str]:
     """Return the sentences of a doubt or a remark that come before its advice, without Python."""
+    if text.startswith(_CURVE):  # all the rest is the user's
+        return [text.replace(" * ", " \N{MULTIPLICATION SIGN} ")]
     first, *rest = _SENTENCE_END.split(text)
     kept = [first]
     for sentence in rest:

@@ -226,6 +226,10 @@ def _notes(
         found.append("There are more doubts; see the summaries of single quantiles.")
     remarks = [process.estimator.remarks(fit) for fit in process.fits]
     found += _once_each(process.qs, remarks, figures=True)
+    if unverified := [fit for fit in process.fits if not fit.converged]:
+        advice = process.estimator.why_unverified(unverified)[1]
+        qs = where(fit.q for fit in unverified)
+        found.append(f"The optimum is not verified at {qs}. {advice}")
     flat = [fit.q for fit in process.fits if not fit.unique]
     if flat:
         found.append(f"The optimum is not unique at {where(flat)}.")
