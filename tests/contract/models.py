@@ -4,7 +4,7 @@ import pickle
 import traceback
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -86,6 +86,26 @@ def mixed(response, re_formula=None, **fields):
     return Model(make, response=response, groups="firm", second="sector", **fields)
 
 
+def curved(formula, data, bounds=None, **options):
+    """The tests know a slope by its column's name, which no formula allows, so it is given here."""
+    unit = data.y.std()
+    start = {"a": unit, "bx": unit / data.x.std(), "bz": -0.1 * unit / data.z.std(), "gain": 0.0}
+    model = aldqr.NonlinearQuantReg.from_formula(
+        formula, data, start=start, bounds=bounds, **options
+    )
+    estimator, q = model.__getstate__()
+    schema = replace(estimator.schema, names=["a", "x", "z", "gain"])
+    model.__setstate__((replace(estimator, schema=schema), q))
+    return model
+
+
+def amplified(signal, gain):
+    """A formula cannot see into this, so its derivatives are numerical."""
+    return signal * np.exp(gain)
+
+
+# No linear model has these fits: one factor multiplies both slopes.
+CURVE = "y ~ a + (bx * x + bz * z) * exp(gain * g.isin(['b', 'B']))"
 MODELS = {
     "plain": Model(aldqr.quantreg),
     "absorbed": Model(partial(aldqr.quantreg, absorb="firm")),
@@ -103,6 +123,13 @@ MODELS = {
     "mixed slope": mixed("y + level + tilt", "~x"),
     # The firms do not differ, and with these weights their variance is estimated as zero.
     "mixed flat": mixed("y", weights=("none", "sampling_weights")),
+    "nonlinear": Model(curved, CURVE),
+    "nonlinear function": Model(
+        curved, "y ~ a + amplified(bx * x + bz * z, gain * g.isin(['b', 'B']))", weights=("none",)
+    ),
+    "nonlinear bound": Model(
+        partial(curved, bounds={"gain": (-np.inf, 0)}), CURVE, weights=("none",)
+    ),
 }
 WEIGHTED = [(name, weighting) for name, model in MODELS.items() for weighting in model.weights]
 
@@ -145,6 +172,15 @@ def built(name, weighting="none"):
 
 def estimator_of(model):
     return model.__getstate__()[0]
+
+
+def on_bounds(res):
+    return estimator_of(res.model).on_bounds(res.__getstate__().fit)
+
+
+def as_reported(covariance, res):
+    """Return it without the coefficients that a bound holds, which get no errors."""
+    return np.where(np.logical_or.outer(*[on_bounds(res)] * 2), np.nan, covariance)
 
 
 def reloaded(thing):

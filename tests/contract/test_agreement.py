@@ -7,7 +7,7 @@ from scipy import stats
 
 from aldqr._core.capabilities import Feature
 from aldqr._core.overturn import Finding
-from tests.contract.models import MODELS, Q, estimator_of, panel, reloaded
+from tests.contract.models import MODELS, Q, estimator_of, on_bounds, panel, reloaded
 from tests.contract.test_covariances import declared
 
 DATA = panel(firms=14)
@@ -37,13 +37,15 @@ def check_fit(res, df):
     assert_allclose(res.conf_int(0.1), limits)
     expected = np.column_stack([pvalues, limits])
     assert_allclose(res.t_test(identity).summary_frame(alpha=0.1).iloc[:, 3:], expected)
+    df = np.where(on_bounds(res), np.nan, df)  # it is not shown without a test
     assert_allclose(res.summary2(alpha=0.1).tables[1].iloc[:, 3:], np.column_stack([expected, df]))
     rows = res.summary().tables[1].data[1:]
     assert [(row[4], row[-1]) for row in rows] == [
         (f"{p:.3f}", f"{own:.1f}") for p, own in zip(pvalues, df, strict=True)
     ]
     for test in (res.t_test, res.f_test, res.wald_test):
-        assert_allclose([test(row).pvalue for row in identity], pvalues)
+        free = ~on_bounds(res)
+        assert_allclose([test(row).pvalue for row in identity[free]], pvalues[free])
     assert_allclose(res.wald_test_terms().table.pvalue["x"], res.pvalues["x"])
     finding = Finding.of(res.__getstate__(), 1, 0.1)
     assert_allclose([finding.pvalue, *finding.limits], expected[1])
@@ -76,5 +78,5 @@ def test_outputs_agree_live_loaded_and_without_data(name, weighting, covariance)
         assert_allclose(process.summary_frame(0.1).iloc[k:, -3:], expected)
         assert_allclose(process.t_test(np.eye(2 * k)[k:]).pvalue, expected[:, 0])
         band = np.asarray(process.conf_int(0.1, uniform=True))[k:]
-        assert (band[:, 1] >= expected[:, 2] - 1e-9).all()
+        assert ((band[:, 1] >= expected[:, 2] - 1e-9) == ~on_bounds(process[Q])).all()
         check_predictions(process)

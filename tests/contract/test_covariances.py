@@ -15,9 +15,11 @@ from tests.contract.models import (
     WEIGHTED,
     Q,
     Refusal,
+    as_reported,
     built,
     doubts,
     estimator_of,
+    on_bounds,
     outcome,
     panel,
     reloaded,
@@ -46,7 +48,7 @@ def test_a_covariance_is_given_if_declared(name, weighting, covariance):
         return
     process = model.fit_process([Q], **options)
     res = process[Q]
-    assert np.all((res.bse >= 0) & (res.bse < 2))
+    assert np.all(np.where(on_bounds(res), np.isnan(res.bse), (res.bse >= 0) & (res.bse < 2)))
     assert_allclose(res.get_robustcov_results(res.cov_type, **res.cov_kwds).bse, res.bse)
     if res.cov_type != "empirical":  # for which "nid" stands in
         assert_allclose(process.cov_params(), res.cov_params(), atol=1e-12)
@@ -100,7 +102,8 @@ def test_replicates_are_refits(name):
     res = MODELS[name].fit(DATA, "sampling_weights", "replicate")
     refits = [MODELS[name].fit(DATA.assign(w=DATA[w]), "sampling_weights") for w in REPLICATES]
     deviations = np.array([each.params for each in refits])
-    assert_allclose(res.cov_params(), 0.5 * len(refits) * np.cov(deviations.T, ddof=0))
+    expected = 0.5 * len(refits) * np.cov(deviations.T, ddof=0)
+    assert_allclose(res.cov_params(), as_reported(expected, res))
 
 
 @pytest.mark.parametrize("groups", [None, "year"])

@@ -16,6 +16,7 @@ from tests.contract.models import (
     WEIGHTED,
     WEIGHTS,
     Q,
+    as_reported,
     built,
     estimator_of,
     panel,
@@ -105,9 +106,10 @@ def test_a_bootstrap_is_the_spread_of_fits_from_scratch(name, weighting, groups)
     seeds = np.random.SeedSequence(process[Q].cov_kwds["seed"]).spawn(6)
     factors = [draw(equations.design.weights, len(DATA), equations.options, s) for s in seeds]
     refits = np.array([brute_force(name, weighting, process[Q], each) for each in factors])
-    assert_allclose(process[Q].cov_params(), np.cov(refits.T), atol=1e-8)
+    expected = as_reported(np.cov(refits.T), process[Q])
+    assert_allclose(process[Q].cov_params(), expected, atol=1e-8)
     k = len(refits.T)
-    assert_allclose(process.cov_params().to_numpy()[k:, k:], np.cov(refits.T), atol=1e-8)
+    assert_allclose(process.cov_params().to_numpy()[k:, k:], expected, atol=1e-8)
 
 
 def planted(cases=105, **values):

@@ -19,6 +19,7 @@ from tests.contract.models import (
     assert_same,
     built,
     estimator_of,
+    on_bounds,
     outcome,
     reloaded,
     weights_in_thorough,
@@ -259,6 +260,14 @@ def test_a_model_predicts_its_own_fit(name):
 def test_the_mixed_cells_have_the_effects_that_they_stand_for(name, varying):
     for res in built(name).fit_process([0.4, 0.5, Q]):
         assert np.linalg.matrix_rank(res.cov_re, tol=1e-3) == varying
+
+
+@pytest.mark.thorough
+def test_so_have_the_nonlinear_cells_their_derivatives_and_their_bound():
+    assert not estimator_of(built("nonlinear function")).curve.has_jacobian
+    assert estimator_of(built("nonlinear")).curve.has_jacobian
+    for res in built("nonlinear bound").fit_process([0.4, 0.5, Q]):
+        assert on_bounds(res).tolist() == [False, False, False, True]
 
 
 @pytest.mark.parametrize("base", [aldqr.ALDQuantReg, aldqr.CensoredQuantReg, aldqr.CountQuantReg])

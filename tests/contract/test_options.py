@@ -122,6 +122,7 @@ COLUMNS = {
     "censored": ("censored", "none"),
     "counts": ("count", "none"),
     "mixed": ("mixed", "none"),
+    "nonlinear": ("nonlinear", "none"),
 }
 
 

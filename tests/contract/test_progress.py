@@ -84,6 +84,7 @@ REFUSED = {
     "censored": {"contamination"},
     "absorbed": {"contamination"},
     "calibration": {"envelope", "contamination"},
+    **{name: {"contamination"} for name in MODELS if name.startswith("nonlinear")},
     **{name: {"envelope", "contamination"} for name, model in MODELS.items() if model.groups},
 }
 
