@@ -7,7 +7,7 @@ band of them, and again on a wider one if its step could have reached a row left
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -36,6 +36,9 @@ class Deletions:
     loss: Array  # over the remaining cases
     resid: Array  # of each case, at the fit without it or its group
     lost: dict[int, Array]  # for the few that leave directions undetermined, those (columns)
+    # For those of them that reach no minimum, which coefficients drift off. Unless the fit of the
+    # others is verified, all are lost.
+    astray: dict[int, Array] = field(default_factory=dict, kw_only=True)
 
 
 def delete_each(
