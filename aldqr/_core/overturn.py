@@ -11,6 +11,7 @@ import numpy as np
 from aldqr._base.linalg import Array
 from aldqr._base.progress import Report, progress
 from aldqr._base.weights import UNWEIGHTED
+from aldqr._inference.covariance import moved
 from aldqr._inference.equations import TooLittleLeftError
 from aldqr._inference.hypotheses import critical_value, p_value
 from aldqr._influence.fragility import clean_count, first_order_count
@@ -54,9 +55,11 @@ class Finding:
     def without(cls, fitted: Fitted, rows: Array, column: int, alpha: float) -> Finding:
         """Fit again without some rows; all is NaN if what they leave cannot be fitted."""
         try:
-            return cls.of(fitted.without(rows), column, alpha)
+            refit = fitted.without(rows)
         except TooLittleLeftError:  # such as when the only treated unit of a panel goes
             return cls(np.nan, np.nan, np.nan)
+        is_verified = fitted.estimator.measures.is_verified(refit.fit)
+        return cls.of(refit, column, alpha) if is_verified else cls(np.nan, np.nan, np.nan)
 
     @property
     def margin(self) -> float:
@@ -130,7 +133,8 @@ class _Goal:
             refit = self.fitted.refit_without(rows)
         except TooLittleLeftError:
             return False
-        return bool(self.sign * refit.shown[self.column] <= level)
+        is_verified = self.fitted.estimator.measures.is_verified(refit)
+        return is_verified and bool(self.sign * refit.shown[self.column] <= level)
 
     def holds(self, units: Array) -> bool:
         return self.met(self.refit(units))
@@ -146,16 +150,7 @@ def overturn(
     fitted: Fitted, measures: Measures, column: int, target: Target, alpha: float, most: int
 ) -> Overturned:
     before = Finding.of(fitted, column, alpha)
-    name = fitted.estimator.schema.names[column]
-    if np.isnan(before.estimate) or not measures.se[column] > 0:
-        raise ValueError(f"The data do not determine {name!r}, so there is nothing to overturn.")
-    if target != "sign" and not before.se > 0:
-        raise ValueError(
-            f"The standard error of {name!r} is undefined, so it has no significance to change. "
-            'Use target="sign".'
-        )
-    if target != "significance" and abs(before.estimate) <= 1e-10 * measures.se[column]:
-        raise ValueError(f'{name!r} is zero, so it has no sign to lose. Use target="significance".')
+    _require_finding(fitted, measures, column, target, before)
     with progress(None, "Refits to overturn") as report:
         room = measures.n - measures.parameters
         goal = _Goal(fitted, measures.units, column, target, alpha, before, room, report)
@@ -168,6 +163,33 @@ def overturn(
         compared = measures.has_clean_count
         clean = _clean(goal, measures, distance) if compared else None
         return Overturned(column, target, alpha, most, found, clean, compared)
+
+
+def _require_finding(
+    fitted: Fitted, measures: Measures, column: int, target: Target, before: Finding
+) -> None:
+    name, se = fitted.estimator.schema.names[column], measures.se[column]
+    if np.isnan(before.estimate) or not se > 0 or moved(measures.design.redundant)[column]:
+        raise ValueError(f"The data do not determine {name!r}, so there is nothing to overturn.")
+    if fitted.estimator.on_bounds(fitted.fit)[column]:
+        raise ValueError(
+            f"{name!r} lies on its bound, so the bound sets it and not the data, and there is "
+            "nothing to overturn. Widen the bound, and fit again."
+        )
+    low, high = measures.bounds(column)
+    beyond = -low if before.estimate > 0 else high  # the room past zero
+    if (target == "sign" and beyond < 0) or (target == "reversal" and beyond <= 0):
+        raise ValueError(
+            f"The bounds of {name!r} fix its sign, so no deletion can change that. Use "
+            'target="significance", or widen them.'
+        )
+    if target != "sign" and not before.se > 0:
+        raise ValueError(
+            f"The standard error of {name!r} is undefined, so it has no significance to change. "
+            'Use target="sign".'
+        )
+    if target != "significance" and abs(before.estimate) <= 1e-10 * se:
+        raise ValueError(f'{name!r} is zero, so it has no sign to lose. Use target="significance".')
 
 
 def overturn_copies(

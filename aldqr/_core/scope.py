@@ -97,6 +97,8 @@ class Scope:
         if len(rows) + self.measures.parameters >= self.measures.n:
             return None
         refit = self.fitted.refit_without(rows)
+        if not self.measures.is_verified(refit):
+            return np.full(len(refit.params), np.nan)
         after = self.fitted.fit.params if self.measures.is_as_good(refit, rows) else refit.params
         return np.where(np.isnan(refit.shown), np.nan, after)
 

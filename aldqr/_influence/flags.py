@@ -96,13 +96,15 @@ class Flags:
     def past_cutoff(self, flag: str) -> Array:
         """Mark the units that one of `names` flags."""
         if flag == "cooks_d":
-            return self._moving[0]
+            return np.asarray(self._moving[0] | self.measures.drifts)
         values, cutoff = self.against_cutoff(flag)
         over, m = values > cutoff, self.measures
         if flag == "leverage":
             return over | (m.undetermined if m.units.codes is None else False)
-        if flag in ("residual", "effect") or m.units.codes is None:
+        if flag in ("residual", "effect"):
             return over
+        if m.units.codes is None:  # on a face, leverage alone may pass the cut-off
+            return over & ((m.case_w > GROUP_LOSS) | (m.gd1_beta == 0))
         return over & (m.units.mean(m.case_w) > GROUP_LOSS)
 
     @cached_property
@@ -215,6 +217,7 @@ class Flags:
         """Return the residual, shift and outlyingness of `rows` over their cut-offs."""
         pairs = [self.against_cutoff(flag) for flag in (self.names[0], "cooks_d", "leverage")]
         ratio = np.nan_to_num([values[rows] / cutoff for values, cutoff in pairs])
+        ratio[1, self.measures.drifts[rows]] = np.inf
         if self._effect_score is not None:
             ratio[0] = np.maximum(ratio[0], self._effect_score[rows] ** 2)
         return np.column_stack([np.sqrt(ratio[0]), np.sqrt(ratio[1]), ratio[2]])

@@ -50,6 +50,10 @@ class Measures:
     # Whether the fit follows the data smoothly. It then has no near ties, its units pull on it
     # as normal variables do, and GD1 is more than a measure of their residuals.
     is_smooth: ClassVar[bool] = False
+    why_lost: ClassVar[str] = (  # a coefficient that a deletion leaves open
+        "the deleted cases are the only ones that determine it, such as all the rows of a factor "
+        "level."
+    )
 
     equations: Equations
     units: Units
@@ -120,6 +124,15 @@ class Measures:
         left = self.design.weights.without(rows, self.units.n)
         loss = np.average(check_loss(self.resid, self.q), weights=left) * (self.n - len(rows))
         return bool(loss <= refit.loss * (1 + 1e-12))
+
+    @staticmethod
+    def is_verified(refit: Fit) -> bool:
+        """Tell whether the coefficients of a refit may be reported."""
+        return True
+
+    def bounds(self, column: int) -> tuple[float, float]:
+        """Return the least and the most that a coefficient may be."""
+        return -np.inf, np.inf
 
     def simulate_w(self, rng: np.random.Generator) -> Array:
         """Fit a sample from the ALD and return its W, which no true parameter affects."""
@@ -271,7 +284,7 @@ class Measures:
         marked = np.zeros(self.units.count, bool)
         for unit, directions in self.deletions.lost.items():
             marked[unit] = self.design.moved_by(directions)[self.columns].any()
-        return marked
+        return marked & ~self.astray
 
     @cached_property
     def ties_hide_density(self) -> bool:
@@ -335,13 +348,26 @@ class Measures:
         shift = np.sqrt(np.einsum("ij,ij->i", step, step)) / self.unit
         # A group that takes its own dummy with it still moves the rest.
         shift[self.undetermined & (self.units.sizes == 1)] = np.nan
-        shift[self.indispensable] = np.nan
+        shift[self.indispensable] = shift[self.drifts] = np.nan
         return shift
 
     @property
     def indispensable(self) -> list[int]:
-        """The units without which nothing can be fitted."""
+        """The units without which nothing can be fitted, or no fit verified."""
         return [unit for unit, lost in self.deletions.lost.items() if lost.shape[1] == self.rank]
+
+    @cached_property
+    def astray(self) -> Array:
+        """Marks the units without which the steps reach no minimum."""
+        return np.isin(np.arange(self.units.count), list(self.deletions.astray))
+
+    @cached_property
+    def drifts(self) -> Array:
+        """Marks those of them without which a coefficient in focus drifts off."""
+        marked = np.zeros(self.units.count, bool)
+        for unit, drifting in self.deletions.astray.items():
+            marked[unit] = drifting[self.columns].any()
+        return marked
 
     @cached_property
     def cooks_d(self) -> Array:

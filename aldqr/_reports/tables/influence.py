@@ -50,7 +50,7 @@ def influence_summary(scope: Scope) -> Summary:
         notes.append(f"Also flagged: {named}. flagged() lists all {len(cases):,}.")
     ties = flags.near_ties[:_MOST_NEAR_TIES]
     moving = flags.table[0][shown[flags.reasons[shown, 1]]]
-    told = np.array([*moving, *(tie.units[0] for tie in ties)], dtype=int)
+    told = np.array([*moving[~measures.drifts[moving]], *(tie.units[0] for tie in ties)], dtype=int)
     wider = wider_yardstick(scope, told, -measures.dfbeta(told), measures.shift[told])
     if len(cases):
         together, more = _deleted_together(scope, wider)
@@ -62,12 +62,7 @@ def influence_summary(scope: Scope) -> Summary:
     common = bool(ties or ordinary)
     findings = [_verdict(scope, common, wider), *(_near_tie(scope, tie, wider) for tie in ties)]
     findings += _crowds(scope, ordinary if wider is None else 0)
-    if measures.indispensable:
-        needed = _named(scope.labels.index[measures.indispensable])
-        which = scope.noun if len(measures.indispensable) == 1 else f"any one of the {scope.noun}s"
-        findings.append(
-            f"Too little is left to fit without {which} {needed}, so the shift is unknown there."
-        )
+    findings += _without_a_fit(scope)
     if len(cases) or common or scope.focus is not None:
         notes += _reading_notes(scope, wider)
     return Summary(tables, [*findings, "", *numbered(notes)])
@@ -77,6 +72,34 @@ def _named(cases: pd.Index, most: int = _MOST_NAMED) -> str:
     return listing(
         [short(case_text(case)) for case in cases[:most]] + [""] * len(cases[most:]), most
     )
+
+
+def _without_a_fit(scope: Scope) -> list[str]:
+    """Name the units whose deletion leaves no fit to compare with, and say why."""
+    measures, found = scope.measures, []
+
+    def without(units: Array) -> str:
+        which = scope.noun if len(units) == 1 else f"any one of the {scope.noun}s"
+        return f"without {which} {_named(scope.labels.index[units])}"
+
+    needed = np.setdiff1d(measures.indispensable, np.flatnonzero(measures.astray)).astype(int)
+    if len(needed):
+        found.append(f"Too little is left to fit {without(needed)}, so the shift is unknown there.")
+    if measures.drifts.any():
+        units = np.flatnonzero(measures.drifts)
+        drifting = np.any([measures.deletions.astray[int(unit)] for unit in units], axis=0)
+        names = listing(short(str(name)) for name in compress(scope.labels.names, drifting))
+        found.append(
+            f"The data do not determine {names} {without(units)}: the fit drifts off as the loss "
+            "falls on and on, so it has no shift."
+        )
+    stuck = np.flatnonzero(measures.astray & ~measures.drifts & np.isnan(measures.shift))
+    if len(stuck):
+        found.append(
+            f"No minimum could be verified {without(stuck)}, so the shift is unknown there. "
+            "delete() tells why."
+        )
+    return found
 
 
 def _moves(scope: Scope, units: Array, wider: Yardstick | None) -> tuple[Array, Array]:
@@ -113,10 +136,9 @@ def _verdict(scope: Scope, common: bool, wider: Yardstick | None) -> str:
     sentences = [f"No single {noun} {does}."]
     if len(moving) and wider is not None:
         moves, shifts = _moves(scope, scope.flags.table[0][reasons[:, 1]], wider)
-        moving = moving[
-            (shifts > scope.flags.joint_cutoff) | (np.abs(moves) > COEFFICIENT_CUTOFF).any(axis=1)
-        ]
-        sentences = [f"No single {noun} moves the fit by over {shifts.max():.1f} s.e."]
+        past = (shifts > scope.flags.joint_cutoff) | np.isnan(shifts)
+        moving = moving[past | (np.abs(moves) > COEFFICIENT_CUTOFF).any(axis=1)]
+        sentences = [f"No single {noun} moves the fit by over {np.nanmax(shifts):.1f} s.e."]
     if len(moving):
         sentences = [
             subject(moving, "moves the fit on its own.", "each move the fit on their own.")
@@ -183,12 +205,18 @@ def _case_table(scope: Scope, shown: Array, wider: Yardstick | None) -> Table:
     ):
         j = _most_moved(scope, moves)
         name, amount = short(str(scope.focal_names[j])), f"{moves[j]:+.2f}"
-        if lost.any() and (np.isnan(shift) or abs(moves[j]) < 0.005):
+        if measures.drifts[unit]:
+            j = int(measures.deletions.astray[unit][measures.columns].argmax())
+            name, amount = short(str(scope.focal_names[j])), "drifts"
+        elif measures.astray[unit] and np.isnan(shift):
+            name, amount = "unknown", ""
+        elif lost.any() and (np.isnan(shift) or abs(moves[j]) < 0.005):
             name, amount = short(str(scope.focal_names[np.flatnonzero(lost)[-1]])), "lost"
         elif abs(moves[j]) < 0.005:
             name, amount = "nothing", ""
         kinds = [kind.removeprefix("large ") for kind, marked in large.items() if marked[unit]]
-        texts = ["large " + " and ".join(kinds), f"{_MOVES} ({shift:.1f} s.e.)", _FAR]
+        size = "" if np.isnan(shift) else f" ({shift:.1f} s.e.)"
+        texts = ["large " + " and ".join(kinds), _MOVES + size, _FAR]
         lines.append([", ".join(compress(texts, why)), name, amount])
     stubs = [short(case_text(case)) for case in scope.labels.index[units]]
     headers = ["flagged because", "deleting it moves", "by s.e."]
@@ -206,6 +234,8 @@ def _deleted_together(scope: Scope, wider: Yardstick | None) -> tuple[Table | No
         after = None
     if after is None:
         return None, ["Too few cases are left to fit without all the flagged ones."]
+    if np.isnan(after).all():
+        return None, ["Without all the flagged ones, no coefficient can be estimated."]
     before, after = scope.fitted.fit.shown[columns], after[columns]
     se = scope.measures.se[columns] if wider is None else wider.se
     shifts = np.nan_to_num((after - before) / se)
@@ -228,10 +258,7 @@ def _deleted_together(scope: Scope, wider: Yardstick | None) -> tuple[Table | No
         title += f": the {len(shown)} largest moves"
     notes = []
     if np.isnan(after).any():
-        notes.append(
-            'A "lost" coefficient can no longer be estimated: the deleted cases are the only '
-            "ones that determine it, such as all the rows of a factor level."
-        )
+        notes.append(f'A "lost" coefficient can no longer be estimated: {scope.measures.why_lost}')
     stubs = [short(str(names[j])) for j in shown]
     return table(lines, ["all cases", "without", "by s.e."], stubs, title), notes
 
@@ -321,9 +348,10 @@ def process_influence_summary(process: ProcessScope) -> Summary:
         "Move some fit": counted(flagged, scope.noun),
     }
     tables = [facts_table(left, right, "Influence Across Quantiles")]
+    unknown = _unknown_shifts(process)
     if not flagged:
         verdict = f"Nothing stands out: no {scope.noun} moves the fit at any quantile."
-        return Summary(tables, [verdict])
+        return Summary(tables, [verdict, *unknown])
     count = min(flagged, _MOST_ACROSS)
     cases, shifts, moving = process.leading(count)
     stubs = [short(case_text(case)) for case in cases]
@@ -340,9 +368,9 @@ def process_influence_summary(process: ProcessScope) -> Summary:
     else:
         headers = ["largest", "at q", "moves the fit at", "from q", "to q"]
         lines = [
-            [f"{np.nanmax(s):.1f}", f"{qs[np.nanargmax(s)]:g}", f"{m.sum()} of {len(m)}"]
+            ["lost" if np.isnan(s[j]) else f"{s[j]:.1f}", f"{qs[j]:g}", f"{m.sum()} of {len(m)}"]
             + [f"{q:g}" for q in qs[m][[0, -1]]]
-            for s, m in zip(shifts, moving, strict=True)
+            for s, m, j in zip(shifts, moving, shifts.argmax(axis=1), strict=True)
         ]
         note = "plot() shows every quantile."
     tables.append(table(lines, headers, stubs, f"Shift of the fit without each {scope.noun}"))
@@ -350,7 +378,19 @@ def process_influence_summary(process: ProcessScope) -> Summary:
     if flagged > count:
         notes.append(f"flagged() lists all {flagged:,}.")
     overstated = _overstated(process)
-    return Summary(tables, [*overstated, *[""] * len(overstated), *numbered(notes)])
+    return Summary(tables, [*overstated, *[""] * len(overstated), *numbered(notes + unknown)])
+
+
+def _unknown_shifts(process: ProcessScope) -> list[str]:
+    scope, unknown = process.each[0], np.isnan(process.shifts[0])
+    if not unknown.any():
+        return []
+    cases, q = scope.labels.index[unknown.any(axis=1)], process.qs[unknown.any(axis=0)][0]
+    which = scope.noun if len(cases) == 1 else f"any one of the {scope.noun}s"
+    return [
+        f"A coefficient is lost without {which} {_named(cases)}, so the shift is unknown. The "
+        f"report of one quantile, such as {q:g}, says why."
+    ]
 
 
 def _errors(process: ProcessScope) -> str:
