@@ -63,6 +63,10 @@ class ALDInfluence(Loadable, Generic[_Results]):
     the studentised residuals of whole groups, are about a typical group's quantile. If the groups
     do not vary, all but exact deletion is as for the plain fit.
 
+    For `NonlinearQuantReg`, leverage is that of the curve's Jacobian, and distances in x are in the
+    data's columns. Each exact deletion is a verified local minimum, reached from the full fit.
+    Where there is none, as when a coefficient drifts off, it is NaN and `summary` says so.
+
     Examples
     --------
     >>> import aldqr
@@ -109,7 +113,7 @@ class ALDInfluence(Loadable, Generic[_Results]):
     def gd1(self) -> Vector:
         """The one-step generalised Cook distance, ``2 (W - 1)**2 / (3 n)``.
 
-        With random effects, it is the sum of that, `gd1_beta` and `gd1_effects`.
+        A curve adds `gd1_beta` to that, and random effects add `gd1_effects` too.
         """
         return self._labels.per_case(self._by_likelihood.gd1, "gd1")
 
@@ -117,14 +121,15 @@ class ALDInfluence(Loadable, Generic[_Results]):
     def gd1_beta(self) -> Vector:
         """The coefficients' part of `gd1`: zero, as the interpolated cases pin them.
 
-        With random effects, it is the squared step to `params_one`, in the marginal likelihood's
+        A curve may pass through too few cases for that. It is then the squared step to
+        `params_one` in minus Q's Hessian, and with random effects in the marginal likelihood's
         information.
         """
         return self._labels.per_case(self._by_likelihood.gd1_beta, "gd1_beta")
 
     @property
     def gd1_sigma(self) -> Vector:
-        """Sigma's part of `gd1`, which is all of it unless there are random effects."""
+        """Sigma's part of `gd1`, which is all of it in a linear model without random effects."""
         return self._labels.per_case(self._by_likelihood.gd1_sigma, "gd1_sigma")
 
     @property
@@ -141,6 +146,7 @@ class ALDInfluence(Loadable, Generic[_Results]):
         """The one-step Q-distance, ``3 n (log t + 1/t - 1)`` with t = `scale_one` / sigma.
 
         Random effects add `gd1_beta`, and twice the fall in Q over the step of ``cov_re``.
+        A curve adds ``gd1_beta / t``, which is right to second order in the coefficients' step.
         """
         return self._labels.per_case(self._by_likelihood.qd1, "qd1")
 
@@ -148,7 +154,9 @@ class ALDInfluence(Loadable, Generic[_Results]):
     def params_one(self) -> Table:
         """The one-step coefficients without each case, which equal the full fit's.
 
-        With random effects, they are one Newton step on the marginal likelihood.
+        A curve that passes through fewer cases than it has free coefficients moves, by Newton's
+        step on Q among the curves that keep those cases and its bounds. With random effects, they
+        are one Newton step on the marginal likelihood.
         """
         measures = self._by_likelihood
         change = measures.step_one @ measures.design.whitened_to_params.T
@@ -452,15 +460,15 @@ class ALDInfluence(Loadable, Generic[_Results]):
         DataFrame
             Indexed by case, with the boolean columns
 
-            - ``gd1``: above ``2 (k + 1) / n``;
-            - ``qd1``: above its mean plus 3.5 standard deviations;
+            - ``gd1``: above ``2 (k + 1) / n``, and where `gd1_beta` adds to it, with W above 2;
+            - ``qd1``: above its mean plus 3.5 standard deviations, likewise;
             - ``residual``, in place of those two if there is no likelihood: so far beyond
               the other residuals on its side that an exponential tail leaves 0.5% there;
             - ``cooks_d``: deleting the case moves one coefficient by more than 1.8
               standard errors, or some combination of them by more than
               ``max(4.5 sqrt(k / (n q (1 - q))), 0.5)``.
               The shift must also stand out from the other cases', and not be one that
-              many ordinary cases have in common;
+              many ordinary cases have in common. A curve that drifts off without the case counts;
             - ``leverage``: far out in the predictors, allowing for skew and long tails,
               or the only case that determines a coefficient.
 

@@ -31,6 +31,7 @@ from aldqr._solvers.nonlinear.search import Starts, descend_from, search
 from .derivatives import check_jacobian, has_constant
 from .domain import why_unpredicted
 from .equations import CurveEquations
+from .influence import CurveMeasures
 from .sides import CurveSides
 
 
@@ -52,6 +53,7 @@ class NonlinearEstimator(Estimator):
         | {Feature.EMPIRICAL_INFORMATION, Feature.SIMULATED_ENVELOPE, Feature.DISTRIBUTION},
         like_least_squares=False,
     )
+    measures = CurveMeasures
     obstacle = (
         "Noise, a jump or a kink in the curve",
         "Compute it to full precision, and round off any corner.",
