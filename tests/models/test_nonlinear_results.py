@@ -184,6 +184,15 @@ def test_a_papers_table_has_the_curve_as_written_and_no_advice():
 
 
 @pytest.mark.thorough
+def test_nor_has_it_the_advice_on_a_weak_coefficient():
+    data = decaying().query("x < 1.5")
+    summary = curve(data=data).fit_process([0.5]).summary()
+    assert "Extend the data's range" in words(summary)
+    assert "only weakly" in words(summary.as_latex())
+    assert "Extend" not in summary.as_latex()
+
+
+@pytest.mark.thorough
 def test_a_process_says_where_it_is_not_verified():
     def noisy(x, *params):
         return decay(x, *params) + 1e-3 * np.sin(1e7 * (params[1] + params[2] * x))
