@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import aldqr
 from aldqr._storage import FORMAT_VERSION
 from tests.oracles import linear, words
+from tests.reference.saved_curves import allometric
 
 FORMULA = "y ~ np.log(x) + center(z) + g"
 FEW_CLUSTERS = r"With under 30 .*? small\.|Few clusters carry .*? use_t=True\.|\[\d\]"
@@ -97,6 +98,34 @@ def test_so_do_mixed_results(ais):
     for res in (saved["intercept"], saved["slope"], saved["zero"]):
         assert_allclose(res.get_robustcov_results("cluster").bse, res.bse, rtol=1e-6)
     assert_allclose(saved["slim"].predict(ais, groups="sport"), saved["slope"].fittedvalues)
+
+
+def assert_nonlinear_numbers(res, expected, ais):
+    new = ais[::40] if hasattr(res.model, "formula") else ais.Ht[::40]
+    found = {"predictions": res.get_prediction(new).summary_frame()}
+    for name, value in expected.items():
+        ours = found[name] if name in found else getattr(res, name)
+        assert_allclose(ours, value, rtol=1e-6, err_msg=name)
+    assert f"power {expected['params'][1]:.4f}" in words(res.summary())
+
+
+@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")  # some fits are on their bound
+def test_so_do_nonlinear_results(ais, monkeypatch):
+    # Another version of Python cannot load a script's code, and looks for its name.
+    monkeypatch.setattr(sys.modules["__main__"], "in_the_script", allometric, raising=False)
+    file = Path(__file__).parents[1] / "reference" / "saved_v4_nonlinear.pickle"
+    saved, processes, expected = pickle.loads(file.read_bytes())
+    for name, res in saved.items():
+        assert_nonlinear_numbers(res, expected[name], ais)
+        if "slim" not in name:
+            assert_allclose(res.model.fit(0.75).params, res.params, rtol=1e-6, err_msg=name)
+    for name, process in processes.items():
+        assert_nonlinear_numbers(process[0.25], expected[name][0], ais)
+        assert_allclose(process.cov_params(), expected[name][1], rtol=1e-6)
+    deleted = saved["formula"].get_influence().delete([162])
+    assert deleted.converged
+    assert deleted.nobs == len(ais) - 1
+    assert_allclose(saved["slim formula"].predict(ais), saved["formula"].fittedvalues)
 
 
 def test_the_format_names_one_function_and_refuses_the_future(ais_model):
