@@ -54,16 +54,15 @@ class Bend:
         return bool(np.abs(twice - 2 * once).max() <= 1e-11 * scale < np.inf)
 
     @np.errstate(all="ignore")
-    def displacements(self, root: Array) -> Array:
-        """Return by how many of its errors the bend displaces the ends of each interval.
+    def displacements(self, se: Array, root: Array) -> Array:
+        """Return by how many of its errors `se` the bend displaces the ends of each interval.
 
-        A coefficient moves both ways, and the others go along as their covariance
-        ``root @ root.T`` says. What the curve gains on its tangent is then fitted by that tangent.
-        This is the marginal curvature of Clarke (1987).
+        A coefficient moves both ways, and the others go along as they do under the covariance
+        ``root @ root.T``. What the curve gains on its tangent is then fitted by that tangent. This
+        is the marginal curvature of Clarke (1987).
         """
         design, curve, weights = self.design, self.problem.curve, self.problem.weights
-        se = np.linalg.norm(root, axis=1)
-        steps = _PROBE * np.nan_to_num(root / se[:, None]) @ root.T
+        steps = np.nan_to_num(root * (_PROBE * se / (root**2).sum(axis=1))[:, None]) @ root.T
         steps = np.vstack([-steps, steps])
         room = np.where(steps > 0, curve.upper - self.params, self.params - curve.lower)
         shares = np.fmin(room / np.abs(steps), 1.0).min(axis=1)

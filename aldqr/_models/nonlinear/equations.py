@@ -156,7 +156,10 @@ class CurveEquations(VertexEquations):
             unequal = self._unequal_spread(sound)
             if unequal is not None:
                 return [unequal]
-        weak = sound & (self.bend.displacements(covariance.root) > _BENT)
+        # A few wild resamples blur the correlations, so take those from the tangent.
+        shape = covariance.root if covariance.draws is None else self.design.whitened_to_params
+        se = np.linalg.norm(covariance.root, axis=1)
+        weak = sound & (self.bend.displacements(se, shape) > _BENT)
         return [Doubt(_WEAK, weak)] if weak.any() else []
 
     def _unequal_spread(self, sound: Array) -> Doubt | None:
