@@ -149,7 +149,8 @@ class CurveEquations(VertexEquations):
         )
 
     def doubts(self, covariance: Covariance) -> list[Doubt]:
-        if not self.fit.converged or self.fit.lost is not None:  # which have their own warning
+        # These have their own warning, which explains the rest.
+        if not self.fit.converged or self.fit.lost is not None or self.ties() is not None:
             return []
         sound = ~(covariance.undefined | self.estimator.on_bounds(self.fit))
         if self.options.kind.density is Density.POOLED and not self._is_linear:
