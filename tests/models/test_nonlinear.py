@@ -162,7 +162,8 @@ def test_a_perfect_fit_is_found():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(("wobble", "top"), [(0, np.inf), (2, np.inf), (0, 9)])
-def test_many_rows_are_verified_on_all_of_them(wobble, top):
+def test_many_rows_are_verified_on_all_of_them(wobble, top, monkeypatch):
+    monkeypatch.setattr("aldqr._solvers.nonlinear.descent._MANY_ROWS", 20_000)
     data = sample(lambda x: logistic(x, 10, 5, 1) + wobble * np.sin(2 * x), 25_000)
     res = fit(LOGISTIC, data, START, 0.25, bounds={"a": (None, top)})
     x, params = data.x.to_numpy(), res.params.to_numpy()

@@ -8,5 +8,6 @@
 4. The fit is verified when the tangent, without a box, cannot lower the loss: that is the
    first-order condition, and the program's dual values are its certificate.
 
-`search` puts these together, and tries other starts where they fail.
+`search` puts these together, tries other starts where they fail, and gets past `kinks`. On many
+rows, most steps are taken on a `band`.
 """

@@ -2,28 +2,37 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from aldqr._base.linalg import Array
 from aldqr._base.progress import Report
 
+from .band import on_band
 from .face import newton_on_face
 from .outcome import VERIFIED, Descent
 from .problem import CurveProblem, Point
 from .tangent import Step, Tangent
 
 _STEPS, _STALLS = 150, 3  # in all, and in a row without a gain
+_MANY_ROWS, _ROUGH = 100_000, 1e-4  # for a band, and the share of a step's gain that it may miss
 _CUTS = 30  # of a step's length in one search
 _EXACT = 3e-11  # times the root of the rows: what the tangent may still gain, in typical residuals
 _ENOUGH, _TRUSTED = 0.1, 0.6  # shares of the promised gain: to accept a step, and to widen the box
 _SLIDING = 1e-3  # of a coefficient; two such steps in a row that gain nothing will never end
 
 
-def descend(problem: CurveProblem, point: Point, crossing: float, report: Report) -> Descent:
-    """Descend from `point`, between which and the minimum about `crossing` rows lie."""
-    radius, scale, stalls = np.inf, np.zeros(len(point.params)), 0
-    tangent, steps = Tangent.at(problem, point), 0
-    exact = _EXACT * len(problem.y) ** 0.5
+def descend(
+    problem: CurveProblem, point: Point, crossing: float, report: Report, enough: float = 0.0
+) -> Descent:
+    """Descend from `point`, between which and the minimum about `crossing` rows lie.
+
+    A band's descent stops at a gain that is small `enough`.
+    """
+    radius, scale, stalls, steps = np.inf, np.zeros(len(point.params)), 0, 0
+    tangent, exact = Tangent.at(problem, point), max(_EXACT * len(problem.y) ** 0.5, enough)
+    banded = np.inf if len(problem.y) >= _MANY_ROWS and not enough else 0.0  # up to this gain
     while steps < _STEPS and stalls < _STALLS and tangent.sensitivity.any():
         steps += 1
         report(1)
@@ -35,27 +44,42 @@ def descend(problem: CurveProblem, point: Point, crossing: float, report: Report
             break
         if _is_spent(tangent, step, exact):
             there = tangent.arrive(step.move, step.cases, step.refit)
-            if there.height >= tangent.point.height - tangent.blur - VERIFIED * tangent.typical:
+            if enough or there.height >= _level(tangent) - VERIFIED * tangent.typical:
                 return _settled(tangent, step, there, steps)
             tangent = Tangent.at(problem, there)  # it was a saddle
             continue
 
-        point, share, ratio = _search(tangent, step)
-        length = share * float(np.abs(step.move * scale).max())
-        radius = length if ratio < _TRUSTED or share < 1 else max(3 * length, radius)
-        if step.boxed.any():
-            other = newton_on_face(tangent, step)
-            if other is not None and other.height <= point.height + tangent.blur:
-                point = other
-                radius = max(radius, np.abs((point.params - tangent.point.params) * scale).max())
-        stalls = 0 if point.height < tangent.point.height - tangent.blur else stalls + 1
-        crossing = step.crossed / 4
+        if step.gain < banded:
+            rough = _ROUGH * step.gain / tangent.typical
+            other = on_band(tangent, step, partial(descend, report=report, enough=rough))
+            if other is not None and other.height <= tangent.point.height + tangent.blur:
+                tangent, crossing = Tangent.at(problem, other), step.crossed / 20
+                banded = step.gain / 2
+                continue
+        point, radius = _advance(tangent, step, scale, radius)
+        stalls, crossing = 0 if point.height < _level(tangent) else stalls + 1, step.crossed / 4
         if point is not tangent.point:
             tangent = Tangent.at(problem, point)
     step = tangent.step(None, crossing) if tangent.sensitivity.any() else None
     if step is not None and _is_spent(tangent, step, VERIFIED):
         return _settled(tangent, step, tangent.arrive(step.move, step.cases, step.refit), steps)
     return Descent(tangent, step, False, True, steps)
+
+
+def _level(tangent: Tangent) -> float:
+    """Return the height below which a point is lower by more than rounding."""
+    return tangent.point.height - tangent.blur
+
+
+def _advance(tangent: Tangent, step: Step, scale: Array, radius: float) -> tuple[Point, float]:
+    """Return the next point, and the box's radius there: a move's length times its `scale`."""
+    point, share, ratio = _search(tangent, step)
+    length = share * float(np.abs(step.move * scale).max())
+    radius = length if ratio < _TRUSTED or share < 1 else max(3 * length, radius)
+    other = newton_on_face(tangent, step) if step.boxed.any() else None
+    if other is None or other.height > point.height + tangent.blur:
+        return point, radius
+    return other, max(radius, np.abs((other.params - tangent.point.params) * scale).max())
 
 
 def _is_spent(tangent: Tangent, step: Step, tolerance: float) -> bool:

@@ -29,14 +29,14 @@ def newton_on_face(tangent: Tangent, step: Step) -> Point | None:
     psi[cases] = np.clip(-(fall @ clearing)[: len(cases)], problem.q - 1, problem.q)
     along, onto = to_params @ basis[:, count:], to_params @ (clearing @ wanted)
     along[held], onto[held] = 0.0, step.move[held]
-    bends = _bends(tangent, psi * problem.factors, along)
-    curvature = bends @ along
+    bent = bends(tangent, psi * problem.factors, along)
+    curvature = bent @ along
     if not np.isfinite(curvature).all():
         return None
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
     if values[0] <= 0:
         return None
-    slide = along @ (vectors @ ((fall @ basis[:, count:] - bends @ onto) @ vectors / values))
+    slide = along @ (vectors @ ((fall @ basis[:, count:] - bent @ onto) @ vectors / values))
 
     refit = to_params @ clearing[:, : len(cases)] * problem.factors[cases]
     refit[held] = 0.0
@@ -48,7 +48,7 @@ def newton_on_face(tangent: Tangent, step: Step) -> Point | None:
     return None
 
 
-def _bends(tangent: Tangent, psi: Array, directions: Array) -> Array:
+def bends(tangent: Tangent, psi: Array, directions: Array) -> Array:
     """Return the Hessian of the Lagrangian times each of the `directions` (columns), as rows."""
     problem, params = tangent.problem, tangent.point.params
     here, found = psi @ tangent.jacobian, np.full(directions.T.shape, np.nan)
