@@ -412,8 +412,8 @@ class Estimator(ABC):
         directions = np.linalg.eigh(gram(full.whitened_rows(kept)))[1][:, :fewer]
         return np.hstack([full.in_params(directions), fit.open_directions])
 
-    def why_lost(self, lost: Array) -> list[Doubt]:
-        return [lost_doubt(lost)]
+    def why_lost(self, fit: Fit) -> list[Doubt]:
+        return [lost_doubt(fit.open_directions)]
 
     # Diagnostics
 

@@ -85,7 +85,11 @@ class Fitted:
 
     def _without_lost(self, estimated: Covariance) -> Covariance:
         lost = self.fit.lost
-        return estimated if lost is None else estimated.without(lost, self.estimator.why_lost(lost))
+        return (
+            estimated
+            if lost is None
+            else estimated.without(lost, self.estimator.why_lost(self.fit))
+        )
 
     def doubts(self, names: Sequence[object]) -> list[str]:
         """Word them for a summary, which tells of a thin tail under any kind of covariance."""

@@ -344,11 +344,8 @@ def test_an_asymptote_that_the_data_never_near_is_named_and_a_bound_mends_it(by_
             data.y, data.x, lambda x, top, half: top * x / (half + x), start=start, **options
         )
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        build().fit()
-    assert len(caught) == 1
-    assert "The data do not determine 'top', 'half'" in str(caught[0].message)
+    with only_warning(ConvergenceWarning, "The data do not determine 'top', 'half'"):
+        assert not build().fit().converged
     assert fitted(build(bounds={"top": (0, 100)})).converged
 
 

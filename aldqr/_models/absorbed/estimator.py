@@ -155,7 +155,7 @@ class AbsorbedEstimator(IndexEstimator):
     def lost_by(self, fit: Fit, kept: Array, other: AbsorbedEstimator, refit: Fit) -> Array:
         return refit.open_directions
 
-    def why_lost(self, lost: Array) -> list[Doubt]:
+    def why_lost(self, fit: Fit) -> list[Doubt]:
         return []  # `remarks` tell
 
     def resid(self, fit: Fit) -> Array:

@@ -120,12 +120,12 @@ class CensoredEstimator(IndexEstimator):
         lost = self.design.in_params(vectors[:, values <= 1e-10 * values[-1]])
         return np.hstack([lost, fit.open_directions])
 
-    def why_lost(self, lost: Array) -> list[Doubt]:
+    def why_lost(self, fit: Fit) -> list[Doubt]:
         text = (
             "Without the deleted cases, none that is fitted inside the limits determines "
             "{columns}, so these coefficients are NaN."
         )
-        return [Doubt(text, moved(lost))]
+        return [Doubt(text, moved(fit.open_directions))]
 
     def _params(self, point: Point) -> Array:
         return self._merged.params(self._merged.whiten @ point.coef)

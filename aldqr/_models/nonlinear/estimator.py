@@ -144,13 +144,14 @@ class NonlinearEstimator(Estimator):
     def lost_by(self, fit: Fit, kept: Array, other: NonlinearEstimator, refit: Fit) -> Array:
         return refit.open_directions
 
-    def why_lost(self, lost: Array) -> list[Doubt]:
+    def why_lost(self, fit: Fit) -> list[Doubt]:
         text = (
             "The data do not determine {columns}: other values give the same curve at every case, "
             "so these coefficients are NaN. Write a value for one of them into the curve, or try "
             "another start."
         )
-        return [Doubt(text, moved(lost))]
+        told = fit.own["drifting"].any()  # by `why_unverified`
+        return [] if told else [Doubt(text, moved(fit.open_directions))]
 
     # The quantile
 
@@ -207,8 +208,12 @@ class NonlinearEstimator(Estimator):
         return {"Optimum": "local" if fit.converged else "not verified"}
 
     def remarks(self, fit: Fit) -> list[str]:
-        local = (
-            "The optimum is local: the first-order condition holds, but another start may give a "
-            "lower loss."
-        )
-        return [f"The curve is {self.curve.label}.", *([local] if fit.converged else [])]
+        verdict = "Until it is verified, the estimates and their errors may be far off."
+        if fit.converged:
+            verdict = (
+                "The optimum is local: the first-order condition holds, but another start may give "
+                "a lower loss."
+            )
+        curve = self.curve
+        what = curve.label if curve.text else f"the function {curve.label}()"
+        return [verdict] if curve.label == "func" else [verdict, f"The curve is {what}."]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -16,8 +16,10 @@ from .descent import descend
 from .kinks import past_kink
 from .outcome import Descent
 from .problem import CurveProblem
+from .tangent import Tangent
 
 _SAMPLE = 5_000  # rows on which starts are tried, if there are several times as many
+_FLED = 100.0  # times its start
 _KINKS = 3  # that one descent may meet
 _OTHER_STARTS, _FACTOR = 6, 3.0  # each coefficient is up to so many times the given one
 _RETRIES = 2  # descents from the best of those
@@ -75,10 +77,25 @@ def search(problem: CurveProblem, starts: Starts) -> Descent:
         more.append(starts.given)
     for start in more:
         best = _better(best, descend_from(sample, start))
+    best = _unless_fled(best, starts.given)
     if sample is problem:
         return best
-    point = min(map(problem.at, (best.params, starts.given)), key=lambda p: p.height)
-    return descend_from(problem, point.params, len(problem.y) / _SAMPLE)
+    # What the sample leaves open, or cannot reach, all rows may determine.
+    point = problem.at(best.params)
+    if best.drifting.any() or point.height == np.inf:
+        point = approach(problem, problem.at(starts.given))
+    return _unless_fled(descend_from(problem, point.params, len(problem.y) / _SAMPLE), starts.given)
+
+
+def _unless_fled(found: Descent, start: Array) -> Descent:
+    """Do not verify coefficients that ran off until rounding hid their direction."""
+    open_now = found.undetermined
+    grown = open_now.any(axis=1) & (np.abs(found.params) > _FLED * np.abs(start)) & (start != 0)
+    if not (found.verified and grown.any()):
+        return found
+    problem = found.tangent.problem
+    before = replace(found, tangent=Tangent.at(problem, problem.at(start))).undetermined
+    return replace(found, verified=before.shape[1] >= open_now.shape[1])
 
 
 @np.errstate(all="ignore")
@@ -89,11 +106,9 @@ def descend_from(problem: CurveProblem, params: Array, ratio: float = 1.0) -> De
 
     def run(problem: CurveProblem, params: Array, kinks: int = _KINKS) -> Descent:
         found = descend(problem, problem.at(params), crossing, report)
-        return (
-            found
-            if found.verified or not kinks
-            else past_kink(found, partial(run, kinks=kinks - 1))
-        )
+        if found.verified or not kinks:
+            return found
+        return past_kink(found, partial(run, kinks=kinks - 1))
 
     with progress(None, "Steps along the curve") as report:
         return run(problem, params)
