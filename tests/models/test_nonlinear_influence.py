@@ -195,6 +195,19 @@ def test_a_deletion_that_drifts_off_has_no_numbers_and_is_named():
     assert "factor level" not in text
 
 
+@thorough
+@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
+def test_plots_and_processes_show_a_deletion_that_drifts_off():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    model = NonlinearQuantReg.from_formula(RISE, bending_at_one_case(), start=RISE_START)
+    figure = model.fit(0.5).get_influence().plot_index()
+    assert "12" in [text.get_text() for text in figure.axes[0].texts]
+    pyplot.close(figure)
+    across = model.fit_process(np.linspace(0.2, 0.8, 11)).get_influence()
+    assert across.flagged().loc[12].all()
+    assert "lost without case 12" in " ".join(str(across.summary()).split())
+
+
 @pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
 def test_a_coefficient_that_one_case_determines_is_lost_alone():
     data = squares(30, 0).assign(d=np.arange(30) == 4).astype(float)

@@ -84,7 +84,7 @@ def plot_influence_map(process: ProcessScope, ax: Axes | None) -> Figure:
             ax.plot(column, row, label=meaning, **(style | {"markersize": size}))
     if not moving.any():
         marks.remark(ax, f"no {scope.noun} is flagged")
-    if (shifts[~moving] > shifts[moving].min(initial=COEFFICIENT_CUTOFF)).any():
+    if (shifts[~moving] > shifts[moving & (shifts > 0)].min(initial=COEFFICIENT_CUTOFF)).any():
         marks.remark(ax, "no dot: usual at that quantile")
     ax.legend(
         loc="lower left", bbox_to_anchor=(0, 1), ncols=3, fontsize=8, frameon=False,

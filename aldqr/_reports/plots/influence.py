@@ -187,21 +187,22 @@ def _cook_panel(scope: Scope, values: Array, joint: float, ax: Axes) -> Callouts
         meaning = f"cut-off if one coefficient moves {COEFFICIENT_CUTOFF:g} s.e."
         ax.axhline(single, color="black", ls=":", lw=1, label=meaning)
     moving = flags.past_cutoff("cooks_d")
-    rows = tallest_first(values, moving)
-    mark(ax, x, values, rows, RED, "flagged: moves the fit")
+    heights = np.nan_to_num(values)  # a fit that drifts off has no distance, and is flagged
+    rows = tallest_first(heights, moving)
+    mark(ax, x, heights, rows, RED, "flagged: moves the fit")
     shared, spread = flags.large_shift & ~moving, between & ~flags.large_shift
     mark(ax, x, values, np.flatnonzero(shared), HOLLOW, "not flagged: others shift the fit alike")
     for tie in flags.near_ties[:1]:
         if tie.level is not None:
             marks.remark(ax, f"{len(tie.units)} of them in {shorten(case_text(tie.level[1]), 28)}")
     mark(ax, x, values, np.flatnonzero(spread), HOLLOW_SQUARE, "not flagged: no coefficient does")
-    if np.isfinite(values).any() and not (values > _ROUNDING * cutoff).any():
+    if np.isfinite(values).any() and not len(rows) and not (values > _ROUNDING * cutoff).any():
         marks.remark(
             ax, f"all zero: deleting any one {scope.noun}\nleaves the coefficients as they are"
         )
     elif not len(rows):
         marks.remark(ax, f"no {scope.noun} is flagged for moving the fit")
-    return marks.name(scope.labels.index, ax, x, values, rows)
+    return marks.name(scope.labels.index, ax, x, heights, rows)
 
 
 def _one_step_panel(scope: Scope, measure: str, values: Array, cutoff: float, ax: Axes) -> Callouts:
