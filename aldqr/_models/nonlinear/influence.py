@@ -62,24 +62,27 @@ class CurveMeasures(Measures):
     def _pulls(self) -> tuple[Array, Array]:
         """Directions of the face in which minus Q's Hessian is one, and each unit's score there."""
         design, face, resid, fit = self.design, self._face, self.resid, self.equations.fit
-        if not face.size:
-            return face, np.zeros((self.units.count, 0))
-        rows, psi = design.X @ (design.whiten @ face), self.q - (resid < 0)
-        rows[resid == 0], psi[fit.at_vertex.interpolated] = 0.0, self.q - fit.at_vertex.dual
+        psi = self.q - (resid < 0)
+        psi[fit.at_vertex.interpolated] = self.q - fit.at_vertex.dual
+        bend = self._bend(psi) if face.size else None
+        if bend is None:  # a kink holds the fit as a case does
+            return face[:, :0], np.zeros((self.units.count, 0))
+        rows = design.X @ (design.whiten @ face)
+        rows[resid == 0] = 0.0
         weights = design.weights.apply(0.5 / np.where(resid == 0, np.inf, np.abs(resid)))
-        hessian = weighted_gram(rows, weights) - face.T @ self._bend(psi) @ face
+        hessian = weighted_gram(rows, weights) - face.T @ bend @ face
         values, vectors = np.linalg.eigh(hessian / self.scale)
         root = vectors / np.sqrt(np.where(values > 0, values, np.nan))
         scores = rows @ root * (psi / self.scale)[:, None]
         return face @ root, np.column_stack([self.units.total(each) for each in scores.T])
 
-    def _bend(self, psi: Array) -> Array:
-        """Return the sum of psi times the curve's second derivatives, whitened."""
+    def _bend(self, psi: Array) -> Array | None:
+        """Return the sum of psi times the curve's second derivatives, whitened, if it has any."""
         problem, design, k = self.problem, self.design, self.rank
         point = problem.at(self.equations.fit.params)
         found = expand(problem, point, problem.jacobian(point), design, _PROBE * self.scale)
-        if found is None:  # at a corner, each smooth piece has only its tangent to offer
-            return np.zeros((k, k))
+        if found is None:
+            return None
         back = np.linalg.inv(design.params_to_whitened @ found.axes)
         return np.asarray(back.T @ (psi @ found.terms[:, k:]).reshape(k, k) @ back)
 
@@ -111,6 +114,9 @@ class CurveMeasures(Measures):
     @staticmethod
     def is_verified(refit: Fit) -> bool:
         return refit.converged
+
+    def dfbeta(self, units: Array | None = None) -> Array:
+        return np.where(np.isnan(self.equations.fit.shown), np.nan, super().dfbeta(units))
 
     def _delete(self, report: Report) -> Deletions:
         design, units, params = self.design, self.units, self.equations.fit.params

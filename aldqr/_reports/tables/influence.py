@@ -199,7 +199,7 @@ def _case_table(scope: Scope, shown: Array, wider: Yardstick | None) -> Table:
     for unit, moves, shift, lost, why in zip(
         units,
         *_moves(scope, units, wider),
-        np.isnan(measures.dfbeta(units))[:, measures.columns],
+        (np.isnan(measures.dfbeta(units)) & ~np.isnan(scope.fitted.fit.shown))[:, measures.columns],
         scope.flags.reasons[shown],
         strict=True,
     ):
@@ -240,8 +240,9 @@ def _deleted_together(scope: Scope, wider: Yardstick | None) -> tuple[Table | No
     se = scope.measures.se[columns] if wider is None else wider.se
     shifts = np.nan_to_num((after - before) / se)
     size = np.where(np.isnan(after), np.inf, np.abs(shifts))
-    size[np.flatnonzero(np.isnan(after))[2:]] = 0.0
-    shown = np.sort(np.argsort(-size, kind="stable")[:_MOST_COEFFICIENTS])
+    lost, known = np.isnan(after) & ~np.isnan(before), np.flatnonzero(~np.isnan(before))
+    size[np.flatnonzero(lost)[2:]] = 0.0
+    shown = np.sort(known[np.argsort(-size[known], kind="stable")[:_MOST_COEFFICIENTS]])
     lines = [
         [number(before[j], se[j])]
         + (
@@ -254,10 +255,10 @@ def _deleted_together(scope: Scope, wider: Yardstick | None) -> tuple[Table | No
     title = f"Deleting the {counted(count, 'flagged ' + scope.noun)}"
     if count > 1:
         title += " together"
-    if len(shown) < len(names):
+    if len(shown) < len(known):
         title += f": the {len(shown)} largest moves"
     notes = []
-    if np.isnan(after).any():
+    if lost.any():
         notes.append(f'A "lost" coefficient can no longer be estimated: {scope.measures.why_lost}')
     stubs = [short(str(names[j])) for j in shown]
     return table(lines, ["all cases", "without", "by s.e."], stubs, title), notes

@@ -14,6 +14,7 @@ from .problem import CurveProblem, Point
 
 _SMOOTH = 1e-3  # the largest miss at a probe, in lengths of a row; a kink gives about one
 _TRIES, _SHRINK = 8, 5.0
+_NEAR = 0.1  # of the radius: so near a bound, the probes keep to the other side
 
 
 def powers(steps: Array) -> Array:
@@ -43,41 +44,48 @@ def expand(
     problem: CurveProblem, point: Point, jacobian: Array, design: Design, radius: float
 ) -> Expansion | None:
     """Probe within `radius`, and as far as the curve is smooth; None if it is nowhere."""
-    axes, held = _axes(problem, point.params, design)
-    (n, k), factors = (len(jacobian), axes.shape[1]), problem.factors[:, None]
-    slopes, psi = jacobian @ axes * factors, problem.q - (point.resid < 0)
-    lengths = np.linalg.norm(slopes, axis=1)
-    lengths += lengths.mean()
-    terms = np.empty((n, k + 1, k))
-    terms[:, 0] = slopes
     for _ in range(_TRIES):
-        miss, drift = np.zeros(n), 0.0
-        for j in range(k):
-            other = 0.5 if j < held else -1.0  # a bound leaves only one side
-            ends = [_probe(problem, point, way * radius * axes[:, j]) for way in (1.0, other)]
-            if ends[0] is None or ends[1] is None:
-                break
-            far, near = (end[1] @ axes * factors - slopes for end in (ends[0], ends[1]))
-            left = (far - near / other) / (1 - other)
-            terms[:, j + 1] = (far - left) / radius
-            # The values show a jump, which the derivatives would not.
-            jump = ends[0][0] * factors[:, 0] / radius - slopes[:, j] - far[:, j] / 2
-            miss = np.maximum(miss, np.sqrt(np.einsum("ij,ij->i", left, left) + jump**2))
-            drift = max(drift, float(np.linalg.norm(psi @ left)))
-            if not (miss <= _SMOOTH * lengths).all():
-                break
-        else:
-            terms[:, 1:] = (terms[:, 1:] + terms[:, 1:].transpose(0, 2, 1)) / 2
-            drift += float(np.linalg.norm(miss))  # for the rows that go, or change sides
-            roughness = float((miss / lengths).max()) ** 0.5
-            return Expansion(axes, terms.reshape(n, -1), radius, miss, drift, roughness)
+        axes, held = _axes(problem, point.params, design, _NEAR * radius)
+        found = _within(problem, point, jacobian, axes, held, radius)
+        if found is not None:
+            return found
         radius /= _SHRINK
     return None
 
 
-def _axes(problem: CurveProblem, params: Array, design: Design) -> tuple[Array, int]:
+def _within(
+    problem: CurveProblem, point: Point, jacobian: Array, axes: Array, held: int, radius: float
+) -> Expansion | None:
+    (n, k), factors = (len(jacobian), axes.shape[1]), problem.factors[:, None]
+    slopes, psi = jacobian @ axes * factors, problem.q - (point.resid < 0)
+    lengths = np.linalg.norm(slopes, axis=1)
+    lengths += lengths.mean()
+    terms, miss, drift = np.empty((n, k + 1, k)), np.zeros(n), 0.0
+    terms[:, 0] = slopes
+    for j in range(k):
+        other = 0.5 if j < held else -1.0  # a bound leaves only one side
+        first, second = (_probe(problem, point, way * radius * axes[:, j]) for way in (1.0, other))
+        if first is None or second is None:
+            return None
+        far, near = (end[1] @ axes * factors - slopes for end in (first, second))
+        left = (far - near / other) / (1 - other)
+        terms[:, j + 1] = (far - left) / radius
+        # The values show a jump, which the derivatives would not.
+        jump = first[0] * factors[:, 0] / radius - slopes[:, j] - far[:, j] / 2
+        miss = np.maximum(miss, np.sqrt(np.einsum("ij,ij->i", left, left) + jump**2))
+        drift = max(drift, float(np.linalg.norm(psi @ left)))
+        if not (miss <= _SMOOTH * lengths).all():
+            return None
+    terms[:, 1:] = (terms[:, 1:] + terms[:, 1:].transpose(0, 2, 1)) / 2
+    drift += float(np.linalg.norm(miss))  # for the rows that go, or change sides
+    roughness = float((miss / lengths).max()) ** 0.5
+    return Expansion(axes, terms.reshape(n, -1), radius, miss, drift, roughness)
+
+
+def _axes(problem: CurveProblem, params: Array, design: Design, near: float) -> tuple[Array, int]:
     """Return the axes, and how many of them come first to lift one coefficient off its bound."""
-    inward = 1.0 * (params == problem.curve.lower) - (params == problem.curve.upper)
+    gap = near * design.unit_bse
+    inward = 1.0 * (params <= problem.curve.lower + gap) - (params >= problem.curve.upper - gap)
     held, to_params = np.flatnonzero(inward * design.unit_bse), design.whitened_to_params
     if not len(held):
         return to_params, 0
