@@ -1,13 +1,17 @@
 """The influence measures of a curve, against a Q function written here and against refits."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import aldqr
 from aldqr import ALDQuantReg, NonlinearQuantReg
+from aldqr._models.nonlinear.estimator import NonlinearEstimator
 from aldqr._models.nonlinear.influence import CurveMeasures
 
 thorough = pytest.mark.thorough
@@ -173,6 +177,37 @@ def test_a_deletion_may_reach_a_bound_or_leave_it():
         res = fit(data, start=START | {"b": 1}, bounds={"b": (0, limit)})
         found = assert_equals_refits(res.get_influence(), [spread.idxmax(), spread.idxmin()])
         assert found.params_not_obsi["b"].max() == limit > found.params_not_obsi["b"].min()
+
+
+@thorough
+def test_a_minimum_on_a_kink_is_held_in_one_step_and_deleted_in_batches(monkeypatch):
+    refits, refit = [], CurveMeasures._refit_without
+    monkeypatch.setattr(CurveMeasures, "_refit_without", lambda *a: refits.append(refit(*a)))
+    rng = np.random.default_rng(1)
+    x = rng.uniform(0, 8, 200).round()
+    data = pd.DataFrame({"x": x, "y": 4 - np.abs(x - 4) + (x == 4) + 0.3 * rng.normal(size=200)})
+    start = {"a": 0, "b": 1, "e": -2, "c": 4.2}
+    res = fit(data, 0.43, "y ~ a + b * x + e * maximum(x - c, 0)", start)
+    assert_allclose(res.params["c"], 4)
+    found = assert_equals_refits(res.get_influence(), range(8))
+    assert len(refits) < 20
+    assert not found.gd1_beta.any()
+
+
+@thorough
+@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
+def test_an_unverified_refit_gives_no_numbers_and_overturns_nothing(monkeypatch):
+    res = fit(squares(12, 0))
+    solve = NonlinearEstimator.solve
+    monkeypatch.setattr(NonlinearEstimator, "solve", lambda *a: replace(solve(*a), converged=False))
+    monkeypatch.setattr("aldqr._models.nonlinear.influence.delete_units", lambda *a: [])
+    found = res.get_influence()
+    assert found.params_not_obsi.isna().all(axis=None)
+    assert found.scale_not_obsi.isna().all()
+    assert "No minimum could be verified without any one of" in str(found.summary())
+    assert not found.overturn("b", max_cases=2).found
+    with pytest.warns(ConvergenceWarning):
+        found.delete(0)
 
 
 def bending_at_one_case():

@@ -90,8 +90,8 @@ def _without_a_fit(scope: Scope) -> list[str]:
         drifting = np.any([measures.deletions.astray[int(unit)] for unit in units], axis=0)
         names = listing(short(str(name)) for name in compress(scope.labels.names, drifting))
         found.append(
-            f"The data do not determine {names} {without(units)}: the fit drifts off as the loss "
-            "falls on and on, so it has no shift."
+            f"The data do not determine {names} {without(units)}: the loss falls on and on as the "
+            "fit drifts off, so the shift has no value."
         )
     stuck = np.flatnonzero(measures.astray & ~measures.drifts & np.isnan(measures.shift))
     if len(stuck):

@@ -23,8 +23,10 @@ from aldqr._base.weights import Weights
 from ..design import prepare
 from ..kernel.problem import dual_tolerance
 from .expansion import Expansion, expand, powers
+from .kinks import sides_of_kink
 from .lanes import Band, Ends
 from .problem import CurveProblem
+from .tangent import Tangent
 
 _ERROR = 1e-6  # that a whitened step may have, in typical residuals; about as many standard errors
 _ASTRAY = 3.0  # of a step; with a larger error, it may lead to another minimum than a refit's
@@ -53,6 +55,41 @@ def delete_units(
 
     Each row loses the case weight `taken` when its unit goes.
     """
+    batches = _where_smooth(problem, params, codes, taken)
+    first = next(batches, None)
+    if first is None:
+        yield from _on_a_kink(problem, params, codes, taken)
+    else:
+        yield first
+        yield from batches
+
+
+def _on_a_kink(problem: CurveProblem, params: Array, codes: Array, taken: Array) -> list[Deleted]:
+    """Make it a bound from each side. A fit counts if it leaves that bound, or both keep to it."""
+    with np.errstate(all="ignore"):
+        sides = sides_of_kink(Tangent.at(problem, problem.at(params)))
+    if not sides:
+        return []
+    shape = len(sides), codes.max() + 1
+    found, loss = np.zeros((*shape, len(params))), np.full(shape, np.inf)
+    left, resid = np.zeros(shape, bool), np.zeros((len(sides), len(codes)))
+    for i, (side, wall) in enumerate(sides):
+        start = side.sheared(params, 1)
+        start[side.j] = wall
+        for part in _where_smooth(replace(problem, curve=side), start, codes, taken):
+            found[i, part.units] = side.sheared(part.params.T, -1).T
+            loss[i, part.units], resid[i, part.rows] = part.loss, part.resid
+            left[i, part.units] = part.params[:, side.j] != wall
+    agreed = np.isclose(*loss, 0, _ERROR * _typical(problem, params)) & (loss[0] < np.inf)
+    sure, best = left.any(axis=0) | agreed, np.where(left, loss, np.inf).argmin(axis=0)
+    units, rows = np.flatnonzero(sure), np.flatnonzero(sure[codes])
+    at = best[units], units
+    return [Deleted(units, found[at], loss[at], rows, resid[best[codes[rows]], rows])]
+
+
+def _where_smooth(
+    problem: CurveProblem, params: Array, codes: Array, taken: Array
+) -> Iterator[Deleted]:
     merged, kind = _merged(problem)
     members = csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
     shares = csr_array((problem.weights.scale(taken) / merged.factors[kind], (codes, kind)))

@@ -89,6 +89,16 @@ def past_kink(found: Descent, descend: Callable[[CurveProblem, Array], Descent])
     return replace(found, verified=False)
 
 
+def sides_of_kink(tangent: Tangent) -> list[tuple[_Side, float]]:
+    """Return the curve on each side of the kink that it is on, if any, and the wall there."""
+    kinks = (_kink(tangent, int(j)) for j in np.flatnonzero(tangent.sensitivity))
+    kink, curve = next(filter(None, kinks), None), tangent.problem.curve
+    if kink is None:
+        return []
+    walls = {side: kink.place + side * kink.margin for side in (1, -1)}
+    return [(_Side.of(curve, kink.j, kink.lean, wall, side), wall) for side, wall in walls.items()]
+
+
 def _kink(tangent: Tangent, j: int) -> _Kink | None:
     """Look for one along coefficient `j`, where the tangents from both sides meet."""
     problem, params = tangent.problem, tangent.point.params.copy()
