@@ -16,6 +16,7 @@ from scipy.stats.distributions import rv_frozen
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from aldqr._base.linalg import Array
 from aldqr._base.options import Seed, listing
@@ -786,4 +787,8 @@ def announce(model: LikelihoodModel, fitted: Fitted) -> ALDQuantRegResults:
 
 def results_of(like: LikelihoodModel, fitted: Fitted) -> ALDQuantRegResults:
     """Return the results of a refit, for a new model with the class and attributes of `like`."""
+    estimator, fit = fitted.estimator, fitted.fit
+    if not estimator.measures.is_verified(fit):
+        cause, advice = estimator.why_unverified([fit])
+        warn(f"{cause} prevents a verified optimum. {advice}", ConvergenceWarning)
     return announce(remade(like, (fitted.estimator, fitted.fit.q)), fitted)

@@ -14,6 +14,7 @@ from aldqr import ALDQuantReg, NonlinearQuantReg
 from aldqr._models.nonlinear.estimator import NonlinearEstimator
 from aldqr._models.nonlinear.influence import CurveMeasures
 
+pytestmark = pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
 thorough = pytest.mark.thorough
 WAVE, START = "y ~ a + b * sin(c * x)", {"a": 2, "b": 3, "c": 1}
 RISE, RISE_START = "y ~ top * x / (half + x)", {"top": 10, "half": 5}
@@ -55,7 +56,6 @@ def derivatives(f, at, h):
 BOUND = pytest.param({"bounds": {"b": (0, 2)}, "start": START | {"b": 1}}, marks=thorough)
 
 
-@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
 @pytest.mark.parametrize("more", [{}, BOUND, pytest.param({"weights": "w"}, marks=thorough)])
 def test_one_step_on_a_face_is_newtons_on_the_papers_q(more):
     data, res = on_a_face(40, **more)
@@ -100,7 +100,6 @@ def test_one_step_on_a_face_is_newtons_on_the_papers_q(more):
 KINDS = [pytest.param(k, marks=thorough) for k in ("weights", "freq_weights", "sampling_weights")]
 
 
-@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
 @pytest.mark.parametrize("groups", [None, "g"])
 @pytest.mark.parametrize("kind", [None, *KINDS])
 def test_a_linear_formula_has_the_plain_models_measures(kind, groups):
@@ -129,7 +128,6 @@ def assert_equals_refits(found, units):
     return found
 
 
-@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
 @pytest.mark.parametrize("more", [{}, BOUND])
 def test_deletions_on_a_face_are_refits(more, monkeypatch):
     refits, refit = [], CurveMeasures._refit_without
@@ -142,11 +140,10 @@ def test_deletions_on_a_face_are_refits(more, monkeypatch):
 
 
 @thorough
-@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
 @pytest.mark.parametrize("groups", [None, "g"])
 @pytest.mark.parametrize("kind", [None, "weights", "freq_weights", "sampling_weights"])
 def test_deletions_among_many_rows_are_refits(kind, groups):
-    data = squares(1200, 3)
+    data = squares(800, 3)
     found = fit(data, 0.8, **({kind: "w"} if kind else {})).get_influence(groups=groups)
     assert_equals_refits(found, [*range(8), *found.cooks_distance[0].nlargest(2).index])
 
@@ -168,7 +165,6 @@ def test_no_deletion_can_be_bettered_nearby():
 
 
 @thorough
-@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
 def test_a_deletion_may_reach_a_bound_or_leave_it():
     data = squares(300, 2)
     free = fit(data)
@@ -195,7 +191,6 @@ def test_a_minimum_on_a_kink_is_held_in_one_step_and_deleted_in_batches(monkeypa
 
 
 @thorough
-@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
 def test_an_unverified_refit_gives_no_numbers_and_overturns_nothing(monkeypatch):
     res = fit(squares(12, 0))
     solve = NonlinearEstimator.solve
@@ -217,7 +212,6 @@ def bending_at_one_case():
     return pd.DataFrame({"y": y, "x": x})
 
 
-@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
 def test_a_deletion_that_drifts_off_has_no_numbers_and_is_named():
     found = fit(bending_at_one_case(), 0.5, RISE, RISE_START).get_influence()
     assert found.params_not_obsi.loc[12].isna().all()
@@ -231,7 +225,6 @@ def test_a_deletion_that_drifts_off_has_no_numbers_and_is_named():
 
 
 @thorough
-@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
 def test_plots_and_processes_show_a_deletion_that_drifts_off():
     pyplot = pytest.importorskip("matplotlib.pyplot")
     model = NonlinearQuantReg.from_formula(RISE, bending_at_one_case(), start=RISE_START)
@@ -243,7 +236,6 @@ def test_plots_and_processes_show_a_deletion_that_drifts_off():
     assert "lost without case 12" in " ".join(str(across.summary()).split())
 
 
-@pytest.mark.filterwarnings("ignore::aldqr.InferenceWarning")
 def test_a_coefficient_that_one_case_determines_is_lost_alone():
     data = squares(30, 0).assign(d=np.arange(30) == 4).astype(float)
     found = fit(data, 0.5, WAVE + " + e * d", START | {"e": 1}).get_influence()

@@ -80,7 +80,9 @@ def _on_a_kink(problem: CurveProblem, params: Array, codes: Array, taken: Array)
             found[i, part.units] = side.sheared(part.params.T, -1).T
             loss[i, part.units], resid[i, part.rows] = part.loss, part.resid
             left[i, part.units] = part.params[:, side.j] != wall
-    agreed = np.isclose(*loss, 0, _ERROR * _typical(problem, params)) & (loss[0] < np.inf)
+    agreed = np.isclose(loss[0], loss[1], 0, _ERROR * _typical(problem, params)) & (
+        loss[0] < np.inf
+    )
     sure, best = left.any(axis=0) | agreed, np.where(left, loss, np.inf).argmin(axis=0)
     units, rows = np.flatnonzero(sure), np.flatnonzero(sure[codes])
     at = best[units], units
