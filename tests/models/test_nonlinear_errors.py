@@ -233,6 +233,17 @@ def test_data_far_below_saturation_are_doubted_and_the_advice_works():
     assert abs(known.params.half - 0.1) < 2 * known.bse.half < 0.01
 
 
+def test_weights_settle_a_power_law_that_its_largest_cases_decide():
+    rng, formula, start = np.random.default_rng(27), "y ~ a * x**b", {"a": 2, "b": 2}
+    x = rng.lognormal(0, 0.5, 200)
+    data = {"x": x, "y": 2 * x**2.5 * rng.lognormal(0, 0.25, 200)}
+    with pytest.warns(InferenceWarning, match="weights of one over the fitted values"):
+        plain = NonlinearQuantReg.from_formula(formula, data, start=start).fit(0.9)
+    weights = 1 / plain.fittedvalues
+    weighted = NonlinearQuantReg.from_formula(formula, data, start=start, weights=weights).fit(0.9)
+    assert abs(weighted.params.b - 2.5) < 2 * weighted.bse.b < plain.bse.b
+
+
 def test_the_bend_is_probed_within_the_bounds():
     data, seen = rates(), []
 

@@ -41,7 +41,8 @@ _WEAK = (
     "The data determine {columns} only weakly, as when they stop short of an asymptote. Such "
     "estimates are far from normal, so their intervals and tests may mislead; those of predictions "
     "among the data hold better. Extend the data's range, or write a known value for one of them "
-    "into the curve."
+    "into the curve. If the spread is proportional to the curve, fit again with weights of one "
+    "over the fitted values."
 )
 
 
