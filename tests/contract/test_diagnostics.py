@@ -203,7 +203,8 @@ def test_so_is_a_test(name, weighting, groups, plt):
             assert not changed(influence.delete(found.cases.drop(case)))
     loaded = reloaded(found)
     assert str(loaded.summary()) == str(found.summary())
-    assert ("clean sample of this size" in words(found.summary())) == (name != "censored")
+    compared = not name.startswith(("censored", "nonlinear"))
+    assert ("clean sample of this size" in words(found.summary())) == compared
     assert loaded.plot().axes[0].lines[0].get_ydata()[-1] == found.results.params[term]
 
 

@@ -35,6 +35,7 @@ class _Posing(Protocol):
 
 @dataclass(frozen=True)
 class CurveMeasures(Measures):
+    has_clean_count = False  # a few cases often carry a coefficient, so a line's count is too high
     why_lost = "other values of it give the same curve at all the remaining cases."
 
     @cached_property
