@@ -15,6 +15,7 @@ from aldqr._base.options import listing, suggestion
 from aldqr._base.weights import Weighting
 from aldqr._input.arrays import Cases, read_new_design
 from aldqr._input.curves.curve import Curve
+from aldqr._input.curves.levels import check_new_levels
 from aldqr._input.extras import Origin
 from aldqr._input.formulas.formula import Formula
 from aldqr._input.numbers import as_floats
@@ -40,7 +41,10 @@ class Schema:
     def design(self, exog: Any, transform: bool) -> tuple[Array, pd.Index | None]:
         """Return the design matrix of new cases, and their labels if they have any."""
         if transform and self.formula is not None:
-            return self.formula.design(exog)
+            found = self.formula.design(exog)
+            if self.curve is not None:
+                check_new_levels(self.curve.levels, exog)
+            return found
         if transform and self.curve is not None:
             exog = self.curve.layout.new_rows(exog, len(self.columns))
         return read_new_design(exog, self.columns, self.named)

@@ -12,7 +12,7 @@ from aldqr._input.curves.layouts import Layout
 from .formula import dump_variable, load_variable
 from .migrations import State
 
-_FIELDS = ("names", "start", "lower", "upper", "label", "text", "arithmetic", "plain")
+_FIELDS = ("names", "start", "lower", "upper", "label", "text", "arithmetic", "plain", "levels")
 
 
 @dataclass(frozen=True)

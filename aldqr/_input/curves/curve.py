@@ -46,6 +46,7 @@ class Curve:
     plain: bool = False  # whether that has only known functions, which keep to their row
     layout: Layout = field(default_factory=Layout)  # how a function takes the rows
     objects: Mapping[str, Any] = field(default_factory=dict)  # func and jac, or a formula's names
+    levels: Mapping[str, list[Any]] = field(default_factory=dict)  # of a formula's text columns
     lost: Mapping[str, str] = field(default_factory=dict)  # the names of those not saved
 
     @property

@@ -8,23 +8,22 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from aldqr._base.compat import formula_engine
-from aldqr._base.options import listing, suggestion
-from aldqr._base.warnings import DataWarning, warn
+from aldqr._base.options import listing
 
 from ..arrays import Cases, as_frame, read_arrays, require_memory
 from ..formulas.faults import formula_faults
 from ..formulas.formula import Formula
 from ..formulas.reader import FormulaCall, read_formula, subset_positions
-from ..formulas.terms import as_number, as_written, variable
+from ..formulas.terms import as_number, as_written
 from ..per_case import PerCase
 from ..rows import Rows
 from .coefficients import matched_start, named_start, read_coefficients
 from .compiler import COLUMN
 from .curve import Curve
 from .layouts import Layout, as_rows
+from .levels import check_levels, levels_of
 from .names import Names
 from .syntax import Side, read_sides
 from .translation import Translation
@@ -97,8 +96,9 @@ def read_curve(
         arithmetic=COLUMN.sub(lambda x: f"_x{places[int(x[1])]}", arithmetic),
         plain=parts.plain,
         objects=parts.own,
+        levels=levels_of(right, names),
     )
-    _check_levels(right, names)
+    check_levels(right, names)
     return cases, tried(curve, cases, [Layout()]), formula
 
 
@@ -118,19 +118,3 @@ def _places(terms: Mapping[str, int], columns: list[str]) -> list[int]:
             raise ValueError(f"{code} in the formula must give one number for each case.")
         places.append(columns.index(code) if code in columns else tight[code.replace(" ", "")])
     return places
-
-
-def _check_levels(side: Side, names: Names) -> None:
-    """Warn of a comparison with a label that no case has."""
-    for node in side.reads:
-        match node:
-            case ast.Compare(left, [ast.Eq() | ast.NotEq()], [ast.Constant(str(level))]):
-                column = names.columns.get(variable(left) or "")
-                if column is None or column.dtype.kind in "mM" or (column.array == level).any():
-                    continue
-                known = pd.unique(column.dropna()).tolist()
-                warn(
-                    f"{ast.unparse(node)} is the same in every row: {variable(left)!r} holds "
-                    f"{listing(map(repr, known))}.{suggestion(level, known)}",
-                    DataWarning,
-                )
