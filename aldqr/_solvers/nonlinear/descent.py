@@ -38,11 +38,13 @@ def descend(
         report(1)
         scale = np.maximum(scale, tangent.sensitivity)
         step = tangent.step(None if radius == np.inf else radius / scale, crossing)
+        tolerance = exact
         if step is not None and radius < np.inf and _is_spent(tangent, step, exact):
-            step, radius = tangent.step(None, crossing), np.inf
+            # On a face, the way to the next case magnifies what rounding left of the slope.
+            step, radius, tolerance = tangent.step(None, crossing), np.inf, max(exact, VERIFIED)
         if step is None:
             break
-        if _is_spent(tangent, step, exact):
+        if _is_spent(tangent, step, tolerance):
             there = tangent.arrive(step.move, step.cases, step.refit)
             if enough or there.height >= _level(tangent) - VERIFIED * tangent.typical:
                 return _settled(tangent, step, there, steps)
@@ -105,7 +107,8 @@ def _settled(tangent: Tangent, step: Step, there: Point, steps: int) -> Descent:
     """Finish where a step gains nothing. Of equal minima, take the one `there`, at its end."""
     problem, here = tangent.problem, tangent.point
     is_level = there.height <= here.height + tangent.blur
-    if is_level and (there.params != here.params).any() and tangent.resid[step.cases].any():
+    is_short = tangent.resid[step.cases].any() or step.move[step.walls].any()
+    if is_level and is_short and (there.params != here.params).any():
         other = Tangent.at(problem, there)
         last = other.step(None, 0.0) if other.sensitivity.any() else None
         if last is not None and _is_spent(other, last, VERIFIED):

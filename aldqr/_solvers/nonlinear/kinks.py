@@ -6,7 +6,7 @@ condition holds on both sides.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,7 +19,10 @@ from .problem import CurveProblem, Function, derivatives
 from .tangent import Tangent
 
 _WINDOWS = (1e-4, 1e-7, 1e-10)  # typical residuals: to find a kink, to place it, and to keep off it
-_JUMP = 0.05  # of a coefficient's largest derivative; a smooth curve's changes far less
+_WIDE = 1e-2
+# Of a coefficient's largest derivative. A smooth curve's changes far less, or at a turning point
+# far more.
+_JUMP, _TURN = 0.05, 20.0
 _TURNS = 6
 
 
@@ -73,8 +76,8 @@ class _Side:
 def past_kink(found: Descent, descend: Callable[[CurveProblem, Array], Descent]) -> Descent:
     """Continue a descent that has stalled on a kink; return any other as it is."""
     problem, tangent = found.tangent.problem, found.tangent
-    kinks = (_kink(tangent, int(j)) for j in np.flatnonzero(tangent.sensitivity))
-    kink = next(filter(None, kinks), None)
+    # Differences that cross the kink can stall the steps some way off.
+    kink = _find(tangent, _WINDOWS) or _find(tangent, (_WIDE, *_WINDOWS))
     if kink is None:
         return found
     for turn in range(_TURNS):
@@ -91,20 +94,24 @@ def past_kink(found: Descent, descend: Callable[[CurveProblem, Array], Descent])
 
 def sides_of_kink(tangent: Tangent) -> list[tuple[_Side, float]]:
     """Return the curve on each side of the kink that it is on, if any, and the wall there."""
-    kinks = (_kink(tangent, int(j)) for j in np.flatnonzero(tangent.sensitivity))
-    kink, curve = next(filter(None, kinks), None), tangent.problem.curve
+    kink, curve = _find(tangent, _WINDOWS), tangent.problem.curve
     if kink is None:
         return []
     walls = {side: kink.place + side * kink.margin for side in (1, -1)}
     return [(_Side.of(curve, kink.j, kink.lean, wall, side), wall) for side, wall in walls.items()]
 
 
-def _kink(tangent: Tangent, j: int) -> _Kink | None:
+def _find(tangent: Tangent, windows: Sequence[float]) -> _Kink | None:
+    kinks = (_kink(tangent, int(j), windows) for j in np.flatnonzero(tangent.sensitivity))
+    return next(filter(None, kinks), None)
+
+
+def _kink(tangent: Tangent, j: int, windows: Sequence[float]) -> _Kink | None:
     """Look for one along coefficient `j`, where the tangents from both sides meet."""
     problem, params = tangent.problem, tangent.point.params.copy()
     curve, upright, lean = problem.curve, np.zeros(len(params)), None
     steepest = np.abs(tangent.jacobian.T * problem.factors).max(axis=1)
-    sizes = np.multiply(_WINDOWS, tangent.typical / steepest[j])
+    sizes = np.multiply(windows, tangent.typical / steepest[j])
     *widths, margin = np.maximum(sizes, 4 * np.spacing(abs(params[j])))
     for width in widths:
         if not curve.lower[j] < params[j] - width < params[j] + width < curve.upper[j]:
@@ -120,11 +127,9 @@ def _kink(tangent: Tangent, j: int) -> _Kink | None:
         (left, left_slopes), (right, right_slopes) = sides
         row = int(np.abs((right_slopes - left_slopes)[:, j] * problem.factors).argmax())
         jump = right_slopes[row] - left_slopes[row]
-        shares, offset = (
-            np.abs(jump) * problem.factors[row] / steepest,
-            (left - right)[row] / jump[j],
-        )
-        if not (shares[j] > _JUMP and abs(offset) < width):
+        shares = np.abs(jump) * problem.factors[row] / steepest
+        offset = (left - right)[row] / jump[j]
+        if not (_JUMP < shares[j] < _TURN and abs(offset) < width):
             return None
         params[j] += offset
         if lean is None:  # nearer the kink, differences in the other coefficients would cross it

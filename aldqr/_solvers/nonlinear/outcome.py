@@ -8,6 +8,7 @@ import numpy as np
 
 from aldqr._base.linalg import Array
 
+from ..design import prepare
 from ..solution import Solution
 from .tangent import Step, Tangent
 
@@ -16,7 +17,8 @@ VERIFIED = 1e-6
 # A coefficient's own effect, as a share of the loss; and the factor by which the others inflate its
 # error. Beyond either, a descent that fails is put down to it.
 _UNFELT, _INFLATED = 1e-3, 300.0
-_NEAR = 1e-7  # of a coefficient, or of its error
+_NEAR, _FURTHER = 1e-7, (-0.1, -1e-3, 1e-3, 0.1)  # of a coefficient
+_FIRM = 3.0  # standard deviations of a score
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,36 @@ class Descent:
             lengths = np.linalg.norm(tangent.problem.weights.scale(tangent.jacobian), axis=0)
             weak = tangent.design.unit_bse * lengths > _INFLATED
             weak |= (size > 0) & (tangent.sensitivity * size < _UNFELT * self.loss)
-        return np.asarray((weak | self.undetermined.any(axis=1)) & ~self.at_edge)
+        return np.asarray((weak | self.undetermined.any(axis=1)) & ~self.at_edge & ~self.stuck)
+
+    @property
+    def stuck(self) -> Array:
+        """Marks those whose derivative is zero although they move the curve a little further on."""
+        tangent, marked = self.tangent, np.zeros(len(self.params), bool)
+        with np.errstate(all="ignore"):
+            for j in np.flatnonzero(tangent.sensitivity == 0):
+                moves = np.outer(_FURTHER, np.eye(len(marked))[j]) * (self.params[j] or 1.0)
+                ends = (tangent.problem.at(self.params + move).fitted for move in moves)
+                change = np.fmax.reduce([np.abs(end - tangent.point.fitted).max() for end in ends])
+                marked[j] = change > _UNFELT * tangent.typical
+        return marked
+
+    @property
+    def firmly_held(self) -> Array:
+        """Marks those that press on their bounds harder than chance could undo."""
+        tangent, problem, held = (
+            self.tangent,
+            self.tangent.problem,
+            np.zeros(len(self.params), bool),
+        )
+        if self.verified and self.step is not None and len(self.step.walls):
+            design = prepare(
+                tangent.jacobian, tangent.resid, problem.weights, tolerance=problem.rank_tolerance
+            )
+            score = (self.step.psi * problem.factors) @ tangent.jacobian * design.unit_bse
+            chance = (problem.q * (1 - problem.q) * design.n / design.effective_n) ** 0.5
+            held = np.abs(score) > _FIRM * chance
+        return held & ((self.params == problem.curve.lower) | (self.params == problem.curve.upper))
 
     @property
     def at_edge(self) -> Array:

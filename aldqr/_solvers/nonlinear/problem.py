@@ -17,7 +17,7 @@ from .differences import partial_derivative
 # A combination of the derivatives' unit columns that is this short is their rounding error.
 _BY_RULE, _BY_DIFFERENCES = 1e-12, 2e-8
 _BLOCK = 16_000
-_VANISHING = 1e-100  # of the response: a smaller derivative has all but underflowed
+_VANISHING = 1e-100  # of the response: a derivative beyond this, or its inverse, is out of range
 
 
 class Function(Protocol):
@@ -135,12 +135,13 @@ class CurveProblem:
 
     def jacobian(self, point: Point) -> Array:
         found = derivatives(self.curve, self.X, point.params, point.fitted)
-        felt = np.abs(found).sum(axis=0) > self._least_derivative
-        return found if felt.all() else found * felt
+        size = np.abs(found).sum(axis=0) / self._largest_response
+        usable = (size > _VANISHING) & (size < 1 / _VANISHING)
+        return found if usable.all() else np.where(usable, found, 0.0)
 
     @cached_property
-    def _least_derivative(self) -> float:
-        return _VANISHING * float(np.abs(self.y).max() or 1.0)
+    def _largest_response(self) -> float:
+        return float(np.abs(self.y).max() or 1.0)
 
     def rounding(self, point: Point, jacobian: Array) -> Array:
         """Return the size up to which rounding explains each residual."""

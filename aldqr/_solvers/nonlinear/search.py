@@ -16,9 +16,11 @@ from .descent import descend
 from .kinks import past_kink
 from .outcome import Descent
 from .problem import CurveProblem
+from .rivals import rival_starts
 from .tangent import Tangent
 
 _SAMPLE = 5_000  # rows on which starts are tried, if there are several times as many
+_SAME = 1e-9  # typical residuals, between two losses
 _FLED = 100.0  # times its start
 _KINKS = 3  # that one descent may meet
 _OTHER_STARTS, _FACTOR = 6, 3.0  # each coefficient is up to so many times the given one
@@ -62,7 +64,8 @@ class Starts:
         rng = np.random.default_rng(0)
         for _ in range(_OTHER_STARTS // 2):
             factors = _FACTOR ** rng.uniform(-1, 1, len(self.given))
-            yield from (self.given * factors, self.given / factors)
+            nudge = (self.given == 0) * np.log(factors)  # zero is often a turning point
+            yield from (self.given * factors + nudge, self.given / factors - nudge)
 
 
 @np.errstate(all="ignore")
@@ -77,22 +80,31 @@ def search(problem: CurveProblem, starts: Starts) -> Descent:
         more.append(starts.given)
     for start in more:
         best = _better(best, descend_from(sample, start))
-    best = _unless_fled(best, starts.given)
+    for start in rival_starts(best) if best.is_regular and sample is problem else ():
+        other = descend_from(problem, start)
+        if other.is_regular and other.height < best.height - _SAME * best.tangent.typical:
+            best = other
+    best = _doubted(best, starts.given)
     if sample is problem:
         return best
     # What the sample leaves open, or cannot reach, all rows may determine.
     point = problem.at(best.params)
     if best.drifting.any() or point.height == np.inf:
         point = approach(problem, problem.at(starts.given))
-    return _unless_fled(descend_from(problem, point.params, len(problem.y) / _SAMPLE), starts.given)
+    return _doubted(descend_from(problem, point.params, len(problem.y) / _SAMPLE), starts.given)
 
 
-def _unless_fled(found: Descent, start: Array) -> Descent:
-    """Do not verify coefficients that ran off until rounding hid their direction."""
+def _doubted(found: Descent, start: Array) -> Descent:
+    """Withdraw a verification that rests on a direction which the tangent cannot see."""
     open_now = found.undetermined
-    grown = open_now.any(axis=1) & (np.abs(found.params) > _FLED * np.abs(start)) & (start != 0)
-    if not (found.verified and grown.any()):
+    if not (found.verified and open_now.size):
         return found
+    if found.stuck.any():
+        return replace(found, verified=False)
+    grown = open_now.any(axis=1) & (np.abs(found.params) > _FLED * np.abs(start)) & (start != 0)
+    if not grown.any():
+        return found
+    # Unless they were open from the start, they ran off until rounding hid their direction.
     problem = found.tangent.problem
     before = replace(found, tangent=Tangent.at(problem, problem.at(start))).undetermined
     return replace(found, verified=before.shape[1] >= open_now.shape[1])
@@ -116,5 +128,5 @@ def descend_from(problem: CurveProblem, params: Array, ratio: float = 1.0) -> De
 
 def _better(first: Descent, second: Descent) -> Descent:
     """Prefer the lower loss, and between equal ones a regular minimum."""
-    margin = 1e-9 * first.tangent.typical * (second.is_regular - 0.5)
+    margin = _SAME * first.tangent.typical * (second.is_regular - 0.5)
     return second if second.height < first.height + margin else first
