@@ -98,6 +98,8 @@ class Equations:
     second_opinion: ClassVar[str] = (  # on errors that are in doubt
         'For data in memory, check them with cov_type="bootstrap".'
     )
+    # Whether all quantiles have one `design`. If not, `meat` must allow for that.
+    one_design: ClassVar[bool] = True
     # Per row, beside a plain refit. It sizes the batches of resamples.
     refit_cost: ClassVar[int] = 1
 

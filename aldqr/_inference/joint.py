@@ -16,7 +16,7 @@ from .stacked import variance_by_coefficient
 
 
 def joint_sandwich(each: Sequence[Equations], covariances: Sequence[Covariance]) -> Covariance:
-    breads = _breads(each[0], covariances)
+    breads = _breads(each, covariances)
     count, k, rank = breads.shape
     if _is_expected(each[0]):
         across = pivoted_root(psi_covariance([one.q for one in each]))
@@ -31,12 +31,12 @@ def sandwich_paths(
     each: Sequence[Equations], covariances: Sequence[Covariance], has_scores: bool
 ) -> Paths:
     """Without each case's scores, the blocks are taken from the whole meat."""
-    first, breads, blocks = each[0], _breads(each[0], covariances), None
+    first, breads, blocks = each[0], _breads(each, covariances), None
     count, _, rank = breads.shape
     if _is_expected(first):
         products = breads.transpose(1, 0, 2) @ breads.transpose(1, 2, 0)
         blocks = products * psi_covariance([one.q for one in each])
-    elif has_scores:
+    elif has_scores and first.one_design:
         blocks = variance_by_coefficient(each, first.options, breads)
     if blocks is None:
         meat = first.meat(each).reshape(count, rank, -1)
@@ -47,9 +47,16 @@ def sandwich_paths(
 
 
 def _is_expected(equations: Equations) -> bool:
-    return has_expected_meat(equations.options, equations.design.weights.sampled)
+    """Tell whether the meat across quantiles follows from them alone."""
+    sampled = equations.design.weights.sampled
+    return equations.one_design and has_expected_meat(equations.options, sampled)
 
 
-def _breads(first: Equations, covariances: Sequence[Covariance]) -> Array:
-    absent = np.zeros(first.design.to_params.shape)
-    return np.array([absent if c.bread is None else c.bread for c in covariances])
+def _breads(each: Sequence[Equations], covariances: Sequence[Covariance]) -> Array:
+    """Stack them, with zeros for one that is absent or has a lower rank than others."""
+    designs = [one.design for one in each[: 1 if each[0].one_design else None]]
+    breads = np.zeros((len(each), len(designs[0].offset), max(one.rank for one in designs)))
+    for bread, covariance in zip(breads, covariances, strict=True):
+        if covariance.bread is not None:
+            bread[:, : covariance.bread.shape[1]] = covariance.bread
+    return breads

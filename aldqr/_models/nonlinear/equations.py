@@ -10,8 +10,8 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import orth
 
-from aldqr._base.linalg import Array
-from aldqr._inference.covariance import Covariance, Doubt
+from aldqr._base.linalg import Array, gram
+from aldqr._inference.covariance import Covariance, Doubt, variance_of_sums
 from aldqr._inference.density import (
     FORCED,
     bandwidth_in_range,
@@ -20,8 +20,15 @@ from aldqr._inference.density import (
     sandwich_bse,
 )
 from aldqr._inference.empirical import ScoreSums
-from aldqr._inference.equations import Bread, Refittable
+from aldqr._inference.equations import (
+    Bread,
+    Equations,
+    Refittable,
+    has_expected_meat,
+    psi_covariance,
+)
 from aldqr._inference.fit import Fit
+from aldqr._inference.freedom import score_rows
 from aldqr._inference.kinds import Density
 from aldqr._inference.misfit import Misfit
 from aldqr._inference.spread import local_density, spread_along
@@ -38,11 +45,11 @@ _SPANNED = 1e-6  # a unit column that lies so near the Jacobian's span adds noth
 _BENT = 1.0  # standard errors, by which the bend may displace the end of an interval
 _NOTABLE, _CHANCE = 1.2, 5.0  # a factor on an error; chance adds up to the latter over root n
 _WEAK = (
-    "The data determine {columns} only weakly, as when they stop short of an asymptote. Such "
-    "estimates are far from normal, so their intervals and tests may mislead; those of predictions "
-    "among the data hold better. Extend the data's range, or write a known value for one of them "
-    "into the curve. If the spread is proportional to the curve, fit again with weights of one "
-    "over the fitted values."
+    "The data determine {columns} only weakly, as when they stop short of an asymptote or skip a "
+    "bend. Such estimates are far from normal, so their intervals and tests may mislead; those of "
+    "predictions among the data hold better. Get data there, or write a known value for one of "
+    "them into the curve. If the spread is proportional to the curve, fit again with weights of "
+    "one over the fitted values."
 )
 
 
@@ -59,7 +66,7 @@ class CurveEquations(VertexEquations):
     )
     where_scarce, simplifying = "a stretch with few cases", "Give the curve fewer coefficients"
     spreading_the_load = "More cases on that stretch of the curve would spread the load."
-    refit_cost = 20
+    refit_cost, one_design = 20, False
 
     estimator: HasCurve
 
@@ -125,6 +132,21 @@ class CurveEquations(VertexEquations):
         sides = [solve(wider, self.q + side).solution for side in (-h, h)]
         gap = neighbours_gap(wider, self.solved.solution, self.resid, h, sides)
         return np.divide(2 * h, gap, out=np.zeros(len(gap)), where=gap > 0)
+
+    def meat(self, each: Sequence[Equations]) -> Array:
+        """Each quantile has its own Jacobian, whose rank may be lower than another's."""
+        if len(each) == 1:
+            return super().meat(each)
+        rank, weights = max(one.design.rank for one in each), self.design.weights
+        expected = has_expected_meat(self.options, weights.sampled)
+        rows = np.zeros((len(self.resid), len(each) * rank))
+        for place, one in enumerate(each):
+            own = one.design.X @ one.design.whiten if expected else one.scores()
+            rows[:, place * rank : place * rank + one.design.rank] = own
+        if not expected:
+            return variance_of_sums(rows, self.options, weights, len(each))
+        across = np.kron(psi_covariance([one.q for one in each]), np.ones((rank, rank)))
+        return np.asarray(across * gram(score_rows(rows, weights)))
 
     def neighbours(self, h: float) -> Sequence[Solution]:
         sides = () if self._is_balanced else (-h, h)
