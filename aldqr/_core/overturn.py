@@ -169,13 +169,13 @@ def _require_finding(
     fitted: Fitted, measures: Measures, column: int, target: Target, before: Finding
 ) -> None:
     name, se = fitted.estimator.schema.names[column], measures.se[column]
-    if np.isnan(before.estimate) or not se > 0 or moved(measures.design.redundant)[column]:
-        raise ValueError(f"The data do not determine {name!r}, so there is nothing to overturn.")
     if fitted.estimator.on_bounds(fitted.fit)[column]:
         raise ValueError(
             f"{name!r} lies on its bound, so the bound sets it and not the data, and there is "
             "nothing to overturn. Widen the bound, and fit again."
         )
+    if np.isnan(before.estimate) or not se > 0 or moved(measures.design.redundant)[column]:
+        raise ValueError(f"The data do not determine {name!r}, so there is nothing to overturn.")
     low, high = measures.bounds(column)
     beyond = -low if before.estimate > 0 else high  # the room past zero
     if (target == "sign" and beyond < 0) or (target == "reversal" and beyond <= 0):

@@ -102,8 +102,8 @@ def lost_doubt(lost: Array) -> Doubt:
 def bound_doubt(bounded: Array) -> Doubt:
     return Doubt(
         "A bound holds {columns}, and an estimate there is not normal, so its standard error and "
-        "interval are undefined (NaN). All other errors allow for its being estimated; if it is "
-        "known, write its value into the curve.",
+        "interval are undefined (NaN). If the bound is a known value, write it into the curve; if "
+        "it is a guess, widen it.",
         bounded,
     )
 

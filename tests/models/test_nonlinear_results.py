@@ -187,7 +187,7 @@ def test_a_papers_table_has_the_curve_as_written_and_no_advice():
 def test_nor_has_it_the_advice_on_a_weak_coefficient():
     data = decaying().query("x < 1.5")
     summary = curve(data=data).fit_process([0.5]).summary()
-    assert "Extend the data's range" in words(summary)
+    assert "Get data there" in words(summary)
     assert "only weakly" in words(summary.as_latex())
     assert "Extend" not in summary.as_latex()
 

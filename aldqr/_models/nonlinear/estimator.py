@@ -34,6 +34,24 @@ from .equations import CurveEquations
 from .influence import CurveMeasures
 from .sides import CurveSides
 
+_OBSTACLES = {  # by the mark that a descent puts on coefficients
+    "at_edge": (
+        "The edge of the curve's domain",
+        "The curve is undefined just beyond the fit's {}. Give bounds that keep the coefficients "
+        "inside.",
+    ),
+    "stuck": (
+        "A derivative of zero",
+        "The steps cannot move {}, as at a jump or at the bottom of a square. Round a jump off, as "
+        "expit(x - c) does for x > c, and keep a coefficient positive by a bound.",
+    ),
+    "drifting": (
+        "A loss that falls on and on",
+        "The data do not determine {}, as when they stop short of an asymptote. Give bounds that "
+        "you can defend, use a curve with fewer coefficients, or try another start.",
+    ),
+}
+
 
 class NonlinearEstimator(Estimator):
     name, title = "NonlinearQuantReg", "Nonlinear"
@@ -114,7 +132,7 @@ class NonlinearEstimator(Estimator):
             steps=vertex.steps,
             vertex=vertex,
             lost=lost if lost.size else None,
-            own={"drifting": found.drifting, "at_edge": found.at_edge},
+            own={name: getattr(found, name) for name in (*_OBSTACLES, "firmly_held")},
         )
 
     def on_bounds(self, fit: Fit) -> Array:
@@ -122,24 +140,11 @@ class NonlinearEstimator(Estimator):
         return np.asarray(held & ~moved(fit.open_directions))
 
     def why_unverified(self, fits: Sequence[Fit]) -> tuple[str, str]:
-        drifting = np.any([fit.own["drifting"] for fit in fits], axis=0)
-        at_edge = np.any([fit.own["at_edge"] for fit in fits], axis=0)
-        if at_edge.any():
-            names = column_listing(compress(self.schema.names, at_edge))
-            return (
-                "The edge of the curve's domain",
-                f"The curve is undefined just beyond the fit's {names}. Give bounds that keep the "
-                "coefficients inside.",
-            )
-        if not drifting.any():
-            return self.obstacle
-        names = column_listing(compress(self.schema.names, drifting))
-        return (
-            "A loss that falls on and on",
-            f"The data do not determine {names}, as when they stop short of an asymptote. Give "
-            "bounds that you can defend, use a curve with fewer coefficients, or try another "
-            "start.",
-        )
+        for kind, (cause, advice) in _OBSTACLES.items():
+            marked = np.any([fit.own[kind] for fit in fits], axis=0)
+            if marked.any():
+                return cause, advice.format(column_listing(compress(self.schema.names, marked)))
+        return self.obstacle
 
     def lost_by(self, fit: Fit, kept: Array, other: NonlinearEstimator, refit: Fit) -> Array:
         return refit.open_directions
@@ -150,7 +155,7 @@ class NonlinearEstimator(Estimator):
             "so these coefficients are NaN. Write a value for one of them into the curve, or try "
             "another start."
         )
-        told = fit.own["drifting"].any()  # by `why_unverified`
+        told = not fit.converged and any(fit.own[kind].any() for kind in _OBSTACLES)
         return [] if told else [Doubt(text, moved(fit.open_directions))]
 
     # The quantile
@@ -181,6 +186,8 @@ class NonlinearEstimator(Estimator):
         problem, weights = self.problem(fit.q), self.sample.weights
         point = problem.at(fit.params)
         jacobian, tolerance = problem.jacobian(point), problem.rank_tolerance
+        # Other samples would end on these bounds too, so the rest vary as if those were known.
+        jacobian[:, fit.own["firmly_held"] & ~fit.own["firmly_held"].all()] = 0.0
         design = prepare(jacobian, point.resid, weights, tolerance=tolerance)
         coef = design.coef(weights.scale(point.fitted))
         y, offset = design.y + design.times(coef), fit.params - design.to_params @ coef
@@ -194,7 +201,9 @@ class NonlinearEstimator(Estimator):
         ones = design.weights.scale(np.ones(len(design.y)))
         weighted = design.weights.apply(ones)
         level = design.level(weighted @ design.X, float(weighted @ ones))
-        return without_level(design, design.params_to_whitened, level if self.k_constant else None)
+        every = design.params_to_whitened
+        slopes = without_level(design, every, level if self.k_constant else None)
+        return np.where(np.abs(slopes) > 1e-7 * np.linalg.norm(every, axis=0), slopes, 0.0)
 
     def sides(self, fit: Fit, new: NewCases, y: Array, resid: Array, weights: Weights) -> Sides:
         pinned = resid == 0
