@@ -42,6 +42,12 @@ def counts(data):
     return aldqr.CountQuantReg.from_formula(FORMULA, data.assign(y=data.visits))
 
 
+def curve(data):
+    formula = "exp(y / 4) ~ exp(b0 + b1 * x1 + b2 * x2 + b3 * x3 + b4 * x4)"
+    start = {f"b{j}": 0 for j in range(5)}
+    return aldqr.NonlinearQuantReg.from_formula(formula, data, start=start)
+
+
 MODELS = {  # the model, and the options of its fit
     "plain": (partial(aldqr.quantreg, FORMULA), {}),
     "survey": (
@@ -52,6 +58,7 @@ MODELS = {  # the model, and the options of its fit
     "censored": (censored, {}),
     "counts": (counts, {"rng": 0}),
     "mixed": (partial(aldqr.MixedQuantReg.from_formula, FORMULA, groups="firm"), {}),
+    "curve": (curve, {}),
 }
 
 

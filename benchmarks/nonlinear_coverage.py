@@ -152,7 +152,7 @@ def harder_table(args):
 
 
 if __name__ == "__main__":
-    args = harness.study_parser(__doc__, reps=750).parse_args()
+    args = harness.study_parser(__doc__, reps=1000).parse_args()
     harness.publish(
         "coverage_nonlinear",
         args.save,
