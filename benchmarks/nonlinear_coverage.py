@@ -6,7 +6,6 @@ Errors are shifted so that their q-quantile is zero, which makes the curve the t
 import itertools
 import warnings
 from argparse import Namespace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -52,11 +51,7 @@ SPREADS, LAYOUTS = ("constant", "proportional"), ("continuous x", "six doses")
 COLUMNS = list(itertools.product((200, 1_000), (0.1, 0.5, 0.9)))
 NOISE, SUBJECTS = 0.1, 40  # the errors' scale, over the curve's height
 OUTCOME = [("law", int), ("layout", int), ("hits", float, 3), ("band", bool, 3), ("warned", bool)]
-
-
-@cache
-def quantile(law, q):
-    return LAWS[law].ppf(q)
+QUANTILES = {(name, q): law.ppf(q) for name, law in LAWS.items() for _, q in COLUMNS}
 
 
 def outcome(curve, x, y, q, law=0, layout=0, **options):
@@ -83,7 +78,7 @@ def ordinary(rng, name, spread, n, q):
     curve, law, layout = CURVES[name], rng.integers(len(LAWS)), rng.integers(len(LAYOUTS))
     x = np.resize(curve.doses, n) if layout else rng.uniform(curve.doses[0], curve.doses[-1], n)
     height, called = curve.at(x), list(LAWS)[law]
-    errors = LAWS[called].rvs(n, random_state=rng) - quantile(called, q)
+    errors = LAWS[called].rvs(n, random_state=rng) - QUANTILES[called, q]
     y = height + NOISE * (height.mean() if spread == "constant" else height) * errors
     return outcome(curve, x, y, q, law, layout)
 
