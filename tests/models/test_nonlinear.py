@@ -476,10 +476,10 @@ def test_a_start_where_nothing_acts_is_refused():
         fit("y ~ exp(-a * (x + b))", sample(), {"a": 1e4, "b": 1e4})
 
 
-def test_a_wrong_jacobian_is_refused():
-    def wrong(x, *params):
-        return logistic_jacobian(x, *params) * [1, -1, 1]
+def test_a_wrong_jacobian_is_refused_even_if_the_start_hides_it():
+    def without_a(x, a, b, c):
+        return logistic_jacobian(x, 1, b, c)
 
     data = sample()
     with pytest.raises(ValueError, match="jac is not the derivative of func in 'b'"):
-        NonlinearQuantReg(data.y, data.x, logistic, start=START, jac=wrong)
+        NonlinearQuantReg(data.y, data.x, logistic, start=[1, 4, 2], jac=without_a)

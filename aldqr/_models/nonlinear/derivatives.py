@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from aldqr._base.linalg import Array
+from aldqr._base.options import listing
 from aldqr._input.curves.curve import Curve
 from aldqr._solvers.nonlinear.problem import by_differences, derivatives
 
@@ -19,21 +20,20 @@ def check_jacobian(curve: Curve, X: Array) -> None:
     """Refuse a `jac` that is not the derivative. It would verify a wrong optimum."""
     X = _some(X)
     with np.errstate(all="ignore"):
-        given, found = (
-            curve.jacobian(X, curve.start),
-            by_differences(curve, X, curve.start, curve.values(X, curve.start)),
-        )
-        # Where the curve has a kink, a few rows differ by right.
-        off = np.abs(given - found) > 1e-2 * np.abs(found) + 1e-4 * np.abs(found).max(axis=0)
-    wrong = off.mean(axis=0) > 0.25
-    if wrong.any():
-        j = int(wrong.argmax())
-        row = int(off[:, j].argmax())
-        raise ValueError(
-            f"jac is not the derivative of func in {curve.names[j]!r}: at the start it gives "
-            f"{given[row, j]:.6g} where differences give {found[row, j]:.6g}. Correct it, or leave "
-            "it out."
-        )
+        for params in (curve.start, _off_the_start(curve, X)):  # ones and zeros hide mistakes
+            given = curve.jacobian(X, params)
+            found = by_differences(curve, X, params, curve.values(X, params))
+            # Where the curve has a kink, a few rows differ by right.
+            off = np.abs(given - found) > 1e-2 * np.abs(found) + 1e-4 * np.abs(found).max(axis=0)
+            wrong = off.mean(axis=0) > 0.25
+            if wrong.any():
+                j = int(wrong.argmax())
+                row, at = int(off[:, j].argmax()), listing(f"{b:g}" for b in params)
+                raise ValueError(
+                    f"jac is not the derivative of func in {curve.names[j]!r}: at ({at}) it gives "
+                    f"{given[row, j]:.6g} where differences give {found[row, j]:.6g}. Correct it, "
+                    "or leave it out."
+                )
 
 
 def has_constant(curve: Curve, X: Array) -> bool:

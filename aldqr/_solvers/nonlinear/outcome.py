@@ -78,11 +78,8 @@ class Descent:
     @property
     def firmly_held(self) -> Array:
         """Marks those that press on their bounds harder than chance could undo."""
-        tangent, problem, held = (
-            self.tangent,
-            self.tangent.problem,
-            np.zeros(len(self.params), bool),
-        )
+        tangent, problem = self.tangent, self.tangent.problem
+        held = np.zeros(len(self.params), bool)
         if self.verified and self.step is not None and len(self.step.walls):
             design = prepare(
                 tangent.jacobian, tangent.resid, problem.weights, tolerance=problem.rank_tolerance
