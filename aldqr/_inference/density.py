@@ -74,16 +74,15 @@ def sparsity(
 ) -> float:
     """Return one over the density at zero, as statsmodels' QuantReg estimates it.
 
-    Zero means that ties leave no estimate.
+    Zero means that there is no estimate: ties fill the window, or no case lies in it.
     """
     rule = "statsmodels bofinger" if bandwidth == "bofinger" else bandwidth
     window = residual_window(design, resid, design.y, q, rule)
     if window == 0:
         return 0.0
     weigh: Callable[[Array], Array] = _estimators().kernels[kernel]
-    return float(
-        design.n * window / design.weights.apply(weigh(np.clip(resid / window, -50, 50))).sum()
-    )
+    near = design.weights.apply(weigh(np.clip(resid / window, -50, 50))).sum()
+    return float(design.n * window / near) if near > 1e-100 else 0.0
 
 
 def invert_density(design: Design, density: Array) -> tuple[Array, Array]:

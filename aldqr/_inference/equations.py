@@ -192,6 +192,7 @@ class Equations:
         """Return at least the cases that a whitened step of length `reach` can bring the fit to."""
         design, resid = self.design, self.resid
         rows = np.flatnonzero(np.abs(resid) / reach <= np.sqrt(design.leverage))
+        rows = rows if len(rows) else np.arange(len(resid))  # a curve need not pass through any
         return Surroundings(
             q=self.q,
             rows=design.whitened_rows(rows),

@@ -17,6 +17,10 @@ from .freedom import Freedom
 from .kinds import Family
 from .widening import widen
 
+_SINGULAR = (
+    "The empirical information is singular, as when all cases lie on one side of the fit, so the "
+    "standard errors are undefined (NaN)."
+)
 _UNSEEN = (
     "Fewer than two resamples determine {columns}, so these standard errors are undefined (NaN)."
 )
@@ -64,7 +68,10 @@ def inverse_information(design: Design, information: Array, scale: float) -> Cov
 
 def _information(equations: Equations) -> Covariance:
     """It has no doubts, as checking the ALD costs more than a fit; the summary does that."""
-    return inverse_information(equations.design, equations.information(), equations.fit.scale)
+    try:
+        return inverse_information(equations.design, equations.information(), equations.fit.scale)
+    except np.linalg.LinAlgError:
+        return undefined_covariance(len(equations.fit.params), _SINGULAR)
 
 
 def _sandwich(equations: Equations, freedom: tuple[Freedom, ...]) -> Covariance:

@@ -264,6 +264,16 @@ def test_a_coefficient_on_its_bound_has_no_interval():
     assert known.bse.notna().all()
 
 
+@pytest.mark.parametrize("cov_type", ["sandwich", "nid", "robust", "empirical"])
+@pytest.mark.parametrize("curve", ["a + 0 * b", "a + b * x"])
+def test_bounds_that_keep_the_curve_from_all_cases_leak_nothing(curve, cov_type):
+    raised = NonlinearQuantReg.from_formula(
+        f"y + 1000 ~ {curve}", sample(n=40), start={"a": 0, "b": 0}, bounds=(-1e3, 0)
+    )
+    with only_warning(InferenceWarning, "A bound holds 'a'"):
+        assert raised.fit(cov_type=cov_type).bse.isna().all()
+
+
 def test_the_other_errors_take_a_bound_as_known_only_if_it_holds_firmly():
     data = sample(n=300)
     free = fit(LOGISTIC, data, START)

@@ -187,7 +187,9 @@ class NonlinearEstimator(Estimator):
         point = problem.at(fit.params)
         jacobian, tolerance = problem.jacobian(point), problem.rank_tolerance
         # Other samples would end on these bounds too, so the rest vary as if those were known.
-        jacobian[:, fit.own["firmly_held"] & ~fit.own["firmly_held"].all()] = 0.0
+        held = fit.own["firmly_held"]
+        if held.any() and jacobian[:, ~held].any():
+            jacobian[:, held] = 0.0
         design = prepare(jacobian, point.resid, weights, tolerance=tolerance)
         coef = design.coef(weights.scale(point.fitted))
         y, offset = design.y + design.times(coef), fit.params - design.to_params @ coef

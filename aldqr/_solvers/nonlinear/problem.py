@@ -124,7 +124,8 @@ class CurveProblem:
         heights -= self._positive_part
         heights -= self.q * fitted
         height = float(heights @ self.factors)
-        return Point(params, fitted, self.y - fitted, height if abs(height) < np.inf else np.inf)
+        is_finite = abs(height + params.sum()) < np.inf
+        return Point(params, fitted, self.y - fitted, height if is_finite else np.inf)
 
     @cached_property
     def _positive_part(self) -> Array:
