@@ -177,10 +177,12 @@ def test_a_factors_test_is_refused(free):
 def test_a_papers_table_has_the_curve_as_written_and_no_advice():
     data = decaying().rename(columns={"x": "cases"})
     model = curve(DECAY.replace("* x", "* cases"), data, bounds={"low": (0.5, 9)})
-    text = words(model.fit_process([0.3]).summary().as_latex())
+    summary = model.fit_process([0.3]).summary()
+    text = words(summary.as_latex())
     assert "rate $\\times$ cases)." in text
     assert "A bound holds low" in text
-    assert "write its value" not in text
+    assert "write it into the curve" in words(summary)
+    assert "write it" not in text
 
 
 @pytest.mark.thorough
@@ -189,7 +191,7 @@ def test_nor_has_it_the_advice_on_a_weak_coefficient():
     summary = curve(data=data).fit_process([0.5]).summary()
     assert "Get data there" in words(summary)
     assert "only weakly" in words(summary.as_latex())
-    assert "Extend" not in summary.as_latex()
+    assert "Get data there" not in words(summary.as_latex())
 
 
 @pytest.mark.thorough

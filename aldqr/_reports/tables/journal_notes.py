@@ -25,15 +25,14 @@ _CURVE = "The curve is "
 # Saved results hold each doubt as one text: the finding, and then what to do. So the two are told
 # apart here, by how advice begins or by the code in it.
 _ADVICE = re.compile(
-    r"^(Add|Build|Check|Choose|Cluster|Drop|Extend|Fit|Give|Leave|Merge|Pass|See|Taking|Try|Use"
-    r"|Write|More cases on|Only data|If it is|They look like|But if)\b"
+    r"^(Add|Build|Check|Choose|Cluster|Drop|Fit|Give|Leave|Merge|Pass|See|Taking|Try|Use"
+    r"|Write|Get data|More cases on|Only data|If it is|If the bound is|They look like|But if)\b"
     r"|\w\(\)|[a-z]{2}=|QuantReg"
 )
 _REWORDED = {
     r"\b(?:nid|iid|robust|sandwich|cluster|HAC) (standard errors)": r"\1",
     r"undefined \(NaN\) for \{columns\}": "unreliable. They are undefined for {columns}",
     r" \(NaN\)|; do not test them|; check the formula": "",
-    r"; if it is known, write its value into the curve": "",
     r"are NaN": "cannot be estimated",
     r"^groups has only": "There are only",
     r"replicate_weights": "replicate weights",
