@@ -26,7 +26,7 @@ from aldqr._input.labels import label
 
 from .model_data import LabelledData
 from .process import QuantileProcess
-from .results import ALDQuantRegResults, announce
+from .results import ALDQuantRegResults, announce, warn_unverified
 from .saving import Stored, at_quantile
 
 
@@ -162,14 +162,14 @@ class QuantileModel(Stored, LikelihoodModel):
         options = estimator.read_options(cov_type, cov_kwds)
         estimator.warn_of_redundancy()
         fit = estimator.solve(model.q, Controls(options=options, **controls))
-        if not fit.converged:
-            message = (
-                "{} prevents a verified optimum. {}".format(*estimator.why_unverified([fit]))
-                if controls.get("maxiter") is None
-                else f"The fit stopped after {fit.history['pivots']} pivots, short of the optimum. "
-                "Raise maxiter or leave it out."
+        if not fit.converged and controls.get("maxiter") is None:
+            warn_unverified(estimator, [fit])
+        elif not fit.converged:
+            warn(
+                f"The fit stopped after {fit.history['pivots']} pivots, short of the optimum. "
+                "Raise maxiter or leave it out.",
+                ConvergenceWarning,
             )
-            warn(message, ConvergenceWarning)
         return announce(model, Fitted.of(estimator, fit, options, use_t))
 
     def _fit_process(
@@ -192,8 +192,7 @@ class QuantileModel(Stored, LikelihoodModel):
         process = FittedProcess(each)
         if unverified := [fit for fit in process.fits if not fit.converged]:
             short = listing(f"{fit.q:g}" for fit in unverified)
-            cause, advice = estimator.why_unverified(unverified)
-            warn(f"{cause} prevents a verified optimum at q={short}. {advice}", ConvergenceWarning)
+            warn_unverified(estimator, unverified, f" at q={short}")
         if process.doubt is not None:
             warn(process.doubt, InferenceWarning)
         return QuantileProcess(self, process)

@@ -23,9 +23,11 @@ from aldqr._base.options import Seed, listing
 from aldqr._base.progress import progress
 from aldqr._base.warnings import InferenceWarning, warn
 from aldqr._core.capabilities import Feature
+from aldqr._core.estimator import Estimator
 from aldqr._core.fitted import Fitted
 from aldqr._core.scope import read_scope
 from aldqr._inference.covariance import blank
+from aldqr._inference.fit import Fit
 from aldqr._inference.hypotheses import Reference, critical_value, involves, p_value
 from aldqr._inference.kinds import CovType
 from aldqr._inference.rank import rank_intervals
@@ -785,10 +787,13 @@ def announce(model: LikelihoodModel, fitted: Fitted) -> ALDQuantRegResults:
     return wrapped(model, fitted)
 
 
+def warn_unverified(estimator: Estimator, fits: Sequence[Fit], where: str = "") -> None:
+    cause, advice = estimator.why_unverified(fits)
+    warn(f"{cause} prevents a verified optimum{where}. {advice}", ConvergenceWarning)
+
+
 def results_of(like: LikelihoodModel, fitted: Fitted) -> ALDQuantRegResults:
     """Return the results of a refit, for a new model with the class and attributes of `like`."""
-    estimator, fit = fitted.estimator, fitted.fit
-    if not estimator.measures.is_verified(fit):
-        cause, advice = estimator.why_unverified([fit])
-        warn(f"{cause} prevents a verified optimum. {advice}", ConvergenceWarning)
+    if not fitted.estimator.measures.is_verified(fitted.fit):
+        warn_unverified(fitted.estimator, [fitted.fit])
     return announce(remade(like, (fitted.estimator, fitted.fit.q)), fitted)
