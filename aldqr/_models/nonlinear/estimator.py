@@ -23,11 +23,12 @@ from aldqr._inference.fit import Fit
 from aldqr._input.arrays import Cases
 from aldqr._input.curves.curve import Curve
 from aldqr._input.formulas.formula import Formula
-from aldqr._solvers.design import Design, prepare
+from aldqr._solvers.design import Design
 from aldqr._solvers.nonlinear.outcome import Descent
 from aldqr._solvers.nonlinear.problem import CurveProblem, derivatives, values_of
 from aldqr._solvers.nonlinear.search import Starts, descend_from, search
 
+from ..linear import LinearEstimator
 from .derivatives import check_jacobian, has_constant
 from .domain import why_unpredicted
 from .equations import CurveEquations
@@ -56,17 +57,7 @@ _OBSTACLES = {  # by the mark that a descent puts on coefficients
 class NonlinearEstimator(Estimator):
     name, title = "NonlinearQuantReg", "Nonlinear"
     capabilities = Capabilities(
-        covariances=kinds.by_name(
-            kinds.SANDWICH,
-            kinds.EMPIRICAL,
-            kinds.NID,
-            kinds.ROBUST,
-            kinds.IID,
-            kinds.CLUSTER,
-            kinds.HAC,
-            kinds.BOOTSTRAP,
-            kinds.REPLICATE,
-        ),
+        covariances=kinds.by_name(kinds.SANDWICH, **LinearEstimator.capabilities.covariances),
         features=COMMON
         | {Feature.EMPIRICAL_INFORMATION, Feature.SIMULATED_ENVELOPE, Feature.DISTRIBUTION},
         like_least_squares=False,
@@ -185,12 +176,12 @@ class NonlinearEstimator(Estimator):
         """Return the linear model that has the same residuals, and at its fit the same `params`."""
         problem, weights = self.problem(fit.q), self.sample.weights
         point = problem.at(fit.params)
-        jacobian, tolerance = problem.jacobian(point), problem.rank_tolerance
+        jacobian = problem.jacobian(point)
         # Other samples would end on these bounds too, so the rest vary as if those were known.
         held = fit.own["firmly_held"]
         if held.any() and jacobian[:, ~held].any():
             jacobian[:, held] = 0.0
-        design = prepare(jacobian, point.resid, weights, tolerance=tolerance)
+        design = problem.design(jacobian, point.resid)
         coef = design.coef(weights.scale(point.fitted))
         y, offset = design.y + design.times(coef), fit.params - design.to_params @ coef
         return replace(design, y=y, offset=offset, response=problem.y)

@@ -20,7 +20,6 @@ from aldqr._base.linalg import Array
 from aldqr._base.loss import check_loss
 from aldqr._base.weights import Weights
 
-from ..design import prepare
 from ..kernel.problem import dual_tolerance
 from .expansion import Expansion, expand, powers
 from .kinks import sides_of_kink
@@ -161,7 +160,7 @@ class _Centre:
         point = problem.at(params)
         if point.height == np.inf or not (jacobian := problem.jacobian(point)).any():
             return None
-        design = prepare(jacobian, point.resid, problem.weights, tolerance=problem.rank_tolerance)
+        design = problem.design(jacobian, point.resid)
         found = None if design.redundant.size else expand(problem, point, jacobian, design, radius)
         if found is None:
             return None

@@ -8,7 +8,6 @@ import numpy as np
 
 from aldqr._base.linalg import Array
 
-from ..design import prepare
 from ..solution import Solution
 from .tangent import Step, Tangent
 
@@ -81,9 +80,7 @@ class Descent:
         tangent, problem = self.tangent, self.tangent.problem
         held = np.zeros(len(self.params), bool)
         if self.verified and self.step is not None and len(self.step.walls):
-            design = prepare(
-                tangent.jacobian, tangent.resid, problem.weights, tolerance=problem.rank_tolerance
-            )
+            design = problem.design(tangent.jacobian, tangent.resid)
             score = (self.step.psi * problem.factors) @ tangent.jacobian * design.unit_bse
             chance = (problem.q * (1 - problem.q) * design.n / design.effective_n) ** 0.5
             held = np.abs(score) > _FIRM * chance

@@ -12,6 +12,7 @@ from aldqr._base.linalg import EPS, Array, take_rows
 from aldqr._base.loss import check_loss
 from aldqr._base.weights import Weights
 
+from ..design import Design, prepare
 from .differences import partial_derivative
 
 # A combination of the derivatives' unit columns that is this short is their rounding error.
@@ -109,9 +110,10 @@ class CurveProblem:
         """The number of cases."""
         return len(self.y) if self.weights.case is None else float(self.weights.case.sum())
 
-    @property
-    def rank_tolerance(self) -> float:
-        return _BY_RULE if self.curve.has_jacobian else _BY_DIFFERENCES
+    def design(self, jacobian: Array, resid: Array) -> Design:
+        """Return the linear model of `resid`, whose rank allows for the derivatives' noise."""
+        tolerance = _BY_RULE if self.curve.has_jacobian else _BY_DIFFERENCES
+        return prepare(jacobian, resid, self.weights, tolerance=tolerance)
 
     def within_bounds(self, params: Array) -> Array:
         return np.minimum(np.maximum(params, self.curve.lower), self.curve.upper)

@@ -9,7 +9,7 @@ import numpy as np
 
 from aldqr._base.linalg import Array, inverse, order_statistic
 
-from ..design import Design, prepare
+from ..design import Design
 from ..kernel.problem import Problem, Ray, Vertex, quantile_problem
 from ..kernel.simplex import simplex
 from ..routes.screening import screen, worth_smoothing
@@ -53,8 +53,7 @@ class Tangent:
 
     @cached_property
     def design(self) -> Design:
-        weights, tolerance = self.problem.weights, self.problem.rank_tolerance
-        design = prepare(self.jacobian, self.resid, weights, tolerance=tolerance).multiplied
+        design = self.problem.design(self.jacobian, self.resid).multiplied
         return replace(design, to_params=self._sparing(design)) if design.redundant.size else design
 
     def _sparing(self, design: Design) -> Array:
